@@ -1,0 +1,1 @@
+"""Nonconvex constrained optimization for CVXPY."""

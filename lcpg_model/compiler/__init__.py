@@ -1,0 +1,1 @@
+"""From a `cvxpy.Problem` to a `Model`."""

@@ -1,0 +1,1 @@
+"""The driver loop and its parts. Nothing here imports CVXPY."""

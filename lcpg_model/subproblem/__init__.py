@@ -1,0 +1,1 @@
+"""The convex problem that gives each step, and its solvers."""

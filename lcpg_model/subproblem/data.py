@@ -1,0 +1,220 @@
+"""The one data type that every subproblem solver reads.
+
+In the step d = x - center, with kept(d) the change in the terms that are not linearised:
+
+    minimise   gradient @ d + d @ metric @ d / 2 + kept_0(d)
+    row i      values_i + jacobian_i @ d + curvature_i |d|^2 / 2 + kept_i(d)
+    bounds     lower <= x <= upper
+
+The interval of a row's multiplier says what kind of row it is:
+
+    [0, inf)     row <= 0              [0, w]    w max(row, 0) joins the objective
+    (-inf, inf)  row == 0              [-w, w]   w |row| joins the objective
+
+A row whose multiplier may be negative is affine.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from lcpg_model.arrays import Array, Matrix, dense, entry_rows, with_entries
+
+
+@dataclass(frozen=True)
+class Metric:
+    """The positive definite `scale I + basis.T diag(weights) basis + matrix`.
+
+    The rows of `basis` are orthonormal and `weights > -scale`. `matrix` is positive semidefinite:
+    dense for a small model, sparse for a large one. `scale > 0` may be tiny beside `matrix`.
+    """
+
+    scale: float
+    basis: Array | None = None
+    weights: Array | None = None
+    matrix: Matrix | None = None
+
+    def __matmul__(self, step: Array) -> Array:
+        product = self.scale * step
+        if self.basis is not None:
+            product += (self.weights * (self.basis @ step)) @ self.basis
+        if self.matrix is not None:
+            product += self.matrix @ step
+        return product
+
+    def times(self, factor: float) -> "Metric":
+        return Metric(
+            self.scale * factor,
+            self.basis,
+            None if self.weights is None else self.weights * factor,
+            None if self.matrix is None else self.matrix * factor,
+        )
+
+    def to_dense(self, size: int) -> Array:
+        full = self.scale * np.eye(size)
+        if self.basis is not None:
+            full += (self.basis.T * self.weights) @ self.basis
+        if self.matrix is not None:
+            full += dense(self.matrix)
+        return full
+
+
+@dataclass(frozen=True)
+class Kept:
+    """Convex terms beyond weighted l1. Row 0 of `weights` is the objective's.
+
+    `weights @ change(d)` is added to the objective and the rows; `change(0) = 0`, and every
+    weighted entry is convex. `expression` is `change` of a CVXPY step.
+
+    Where the terms are 2-norms of disjoint groups of variables, `groups[j]` lists the variables of
+    term j, `change(d)[j] = |x[groups[j]]| - |center[groups[j]]|` and `weights >= 0`.
+    """
+
+    weights: Matrix  # sparse, (1 + rows) by terms
+    change: Callable[[Array], Array]
+    expression: Callable[[Any], Any]
+    groups: Array | None = None
+
+
+class ConvexSet(Protocol):
+    """Cone constraints, which only CVXPY can impose."""
+
+    def constraints(self, x: Any) -> list[Any]: ...
+
+    def collect_duals(self, constraints: list[Any], factor: float) -> list[Any]: ...
+
+
+@dataclass(frozen=True)
+class Subproblem:
+    center: Array
+    gradient: Array
+    metric: Metric
+    lower: Array
+    upper: Array
+    values: Array
+    jacobian: Matrix
+    curvature: Array
+    multiplier_lower: Array
+    multiplier_upper: Array
+    l1: Array | None = None  # the objective's weights on |x|, nonnegative
+    row_l1: Matrix | None = None  # the rows' weights on |x|, sparse and nonnegative
+    local: bool = False  # the jacobian is sparse, and each |d|^2 covers only its row's entries
+    kept: tuple[Kept, ...] = ()
+    cones: ConvexSet | None = None
+
+    @cached_property
+    def is_curved(self) -> bool:
+        return bool(self.curvature.any())
+
+    @cached_property
+    def support(self) -> Matrix:
+        """Ones at the stored entries of a sparse jacobian."""
+        return with_entries(self.jacobian, np.ones(self.jacobian.nnz))
+
+    def squared_lengths(self, step: Array) -> Array:
+        """|d|^2 as each row sees it."""
+        if self.local:
+            return self.support @ (step * step)
+        return np.full(self.values.size, step @ step)
+
+    def objective(self, step: Array) -> float:
+        """The objective's change, less the metric's term and the rows' penalties."""
+        change = self.gradient @ step
+        if self.l1 is not None:
+            change += self.l1 @ self._l1_change(step)
+        for term in self.kept:
+            change += (term.weights @ term.change(step))[0]
+        return float(change)
+
+    def rows(self, step: Array) -> Array:
+        rows = self.values + self.jacobian @ step
+        if self.is_curved:
+            rows += 0.5 * self.curvature * self.squared_lengths(step)
+        if self.row_l1 is not None:
+            rows += self.row_l1 @ self._l1_change(step)
+        for term in self.kept:
+            rows += (term.weights @ term.change(step))[1:]
+        return rows
+
+    def smooth_jacobian(self, step: Array) -> Matrix:
+        """The rows' Jacobian at `step`, without the kept terms."""
+        if not self.is_curved:
+            return self.jacobian
+        if self.local:
+            bend = self.curvature[entry_rows(self.jacobian)] * step[self.jacobian.indices]
+            return with_entries(self.jacobian, self.jacobian.data + bend)
+        if sp.issparse(self.jacobian):
+            bend = sp.csr_array(self.curvature[:, None]) @ sp.csr_array(step[None, :])
+            return self.jacobian + bend
+        return self.jacobian + np.outer(self.curvature, step)
+
+    def row_curvature(self, multipliers: Array) -> Array | float:
+        """The diagonal that the rows add to the Lagrangian's Hessian."""
+        if self.local and self.is_curved:
+            return (multipliers * self.curvature) @ self.support
+        return float(multipliers @ self.curvature)
+
+    def l1_weights(self, multipliers: Array) -> Array | None:
+        """The Lagrangian's weights on |x|."""
+        if self.row_l1 is None:
+            return self.l1
+        weights = multipliers @ self.row_l1
+        return weights if self.l1 is None else weights + self.l1
+
+    def restricted(self, rows: Array) -> "Subproblem":
+        """The same problem with only these rows."""
+        with_objective = np.concatenate([[0], rows + 1])
+        return replace(
+            self,
+            values=self.values[rows],
+            jacobian=self.jacobian[rows],
+            curvature=self.curvature[rows],
+            multiplier_lower=self.multiplier_lower[rows],
+            multiplier_upper=self.multiplier_upper[rows],
+            row_l1=None if self.row_l1 is None else self.row_l1[rows],
+            kept=tuple(replace(term, weights=term.weights[with_objective]) for term in self.kept),
+        )
+
+    def _l1_change(self, step: Array) -> Array:
+        # Where the sign holds, the change is +-d exactly; a difference would round at |center|.
+        moved = self.center + step
+        return np.where(
+            moved * self.center > 0,
+            np.sign(self.center) * step,
+            np.abs(moved) - np.abs(self.center),
+        )
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the driver knows about a solve beyond the problem itself."""
+
+    multipliers: Array  # a warm start
+    accuracy: float = 0.0  # allowed error in objective and rows; 0 asks for the solver's best
+    step_size: float = 1.0  # a guess at the largest entry of the step, for scaling
+    dual_bound: float | None = None  # on the multipliers' 2-norm (the paper's Proposition 7)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A step within the bounds, and multipliers within their intervals."""
+
+    step: Array
+    multipliers: Array
+    converged: bool  # False marks the best that a solve could do short of its accuracy
+    iterations: int = 0
+    error: float = 0.0  # an estimate of the error in the objective
+    cone_duals: list[Any] = field(default_factory=list)
+
+
+class Solver(Protocol):
+    """Built once a run, as `Solver(**solver_opts)`."""
+
+    name: str
+
+    def solve(self, problem: Subproblem, request: Request) -> Solution | None:
+        """None when there is no usable answer, as for an infeasible problem. Never raises."""
