@@ -1,0 +1,1 @@
+"""The experiments of Boob, Deng and Lan's paper, rebuilt on the public interface."""
