@@ -13,7 +13,6 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-
 from lcpg_model.arrays import Array, Matrix
 from lcpg_model.errors import OptionError
 
@@ -80,17 +79,16 @@ def build(data: Data, form: str = "sum_squares") -> tuple[cp.Problem, cp.Variabl
     return cp.Problem(cp.Minimize(rows[0] + cp.norm1(x)), constraints), x
 
 
-def build_for_dccp(data: Data) -> tuple[cp.Problem, cp.Variable]:
-    """The nonconvex problem as DCCP needs it, with the constraints in the order of `build`.
+def build_for_dccp(data: Data, x: cp.Variable) -> cp.Problem:
+    """The nonconvex problem in the same variable, as DCCP needs it.
 
     DCCP refuses `convex - convex`, so concave terms go to the right-hand sides, and the
-    objective's behind a bounded variable. It raises from an all-zero start.
+    objective's behind a bounded variable.
     """
-    x = cp.Variable(data.n, name="x", value=np.full(data.n, -1e-6))
     gain = cp.Variable(name="gain", value=0.0)
     convex = [0.5 * cp.sum_squares(factor @ x) + b @ x for factor, b in zip(data.factors, data.b)]
     shifted = 0.5 * data.shift * cp.sum_squares(x)
     constraints = [row <= data.level + shifted for row in convex[1:]]
     constraints += [cp.norm(x) <= data.radius, gain <= shifted]
     constraints += [gain <= 0.5 * data.shift * data.radius**2]
-    return cp.Problem(cp.Minimize(convex[0] + cp.norm1(x) - gain), constraints), x
+    return cp.Problem(cp.Minimize(convex[0] + cp.norm1(x) - gain), constraints)

@@ -1,0 +1,124 @@
+"""Read data files, compressed or not, as editors and spreadsheets save them."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.datasets import load_svmlight_file
+
+from lcpg_model.arrays import Array, Matrix
+from lcpg_model.errors import ModelError
+
+_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_LIBSVM_LINE = re.compile(rf"\s*(?:{_NUMBER}(?:\s+\d+:{_NUMBER})*\s*)?(?:#.*)?")
+_LIBSVM_START = re.compile(rf"\s*{_NUMBER}(?:\s|$)|.*\d:{_NUMBER}")
+_PADDING = " \t\"',;"
+
+
+def read_integers(path: Path, columns: int) -> Array:
+    """A table of whole numbers. Title and header lines above it and empty rows are skipped."""
+    lines = [(number, line) for number, line in _lines(path) if line.strip(_PADDING)]
+    first = next((i for i, (_, line) in enumerate(lines) if _is_data(line, columns)), None)
+    if first is None:
+        raise ModelError(f"{path.name} has no rows of numbers; expected {columns} in each row.")
+    lines = lines[first:]
+    separator = max(",;\t| ", key=lambda mark: lines[0][1].count(mark) - (mark == " ") * columns)
+    if separator not in lines[0][1]:
+        separator = " "
+    rows = [line.strip().rstrip(separator) for _, line in lines]
+    try:
+        table = pd.read_csv(
+            io.BytesIO("\n".join(rows).encode()),
+            sep=r"\s+" if separator == " " else separator,
+            header=None,
+            dtype=np.float32,  # exact for whole numbers up to 16 million, at half the memory
+            skipinitialspace=True,
+        ).to_numpy()
+        if table.shape[1] == columns and np.isfinite(table).all() and (table % 1 == 0).all():
+            return table
+    except ValueError:
+        pass
+    for (number, _), row in zip(lines, rows):
+        if fault := _fault(row.split(None if separator == " " else separator), columns):
+            raise ModelError(f"{path.name}, line {number}: {fault}.")
+    raise ModelError(f"{path.name} is not a table of {columns} whole numbers a row; check quotes.")
+
+
+def _is_data(line: str, columns: int) -> bool:
+    fields = re.findall(r"[^\s,;|\"]+", line)
+    if fields == [str(column) for column in range(columns)]:
+        return False  # the header that pandas writes for unnamed columns
+    return 2 * sum(bool(re.fullmatch(_NUMBER, field)) for field in fields) > len(fields)
+
+
+def _fault(fields: list[str], columns: int) -> str | None:
+    if len(fields) != columns:
+        return f"found {len(fields)} columns, expected {columns}"
+    for column, field in enumerate(fields, 1):
+        text = field.strip(' \t"')
+        if not re.fullmatch(_NUMBER, text) or not float(text).is_integer():
+            return f"column {column} holds {text[:30]!r}, expected a whole number in plain digits"
+    return None
+
+
+def read_libsvm(path: Path) -> tuple[Matrix, Array]:
+    """Features and labels from lines of `label index:value ...`, below any header lines."""
+    lines = [(number, line.replace(";", " ")) for number, line in _lines(path)]
+    first = next((i for i, (_, line) in enumerate(lines) if _LIBSVM_START.match(line)), None)
+    if first is None:
+        raise ModelError(f"{path.name} has no lines of the LIBSVM form 'label index:value ...'.")
+    lines = lines[first:]
+    try:
+        text = "\n".join(line for _, line in lines)
+        features, labels = load_svmlight_file(io.BytesIO(text.encode()))
+        if features.nnz and np.isfinite(features.data).all() and np.isfinite(labels).all():
+            return features, labels
+        cause = "it has no finite index:value pairs"
+    except (ValueError, OverflowError) as error:
+        cause = str(error).rstrip(".")
+    for number, line in lines:
+        if not _LIBSVM_LINE.fullmatch(line):
+            raise ModelError(
+                f"{path.name}, line {number}: expected 'label index:value ...' with finite "
+                f"numbers and decimal points, found {line[:60]!r}."
+            )
+    raise ModelError(f"{path.name} is not in LIBSVM format: {cause}.")
+
+
+def _lines(path: Path) -> list[tuple[int, str]]:
+    try:
+        content = _decompress(path.read_bytes())
+    except (OSError, EOFError, ValueError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:
+        raise ModelError(f"{path.name} cannot be read: {error}.") from error
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    # Only digits matter, so a header in a legacy code page may be garbled harmlessly.
+    text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    if "\0" in text:
+        raise ModelError(
+            f"{path.name} is binary, or UTF-16 without a byte-order mark; save it as UTF-8 text."
+        )
+    return list(enumerate(text.rstrip("\x1a").splitlines(), 1))
+
+
+def _decompress(content: bytes) -> bytes:
+    """By the leading bytes, since browsers unpack a download and keep its name."""
+    if content.startswith(b"\x1f\x8b"):
+        return gzip.decompress(content)
+    if content.startswith(b"BZh"):
+        return bz2.decompress(content)
+    if content.startswith(b"\xfd7zXZ"):
+        return lzma.decompress(content)
+    if content.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if len(names := archive.namelist()) != 1:
+                raise ValueError(f"the archive holds {len(names)} files; unpack the data file")
+            return archive.read(names[0])
+    return content
