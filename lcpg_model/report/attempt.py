@@ -1,0 +1,109 @@
+"""One method's run, inside its worker process."""
+
+import importlib
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.lin_ops.lin_utils import get_id
+
+from lcpg_model.errors import ModelError, OptionError
+from lcpg_model.report.methods import Method
+from lcpg_model.report.row import Point
+
+_REFUSALS = (ModelError, OptionError, ImportError, cp.error.DCPError, cp.error.DNLPError)
+_REFUSAL_WORDS = ("not installed", "is installed", "cannot solve", "not support", "licen")
+
+
+@dataclass
+class Attempt:
+    """What a method claims. The checker has not seen it yet."""
+
+    outcome: str = "finished"
+    status: str = ""
+    reason: str = ""
+    time: float | None = None
+    iterations: int | None = None
+    trace: list[Point] = field(default_factory=list)
+    values: list[Any] = field(default_factory=list)  # by variable
+    duals: list[list[Any]] = field(default_factory=list)  # by constraint, then by its argument
+
+
+def attempt(
+    problem: cp.Problem,
+    method: Method,
+    time_limit: float,
+    next_id: int,
+    start_clock: Callable[[], None],
+) -> Attempt:
+    # CVXPY numbers its objects from 1 in each process: new ones would clash with unpickled ones.
+    while get_id() < next_id:
+        pass
+    for constraint in problem.constraints:
+        for dual in constraint.dual_variables:
+            dual.save_value(None)  # left by an earlier solve
+    options = dict(method.options)
+    target = problem if method.formulation is None else method.formulation
+    try:
+        run: Callable[[cp.Problem, dict[str, Any]], Attempt] = _run_cvxpy
+        if options.get("method") == "lcpg":
+            run, options = _run_lcpg, {"time_limit": time_limit} | options
+        elif options.get("method") == "dccp":
+            importlib.import_module("dccp")  # registers the method
+            run = _run_dccp
+        start_clock()
+        began = time.perf_counter()
+        result = run(target, options)
+        result.time = time.perf_counter() - began
+    except Exception as error:
+        return _failure(error)
+    result.values = [variable.value for variable in problem.variables()]
+    result.duals = [[dual.value for dual in c.dual_variables] for c in problem.constraints]
+    return result
+
+
+def _failure(error: Exception) -> Attempt:
+    kind, text = type(error).__name__, " ".join(str(error).split())
+    refused = (
+        isinstance(error, _REFUSALS)
+        or kind == "NonDCCPError"
+        or any(words in text.lower() for words in _REFUSAL_WORDS)
+    )
+    outcome = "memory" if isinstance(error, MemoryError) else "refused" if refused else "failed"
+    return Attempt(outcome, reason=f"{kind}: {text if len(text) <= 300 else text[:300] + '...'}")
+
+
+def _run_lcpg(problem: cp.Problem, options: dict[str, Any]) -> Attempt:
+    from lcpg_model import solve
+
+    result = solve(problem, **{key: value for key, value in options.items() if key != "method"})
+    trace = [Point(r.time, r.objective, r.passes, r.dual_norm) for r in result.history]
+    reason = "" if result.status == cp.OPTIMAL else result.message
+    return Attempt(status=result.status, reason=reason, iterations=result.iterations, trace=trace)
+
+
+def _run_cvxpy(problem: cp.Problem, options: dict[str, Any]) -> Attempt:
+    problem.solve(**options)
+    iterations = getattr(problem.solver_stats, "num_iters", None)
+    counted = isinstance(iterations, int)  # some interfaces put text here
+    return Attempt(status=str(problem.status), iterations=iterations if counted else None)
+
+
+def _run_dccp(problem: cp.Problem, options: dict[str, Any]) -> Attempt:
+    """DCCP has no callback and reports no count, but it logs each iteration."""
+    trace, began = [], time.perf_counter()
+
+    def record(entry: logging.LogRecord) -> bool:
+        if str(entry.msg).startswith("Iteration") and problem.objective.value is not None:
+            trace.append(Point(time.perf_counter() - began, float(problem.objective.value)))
+        return False
+
+    logger = logging.getLogger("dccp")
+    logger.setLevel(logging.DEBUG)
+    logger.addFilter(record)
+    status = _run_cvxpy(problem, options).status
+    reason = "" if status == cp.OPTIMAL else "DCCP did not converge"
+    return Attempt(status=status, reason=reason, iterations=len(trace) or None, trace=trace)

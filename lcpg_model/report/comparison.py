@@ -1,0 +1,95 @@
+"""What `compare` returns."""
+
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from lcpg_model.report.page import Block, Heading, Image, html_page
+from lcpg_model.report.plots import plot_convergence, png
+from lcpg_model.report.row import Row
+from lcpg_model.report.table import Column, Table, one_line
+
+File = str | PathLike[str] | None
+
+_FIGURES = {
+    "objective": Column("objective", ".8g"),
+    "violation": Column("violation", ".1e"),
+    "stationarity": Column("stationarity", ".1e"),
+    "complementarity": Column("complementarity", ".1e"),
+    "iterations": Column("iterations", "d"),
+    "time": Column("time (s)", ".3g"),
+    "memory": Column("memory (GB)", ".2f"),
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """One Row a method. Each `to_` method returns its text, and writes it if given a path."""
+
+    rows: list[Row]
+    maximize: bool
+    conditions: str
+
+    def __getitem__(self, name: str) -> Row:
+        for row in self.rows:
+            if row.name == name:
+                return row
+        raise KeyError(f"No method is named {name!r}; there are {[r.name for r in self.rows]}.")
+
+    def __repr__(self) -> str:
+        # Reasons go below the table, which would otherwise be wider than a terminal.
+        table = self._table()
+        notes = [one_line(f"{row.name}: {row.reason}") for row in self.rows if row.reason]
+        return "\n".join([Table(table.columns[:-1], table.rows).to_text(), *notes])
+
+    def _repr_html_(self) -> str:
+        return self._table().to_html()
+
+    def to_markdown(self, path: File = None) -> str:
+        return _save(self._table().to_markdown() + "\n", path)
+
+    def to_csv(self, path: File = None) -> str:
+        return _save(self._table().to_csv(), path)
+
+    def to_latex(self, path: File = None) -> str:
+        return _save(self._table().to_latex(), path)
+
+    def to_html(self, path: File = None) -> str:
+        """A self-contained page with the table, convergence plots and settings."""
+        settings = [[row.name, row.settings] for row in self.rows]
+        blocks: list[Block] = [
+            f"The objective is {'maximised' if self.maximize else 'minimised'}. {self.conditions}",
+            self._table(),
+            "The status is the method's own. One checker computes the objective, the violation "
+            "and, where a method returns multipliers, the KKT residuals.",
+            Heading("Convergence"),
+            Image("convergence.png", "Objective against time for each method", png(self.plot())),
+            "Lines are iterates as the method reported them; markers are the checked results.",
+            Heading("Settings"),
+            Table([Column("method"), Column("arguments of Problem.solve")], settings),
+        ]
+        return _save(html_page("Comparison of methods", blocks), path)
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the objective against time."""
+        return plot_convergence(self.rows, self.maximize)
+
+    def _table(self) -> Table:
+        columns = [Column("method"), Column("status"), *_FIGURES.values(), Column("reason")]
+        rows = [
+            [
+                row.name,
+                row.status if row.outcome == "finished" else row.outcome,
+                *(getattr(row, name) for name in _FIGURES),
+                row.reason,
+            ]
+            for row in self.rows
+        ]
+        return Table(columns, rows)
+
+
+def _save(text: str, path: File) -> str:
+    if path is not None:
+        Path(path).write_text(text, encoding="utf-8")
+    return text

@@ -1,0 +1,125 @@
+"""Run a job in a process of its own, under a time limit and a memory limit.
+
+A fresh interpreter is used, not `multiprocessing`: that would run the user's script again
+unless it had a main guard, and cannot be started from the daemonic workers of Dask.
+"""
+
+import contextlib
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lcpg_model.report.extras import require
+
+GB = 1e9
+POLL = 0.05  # seconds between looks at the worker
+START_LIMIT = 300.0  # seconds for imports and unpickling, which no method is charged for
+
+Job = Callable[[Callable[[], None]], Any]  # is given a function that starts its clock
+
+
+@dataclass(frozen=True)
+class Ending:
+    outcome: str  # "finished", "failed", "timeout" or "memory"
+    reason: str
+    memory: float  # peak resident GB
+    value: Any = None
+
+
+def isolate(job: Job, time_limit: float, memory_limit: float) -> Ending:
+    with tempfile.TemporaryDirectory(prefix="lcpg-") as name:
+        folder = Path(name)
+        with (folder / "job").open("wb") as file:
+            require("cloudpickle", "compare").dump(job, file)
+        # The worker must find the modules that define the user's functions.
+        paths = os.pathsep.join(os.path.abspath(path) for path in sys.path)
+        with (
+            (folder / "log").open("wb") as log,
+            subprocess.Popen(
+                [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()", name],
+                stdin=subprocess.PIPE,
+                stdout=log,
+                stderr=log,
+                env=os.environ | {"PYTHONPATH": paths},
+                start_new_session=True,  # Ctrl-C must not pass for a method's own ending
+            ) as worker,
+        ):
+            try:
+                return _watch(worker, folder, time_limit, memory_limit)
+            finally:
+                _kill_group(worker.pid)
+
+
+def _watch(
+    worker: subprocess.Popen, folder: Path, time_limit: float, memory_limit: float
+) -> Ending:
+    psutil = require("psutil", "compare")
+    deadline, started, peak = time.monotonic() + START_LIMIT, False, 0.0
+    while True:
+        if done := (folder / "done").exists():
+            value, exact_peak = pickle.loads((folder / "done").read_bytes())
+            peak = max(peak, exact_peak)
+        else:
+            with contextlib.suppress(psutil.Error):
+                process = psutil.Process(worker.pid)
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, sum(member.memory_info().rss for member in family) / GB)
+        if peak > memory_limit:
+            return Ending("memory", f"passed the memory limit of {memory_limit:.3g} GB", peak)
+        if done:
+            return Ending("finished", "", peak, value)
+        if worker.poll() is not None and not (folder / "done").exists():
+            return Ending("failed", _crash_reason(worker.returncode, folder / "log"), peak)
+        if not started and (folder / "started").exists():
+            deadline, started = time.monotonic() + time_limit, True
+        if time.monotonic() > deadline:
+            if started:
+                return Ending("timeout", "", peak)
+            return Ending("failed", f"its process did not start in {START_LIMIT:g} s", peak)
+        time.sleep(POLL)
+
+
+def _crash_reason(code: int, log: Path) -> str:
+    how = f"signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exit code {code}"
+    lines = log.read_bytes()[-2000:].decode(errors="replace").strip().splitlines()
+    return f"its process crashed with {how}" + (f": {lines[-1].strip()}" if lines else "")
+
+
+def _kill_group(leader: int) -> None:
+    with contextlib.suppress(OSError):
+        if hasattr(os, "killpg"):
+            os.killpg(leader, signal.SIGKILL)
+        else:
+            os.kill(leader, signal.SIGTERM)
+
+
+def serve() -> None:
+    """The worker's side."""
+    folder = Path(sys.argv[1])
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    with (folder / "job").open("rb") as file:
+        job = pickle.load(file)
+    value = job((folder / "started").touch)
+    (folder / "partial").write_bytes(pickle.dumps((value, _peak_memory())))
+    (folder / "partial").replace(folder / "done")
+
+
+def _end_with_parent() -> None:
+    os.read(0, 1)  # returns when the parent's end of the pipe closes, however the parent died
+    _kill_group(os.getpid())
+
+
+def _peak_memory() -> float:
+    """Linux's exact figure, else 0. `ru_maxrss` will not do: it inherits the parent's peak."""
+    with contextlib.suppress(OSError, IndexError):
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / GB
+    return 0.0

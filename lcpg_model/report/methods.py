@@ -1,0 +1,105 @@
+"""Turn what `compare` is given as `methods` into keyword arguments of `Problem.solve`."""
+
+import difflib
+import importlib.util
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_NLP
+from cvxpy.settings import SOLVERS
+
+from lcpg_model.errors import OptionError
+
+Methods = str | Iterable[str] | Mapping[str, str | Mapping[str, Any]]
+
+_WORDS: dict[str, dict[str, Any]] = {
+    "LCPG": {"method": "lcpg"},
+    "LCSPG": {"method": "lcpg", "algorithm": "lcspg"},
+    "LCSVRG": {"method": "lcpg", "algorithm": "lcsvrg"},
+    "DCCP": {"method": "dccp"},
+    "NLP": {"nlp": True},
+    **{name: {"solver": name} for name in SOLVERS},
+    **{name: {"nlp": True, "solver": name} for name in SOLVER_MAP_NLP if name not in SOLVERS},
+    "IPOPT": {"nlp": True, "solver": "IPOPT"},
+}
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    options: dict[str, Any]
+    formulation: cp.Problem | None = None  # solved in place of the problem that is scored
+
+    @property
+    def settings(self) -> str:
+        shown = {
+            key: getattr(value, "__name__", "<function>") if callable(value) else repr(value)
+            for key, value in self.options.items()
+        }
+        text = ", ".join(f"{key}={value}" for key, value in shown.items())
+        return text if self.formulation is None else f"{text}, on its own formulation"
+
+
+def parse_methods(methods: Methods | None, problem: cp.Problem) -> list[Method]:
+    if methods is None:
+        methods = _installed(problem)
+    if isinstance(methods, str):
+        methods = [methods]
+    if not isinstance(methods, Iterable):
+        raise OptionError(f"methods must be a list of names or a dict, not {methods!r}.")
+    pairs = methods.items() if isinstance(methods, Mapping) else [(m, m) for m in methods]
+    parsed = [_parse(name, given, problem) for name, given in pairs]
+    if not parsed:
+        raise OptionError("methods is empty; leave it out to run every installed method.")
+    return parsed
+
+
+def _installed(problem: cp.Problem) -> list[str]:
+    solvers = cp.installed_solvers()
+    names = ["LCPG"]
+    if problem.is_dcp():
+        names += [name for name in ("CLARABEL", "SCS", "MOSEK") if name in solvers]
+    elif importlib.util.find_spec("dccp"):
+        names.append("DCCP")
+    return names + [name for name in solvers if _WORDS.get(name, {}).get("nlp")]
+
+
+def _parse(name: Any, given: Any, problem: cp.Problem) -> Method:
+    if not isinstance(name, str) or not isinstance(given, str | Mapping):
+        raise OptionError(
+            "methods must be a list of names, or a dict from a label to a name or to the "
+            "arguments of Problem.solve, such as {'paper': {'method': 'lcpg', 'step': 'fixed'}}; "
+            f"found {given!r}."
+        )
+    options = dict(_look_up(given) if isinstance(given, str) else given)
+    formulation = options.pop("formulation", None)
+    if formulation is not None:
+        if not isinstance(formulation, cp.Problem):
+            raise OptionError(f"The formulation of {name!r} must be a cvxpy.Problem.")
+        shared = {variable.id for variable in formulation.variables()}
+        if missing := [v.name() for v in problem.variables() if v.id not in shared]:
+            raise OptionError(
+                f"The formulation of {name!r} lacks the problem's variable {missing[0]}; "
+                "write both with the same Variable objects."
+            )
+    if options.get("method") == "dccp":
+        options.setdefault("solver", "CLARABEL")  # CVXPY's choice may be an unlicensed MOSEK
+    elif "method" not in options and not options.get("nlp"):
+        if "solver" not in options:
+            raise OptionError(f"{name!r} names no method: add method='lcpg', solver= or nlp=True.")
+        if isinstance(options["solver"], str):
+            options = _look_up(options.pop("solver")) | options
+    return Method(name, options, formulation)
+
+
+def _look_up(word: str) -> dict[str, Any]:
+    if word.upper() in _WORDS:
+        return _WORDS[word.upper()]
+    nearest = difflib.get_close_matches(word.upper(), _WORDS, n=1)
+    hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
+    raise OptionError(
+        f"Unknown method or CVXPY solver {word!r}. {hint}Use 'lcpg', 'dccp', 'nlp' or a CVXPY "
+        "solver; LCPG's own options go in a dict with method='lcpg'."
+    )

@@ -1,0 +1,121 @@
+"""One table in five formats. Text stays text in each: none of it can become markup."""
+
+import csv
+import html
+import io
+import re
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+MISSING = "-"
+
+_LATEX = {mark: "\\" + mark for mark in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # after a row's \\, a bracket or a star would be read as its argument
+    "]": "{]}",
+    "*": "{*}",
+    "±": r"$\pm$",
+}
+
+
+def one_line(text: str) -> str:
+    """Without line breaks, terminal escapes or other control characters."""
+    return "".join(mark if mark.isprintable() else " " for mark in text)
+
+
+def markdown_text(text: str) -> str:
+    escaped = re.sub(r"[\\`*\[\]|~$#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", one_line(text))
+    return html.escape(escaped, quote=False)
+
+
+def _latex_text(text: str) -> str:
+    return "".join(_LATEX.get(mark, mark) for mark in text)
+
+
+def _csv_value(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    text = one_line(value)
+    # A spreadsheet would run this as a formula.
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+@dataclass(frozen=True)
+class Column:
+    title: str
+    spec: str | None = None  # the format of its numbers; None for a column of prose
+
+    def show(self, value: Any) -> str:
+        if value is None:
+            return MISSING
+        return one_line(value) if isinstance(value, str) else format(value, self.spec or "")
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: Sequence[Column]
+    rows: Sequence[Sequence[Any]]
+
+    def _cells(self) -> list[list[str]]:
+        """The header, then the rows."""
+        body = [[c.show(value) for c, value in zip(self.columns, row)] for row in self.rows]
+        return [[one_line(column.title) for column in self.columns], *body]
+
+    def _sides(self, left: Any, right: Any) -> list[Any]:
+        return [left if column.spec is None else right for column in self.columns]
+
+    def to_text(self) -> str:
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells)]
+        cells.insert(1, ["-" * width for width in widths])
+        pads = self._sides(str.ljust, str.rjust)
+        return "\n".join(
+            "  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths)).rstrip()
+            for row in cells
+        )
+
+    def to_markdown(self) -> str:
+        cells = [[markdown_text(cell) for cell in row] for row in self._cells()]
+        cells.insert(1, self._sides("---", "---:"))
+        return "\n".join(f"| {' | '.join(row)} |" for row in cells)
+
+    def to_html(self) -> str:
+        sides = self._sides("left", "right;white-space:nowrap")
+
+        def line(row: list[str], tag: str) -> str:
+            cells = (
+                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
+                for side, cell in zip(sides, row)
+            )
+            return f"<tr>{''.join(cells)}</tr>\n"
+
+        header, *body = self._cells()
+        rows = "".join(line(row, "td") for row in body)
+        # The classes keep a notebook from typesetting what stands between dollar signs.
+        return (
+            '<table class="tex2jax_ignore mathjax_ignore">\n'
+            f"<thead>{line(header, 'th')}</thead>\n<tbody>\n{rows}</tbody></table>"
+        )
+
+    def to_latex(self) -> str:
+        header, *body = (" & ".join(map(_latex_text, row)) + r" \\" for row in self._cells())
+        widths = [max(map(len, column)) for column in zip(*self._cells())]
+        sides = ["p{5cm}" if w > 40 else side for w, side in zip(widths, self._sides("l", "r"))]
+        inside = textwrap.indent("\n".join([r"\hline", header, r"\hline", *body, r"\hline"]), "  ")
+        return f"\\begin{{tabular}}{{{''.join(sides)}}}\n{inside}\n\\end{{tabular}}\n"
+
+    def to_csv(self) -> str:
+        """Numbers keep their full precision, and a missing one is empty."""
+        output = io.StringIO()
+        # Text is always quoted, or a spreadsheet that splits at semicolons could find a formula.
+        writer = csv.writer(output, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+        for row in [[column.title for column in self.columns], *self.rows]:
+            writer.writerow(map(_csv_value, row))
+        return output.getvalue()
