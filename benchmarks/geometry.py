@@ -1,53 +1,86 @@
-"""Models with thousands of keep-out constraints. The seed moves the start, never the model.
+"""The gallery's models against DCCP, from the same starts."""
 
-Distances are squared and vectorised: DCCP solves that form about three times faster than norms.
-"""
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-# DCCP's default initial penalty of 0.005 takes three times as long here, for the same objective.
-DCCP_OPTIONS = {"solver": "CLARABEL", "tau_ini": 1.0}
+from benchmarks.figures import TIE, Figure, Findings, need
+from benchmarks.measure import timed_solve, violation
+from examples.circle_packing import build as circle_packing
+from examples.classifier import build as classifier
+from examples.obstacle_path import build as obstacle_path
+from examples.portfolio import build as portfolio
+
+FEASIBLE = 1e-6
 
 
-def circle_packing(circles: int = 100, seed: int = 0) -> cp.Problem:
-    """Half the side of the least square that holds unequal circles, from an overlapping start."""
-    radii = np.random.default_rng(0).uniform(0.5, 1.5, circles)
-    centres, half_side = cp.Variable((circles, 2), name="centres"), cp.Variable(name="half_side")
-    spread = 0.6 * np.sqrt(np.pi * radii @ radii)
-    centres.value = np.random.default_rng([1, seed]).uniform(-spread, spread, centres.shape)
-    half_side.value = spread + radii.max()
-    i, j = np.triu_indices(circles, 1)
-    constraints = [
-        cp.sum(cp.square(centres[i] - centres[j]), axis=1) >= (radii[i] + radii[j]) ** 2,
-        radii[:, None] + centres <= half_side,
-        radii[:, None] - centres <= half_side,
-    ]
-    return cp.Problem(cp.Minimize(half_side), constraints)
+@dataclass(frozen=True)
+class Model:
+    """`penalty` is the `tau_ini` that served DCCP best: its default is up to ten times slower."""
+
+    build: Callable[..., cp.Problem]
+    penalty: float
+    speed_up: float
 
 
-def _discs(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Centres and radii of disjoint discs, thickest about the line from (0, 0) to (20, 0)."""
-    rng = np.random.default_rng(0)
-    centres, radii = np.empty((0, 2)), np.empty(0)
-    while radii.size < count:
-        centre, radius = [rng.uniform(2, 18), rng.normal(0, 2)], rng.uniform(0.5, 1.2)
-        if (np.linalg.norm(centres - centre, axis=1) > radii + radius + 0.1).all():
-            centres, radii = np.vstack([centres, centre]), np.r_[radii, radius]
-    return centres, radii
+# DCCP refuses the gallery's other two, phase retrieval and the blackbox.
+MODELS = {
+    "100 circles": Model(circle_packing, penalty=1, speed_up=10),
+    "200-step path": Model(obstacle_path, penalty=1, speed_up=10),
+    "portfolio": Model(portfolio, penalty=100, speed_up=1),
+    "classifier": Model(classifier, penalty=1, speed_up=1),
+}
 
 
-def obstacle_path(steps: int = 200, obstacles: int = 20, seed: int = 0) -> cp.Problem:
-    """The least energy (squared length, at even speed) of a path past discs, from a wavy start."""
-    centres, radii = _discs(obstacles)
-    points = cp.Variable((steps + 1, 2), name="points")
-    time = np.linspace(0, 1, steps + 1)
-    waves = np.sin(np.pi * np.outer(time, [1, 2, 3]))
-    points.value = np.c_[20 * time, waves @ np.random.default_rng([1, seed]).normal(size=3)]
-    step, disc = np.divmod(np.arange((steps - 1) * obstacles), obstacles)
-    constraints = [
-        cp.sum(cp.square(points[1 + step] - centres[disc]), axis=1) >= radii[disc] ** 2,
-        points[0] == np.array([0.0, 0.0]),
-        points[steps] == np.array([20.0, 0.0]),
-    ]
-    return cp.Problem(cp.Minimize(steps * cp.sum_squares(points[1:] - points[:-1])), constraints)
+def run(models: dict[str, Model] = MODELS, starts: int = 10) -> Findings:
+    need("dccp")
+    import dccp  # noqa: F401  (registers the method, outside the timing)
+
+    figures, runs = [], []
+    for name, model in models.items():
+        ours, theirs = (
+            [solve(model, seed) | {"model": name, "seed": seed} for seed in range(starts)]
+            for solve in (_lcpg, _dccp)
+        )
+        runs += ours + theirs
+        (count, value, seconds), (count_dccp, value_dccp, seconds_dccp) = map(
+            _means, (ours, theirs)
+        )
+        goal = value_dccp + TIE * abs(value_dccp)
+        figures += [
+            Figure(f"{name}: feasible ends", count, "", ">=", starts, {"DCCP": count_dccp}),
+            Figure(f"{name}: mean objective", value, target=goal, peers={"DCCP": value_dccp}),
+            Figure(f"{name}: mean time", seconds, "s", peers={"DCCP": seconds_dccp}),
+            Figure(f"{name}: speed-up", seconds_dccp / seconds, "x", ">=", model.speed_up),
+        ]
+    return Findings(figures, runs=runs)
+
+
+def _lcpg(model: Model, seed: int) -> dict[str, Any]:
+    run, problem = timed_solve(lambda: model.build(seed=seed), time_limit=20)
+    return _score("LCPG", problem, run.seconds)
+
+
+def _dccp(model: Model, seed: int) -> dict[str, Any]:
+    began = time.perf_counter()
+    problem = model.build(seed=seed)
+    with warnings.catch_warnings(action="ignore"):  # CVXPY's advice on DCCP's own subproblems
+        problem.solve(method="dccp", solver="CLARABEL", tau_ini=model.penalty)
+    return _score("DCCP", problem, time.perf_counter() - began)
+
+
+def _score(method: str, problem: cp.Problem, seconds: float) -> dict[str, Any]:
+    scores = {"objective": float(problem.objective.value), "violation": violation(problem)}
+    return {"method": method, "status": problem.status, "seconds": seconds, **scores}
+
+
+def _means(runs: list[dict[str, Any]]) -> tuple[int, float, float]:
+    """How many ended feasible, their mean objective, and the mean time of all."""
+    objectives = [run["objective"] for run in runs if run["violation"] <= FEASIBLE]
+    seconds = float(np.mean([run["seconds"] for run in runs]))
+    return len(objectives), float(np.mean(objectives or [np.inf])), seconds

@@ -15,7 +15,9 @@ def names() -> list[str]:
     from optiprofiler.problem_libs.s2mpj import s2mpj_select
 
     selected = s2mpj_select({"ptype": "n", "maxdim": 20, "maxcon": 40})
-    return sorted((n for n in selected if re.fullmatch(r"HS\d+", n)), key=lambda n: int(n[2:]))
+    numbered = {name for name in selected if re.fullmatch(r"HS\d+", name)}
+    # The objective of HS87 is discontinuous, which no method here allows.
+    return sorted(numbered - {"HS87"}, key=lambda name: int(name[2:]))
 
 
 def load(name: str) -> Nlp:

@@ -1,0 +1,36 @@
+"""The sections, by the names that `--only` takes."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from benchmarks import (
+    geometry,
+    hock_schittkowski_runs,
+    qcqp_agreement,
+    qcqp_speed,
+    qplib_runs,
+    scale,
+    sparse_logistic,
+)
+from benchmarks.figures import Findings
+
+
+class Section(NamedTuple):
+    title: str
+    run: Callable[[Path | None], Findings]  # is given the data folder
+
+
+SECTIONS = {
+    "small": Section("Small models", lambda _: scale.small_model()),
+    "qcqp": Section("The paper's QCQP", lambda _: qcqp_speed.run()),
+    "agreement": Section("Agreement on the QCQP", lambda _: qcqp_agreement.run()),
+    "hs": Section("Hock-Schittkowski", lambda _: hock_schittkowski_runs.run()),
+    "qplib": Section("QPLIB", qplib_runs.run),
+    "dccp": Section("The gallery against DCCP", lambda _: geometry.run()),
+    "scad": Section("SCAD on breast cancer data", lambda _: sparse_logistic.small()),
+    "covtype": Section("SCAD on covtype", sparse_logistic.covtype),
+    "news20": Section("SCAD on news20", sparse_logistic.news20),
+    "size": Section("Loop-built models and matrix variables", lambda _: scale.large_models()),
+    "scale": Section("Sparse QCQPs up to a million variables", lambda _: scale.sparse_qcqp()),
+}

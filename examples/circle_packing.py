@@ -1,0 +1,45 @@
+"""Pack unequal circles into the smallest square, starting from a heap in which they overlap."""
+
+import cvxpy as cp
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+
+import lcpg_model as lm
+
+
+def sizes(circles: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(0.5, 1.5, circles)
+
+
+def build(circles: int = 100, seed: int = 0) -> cp.Problem:
+    """The seed moves the start, not the model."""
+    radii = sizes(circles)
+    centres, half_side = cp.Variable((circles, 2), name="centres"), cp.Variable(name="half_side")
+    spread = 0.6 * np.sqrt(np.pi * radii @ radii)
+    centres.value = np.random.default_rng([1, seed]).uniform(-spread, spread, centres.shape)
+    half_side.value = spread + radii.max()
+    i, j = np.triu_indices(circles, 1)
+    constraints = [
+        cp.sum(cp.square(centres[i] - centres[j]), axis=1) >= (radii[i] + radii[j]) ** 2,
+        radii[:, None] + centres <= half_side,
+        radii[:, None] - centres <= half_side,
+    ]
+    return cp.Problem(cp.Minimize(half_side), constraints)
+
+
+def draw(problem: cp.Problem) -> Figure:
+    centres, side = problem.var_dict["centres"].value, 2 * problem.value
+    radii = sizes(len(centres))
+    figure = Figure(figsize=(4.5, 4.5), layout="constrained")
+    axes = figure.add_subplot(aspect=1, xlim=(0, side), ylim=(0, side), xticks=[], yticks=[])
+    for centre, radius in zip(centres + side / 2, radii):
+        axes.add_patch(Circle(centre, radius, facecolor="lightsteelblue", edgecolor="C0"))
+    axes.set_title(f"{radii.size} circles cover {np.pi * radii @ radii / side**2:.1%}")
+    return figure
+
+
+if __name__ == "__main__":
+    problem = build()
+    print(lm.solve(problem))
+    draw(problem).savefig("circle_packing.png", dpi=80)
