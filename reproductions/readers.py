@@ -17,7 +17,7 @@ from sklearn.datasets import load_svmlight_file
 from lcpg_model.arrays import Array, Matrix
 from lcpg_model.errors import ModelError
 
-_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_NUMBER = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _LIBSVM_LINE = re.compile(rf"\s*(?:{_NUMBER}(?:\s+\d+:{_NUMBER})*\s*)?(?:#.*)?")
 _LIBSVM_START = re.compile(rf"\s*{_NUMBER}(?:\s|$)|.*\d:{_NUMBER}")
 _PADDING = " \t\"',;"

@@ -110,7 +110,7 @@ def _gap(constraint: cp.Constraint, terms: list[Term]) -> float:
 
 
 def _pairing(terms: list[Term]) -> float:
-    return sum(np.vdot(dual, dense(expression.value)).real for dual, expression in terms)
+    return sum(float(np.vdot(dual, dense(factor.value)).real) for dual, factor in terms)
 
 
 def _stationarity(problem: cp.Problem, terms: list[Term]) -> float:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import numbers
 import pickle
 from typing import Any
 
@@ -49,7 +48,7 @@ def compare(
     if memory_limit is None:
         memory_limit = 0.8 * require("psutil", "compare").virtual_memory().available / GB
     for name, limit in (("time_limit", time_limit), ("memory_limit", memory_limit)):
-        if isinstance(limit, bool) or not isinstance(limit, numbers.Real) or not limit > 0:
+        if not isinstance(limit, int | float | np.integer | np.floating) or not limit > 0:
             raise OptionError(f"{name} must be a positive number, not {limit!r}.")
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise OptionError(f"seed must be a whole number from 0, not {seed!r}.")

@@ -1,0 +1,67 @@
+"""A cell is one method on one instance. Measuring it needs nothing but the cell itself."""
+
+import re
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from lcpg_model.report.compare import compare
+from lcpg_model.report.row import Row
+from reproductions import provenance
+from reproductions.problems import Posed
+
+
+@dataclass(frozen=True)
+class Cell:
+    """Hashed by its place in the grid."""
+
+    experiment: str
+    method: str
+    size: int
+    seed: int
+    pose: Callable[[], Posed] = field(compare=False, repr=False)
+    inputs: dict[str, Any] = field(compare=False)  # all that `pose` depends on besides the place
+    time_limit: float = field(compare=False)
+    memory_limit: float = field(compare=False)
+
+    @property
+    def name(self) -> str:
+        words = f"{self.experiment} {self.method} n{self.size} seed{self.seed}"
+        return re.sub(r"[^a-z0-9.]+", "-", words.lower().replace("'", ""))
+
+    def conditions(self) -> dict[str, Any]:
+        """A saved result is reused only if all of these are the same."""
+        limits = {"time_limit": self.time_limit, "memory_limit": self.memory_limit}
+        return {
+            "settings": self.inputs | limits,
+            "code": provenance.fingerprint(),
+            "package versions": provenance.versions(),
+        }
+
+
+@dataclass(frozen=True)
+class Measurement:
+    row: Row
+    conditions: dict[str, Any] = field(default_factory=dict)
+    hardware: str = ""
+
+
+def skipped(cell: Cell, reason: str) -> Measurement:
+    return Measurement(Row(cell.method, "skipped", reason=reason))
+
+
+def measure(cell: Cell, deadline: float) -> Measurement:
+    """`deadline` is wall-clock time, since this may run on another machine."""
+    if time.time() + cell.time_limit > deadline:
+        return skipped(cell, "the run's total limit was spent; run it again to continue")
+    conditions = cell.conditions()
+    problem, options = cell.pose()
+    comparison = compare(
+        problem,
+        {cell.method: options},
+        time_limit=cell.time_limit,
+        memory_limit=cell.memory_limit,
+        kkt=False,  # no table shows the residuals, and they would take longer than some solves
+    )
+    return Measurement(comparison.rows[0], conditions, provenance.hardware())

@@ -1,0 +1,177 @@
+"""Figure 3: SCAD-constrained logistic regression, objective against passes over the data."""
+
+import functools
+import hashlib
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lcpg_model.arrays import Array, Matrix
+from lcpg_model.report.page import Block, Heading, Image
+from lcpg_model.report.plots import panels, png
+from lcpg_model.report.row import Row
+from lcpg_model.report.table import Column, Table
+from reproductions import datasets
+from reproductions.cells import Cell
+from reproductions.grid import Results
+from reproductions.problems import pose_logistic
+from reproductions.section import Claim, Section
+from reproductions.settings import Settings
+
+STAND_IN = "news20, a stand-in for real-sim"
+SIGMAS = {"covtype": (0.4, 0.6), "real-sim": (0.1, 0.2), STAND_IN: (0.1, 0.2)}
+SOURCES = {
+    "covtype": "covtype.data.gz from https://archive.ics.uci.edu/dataset/31/covertype",
+    "real-sim": "real-sim.bz2 from https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/",
+}
+CLAIMS = {
+    "LCSPG performs better than LCPG for the same number of passes.": ("LCSPG", ["LCPG"]),
+    "LCSVRG performs best of the three.": ("LCSVRG", ["LCPG", "LCSPG"]),
+}
+
+
+@dataclass(frozen=True)
+class Data:
+    sets: dict[str, tuple[Matrix, Array]]
+    notes: list[str]  # what is missing, and how to get it
+
+
+def gather(settings: Settings) -> Data:
+    """With a folder given, the network is not used."""
+    data = Data({}, [])
+    for name, load in (("covtype", datasets.load_covtype), ("real-sim", datasets.load_real_sim)):
+        try:
+            if settings.offline and settings.data is None:
+                raise datasets.Unavailable("the run was offline, with no data folder")
+            data.sets[name] = load(settings.data)
+        except datasets.Unavailable as error:
+            data.notes.append(
+                f"{name} was skipped: {error}. To include it, put {SOURCES[name]} in a folder "
+                "and run make reproduce DATA=folder."
+            )
+    if "real-sim" not in data.sets and settings.data is not None:
+        try:
+            data.sets[STAND_IN] = datasets.load_news20(settings.data)
+        except datasets.Unavailable:
+            return data
+        data.notes.append(
+            "news20 (groups 1 to 10 against the rest) stands in for real-sim. The paper does not "
+            "use it."
+        )
+    return data
+
+
+def cells(data: Data, settings: Settings) -> list[Cell]:
+    found = []
+    for name, (A, y) in data.sets.items():
+        digest = hashlib.sha256()
+        for array in (A.data, A.indices, A.indptr, y):
+            digest.update(np.ascontiguousarray(array).data)
+        for sigma in SIGMAS[name]:
+            for method, options in _methods(len(y), settings).items():
+                pose = functools.partial(pose_logistic, A, y, sigma, settings.passes, options)
+                inputs = options | {"passes": settings.passes, "data": digest.hexdigest()[:16]}
+                place = _experiment(name, sigma), method, len(y), settings.seeds[0]
+                found.append(Cell(*place, pose, inputs, settings.time_limit, settings.memory_limit))
+    return found
+
+
+def _experiment(name: str, sigma: float) -> str:
+    return f"{name}, sigma = {sigma:g}"
+
+
+def _methods(rows: int, settings: Settings) -> dict[str, dict[str, Any]]:
+    # K iterations of LCSPG take batches of K + 1, so this K spends the passes. The other two
+    # are stopped by a callback.
+    iterations = math.ceil(math.sqrt(settings.passes * rows))
+    paper = {"method": "lcpg", "step": "fixed", "levels": "harmonic", "seed": settings.seeds[0]}
+    return {
+        name: paper | {"algorithm": name.lower(), "max_iter": max(iterations, settings.passes)}
+        for name in ("LCPG", "LCSPG", "LCSVRG")
+    }
+
+
+def section(results: Results, data: Data, settings: Settings) -> Section:
+    names = [_experiment(name, sigma) for name in data.sets for sigma in SIGMAS[name]]
+    runs = {
+        name: {cell.method: m.row for cell, m in results.items() if cell.experiment == name}
+        for name in names
+    }
+    compared = {name: at_equal_passes(rows) for name, rows in runs.items()}
+    blocks: list[Block] = [Heading("Figure 3: SCAD-constrained logistic regression"), *data.notes]
+    if not runs:
+        return Section(blocks, judge({}))
+    columns = [
+        Column("data"),
+        Column("method"),
+        Column("passes", ".3g"),
+        Column("objective", ".5f"),
+    ]
+    columns += [Column("violation", ".1e"), Column("iterations", "d"), Column("time (s)", ".3g")]
+    lines = []
+    for name, rows in runs.items():
+        passes, objectives = compared[name]
+        for method, row in rows.items():
+            note = "" if row.outcome == "finished" else row.reason
+            figures = [passes, objectives.get(method), row.violation, row.iterations, row.time]
+            lines.append([name, method, *figures, note])
+    table = Table([*columns, Column("note")], lines)
+    blocks += [
+        f"Mean logistic loss subject to a SCAD budget of sigma a feature "
+        f"(beta = {datasets.BETA:g}, theta = {datasets.THETA:g}), with the paper's steps, levels "
+        f"and batch sizes, for up to {settings.passes} passes. "
+        "Covtype's features are scaled to at most 1, and the text "
+        "data's rows to unit length. The table compares objectives at the passes that all three "
+        "methods reached; its other figures are for the whole run.",
+        *(
+            Image(f"figure3-{index}.png", f"Figure 3 on {name}", png(_plot(runs, name)))
+            for index, name in enumerate(data.sets, 1)
+        ),
+        table,
+    ]
+    return Section(blocks, judge({name: c[1] for name, c in compared.items()}), {"figure3": table})
+
+
+def at_equal_passes(rows: dict[str, Row]) -> tuple[float | None, dict[str, float]]:
+    """Each method's objective, interpolated at the most passes that all of them reached."""
+    if not rows or not all(row.trace for row in rows.values()):
+        return None, {}
+    curves = {method: _curve(row) for method, row in rows.items()}
+    common = float(min(passes[-1] for passes, _ in curves.values()))
+    return common, {method: float(np.interp(common, *curve)) for method, curve in curves.items()}
+
+
+def judge(objectives: dict[str, dict[str, float]]) -> list[Claim]:
+    complete = {name: values for name, values in objectives.items() if values}
+    claims = []
+    for statement, (winner, losers) in CLAIMS.items():
+        wins = {n: all(v[winner] < v[loser] for loser in losers) for n, v in complete.items()}
+        failures = "; ".join(name for name, won in wins.items() if not won)
+        evidence = f"True in {sum(wins.values())} of {len(wins)} cases"
+        stood_in = any(STAND_IN in name for name in wins)
+        evidence += ", with news20 standing in for real-sim." if stood_in else "."
+        evidence += f" False on: {failures}." if failures else ""
+        holds = all(wins.values()) if wins else None
+        claims.append(
+            Claim("Figure 3", statement, holds, evidence if wins else "No complete runs.")
+        )
+    return claims
+
+
+def _curve(row: Row) -> Array:
+    return np.array([(point.passes, point.objective) for point in row.trace], dtype=float).T
+
+
+def _plot(runs: dict[str, dict[str, Row]], name: str) -> Any:
+    figure, axes = panels(2, width=5.2)
+    for panel, sigma in zip(axes, SIGMAS[name]):
+        experiment = _experiment(name, sigma)
+        for index, (method, row) in enumerate(runs[experiment].items()):
+            if row.trace:
+                panel.plot(*_curve(row), c=f"C{index}", label=method)
+        panel.set(title=experiment, xlabel="passes over the data", ylabel="objective")
+        if panel.lines:
+            panel.legend()
+    return figure

@@ -1,0 +1,171 @@
+"""Tables 3 and 4: their cells, and how they are shown."""
+
+import functools
+import statistics
+from typing import Any
+
+from lcpg_model.report.page import Block, Heading, Image
+from lcpg_model.report.plots import MARKERS, panels, png
+from lcpg_model.report.row import Row
+from lcpg_model.report.table import Column, Table
+from reproductions import claims
+from reproductions.cells import Cell
+from reproductions.claims import BASELINES, DEFAULTS, NATIVE, PAPER, Runs
+from reproductions.grid import Results
+from reproductions.problems import DCCP_START, pose_qcqp
+from reproductions.section import Section
+from reproductions.settings import Settings
+
+TITLES = {"table3": "Table 3: convex QCQP", "table4": "Table 4: nonconvex QCQP"}
+
+_FIGURES = {
+    "objective": Column("objective", ".4f"),
+    "time": Column("time (s)", ".3g"),
+    "dual_norm": Column("DNorm", ".4g"),
+    "max_dual_norm": Column("Max DNorm", ".4g"),
+    "violation": Column("violation", ".1e"),
+    "iterations": Column("iterations", ".0f"),
+    "memory": Column("memory (GB)", ".2f"),
+}
+_WITH_SPREAD = ("objective", "time")
+_WORST = ("violation", "memory")
+
+
+class _Mean(float):
+    """Shown with its spread, yet a plain number in CSV."""
+
+    spread = ""
+
+    def __format__(self, spec: str) -> str:
+        return super().__format__(spec) + self.spread
+
+
+def methods(table: str, solver: str, iterations: int) -> dict[str, dict[str, Any]]:
+    dccp = {} if table == "table3" else {"method": "dccp", "tau_ini": 10}
+    paper = {"step": "fixed", "levels": "harmonic", "max_iter": iterations}
+    return {
+        BASELINES[table]: dccp | {"solver": solver},
+        PAPER: {"method": "lcpg", "solver": solver} | paper,
+        DEFAULTS: {"method": "lcpg", "solver": solver},
+        NATIVE: {"method": "lcpg", "solver": "NATIVE"},
+    }
+
+
+def cells(settings: Settings, solver: str, seed: int) -> list[Cell]:
+    return [
+        Cell(
+            table,
+            name,
+            n,
+            seed,
+            functools.partial(pose_qcqp, n, table == "table3", seed, options),
+            options,
+            settings.time_limit,
+            settings.memory_limit,
+        )
+        for n in settings.sizes
+        for table in TITLES
+        for name, options in methods(table, solver, settings.iterations).items()
+    ]
+
+
+def section(results: Results, settings: Settings, solver: str) -> Section:
+    runs: dict[str, Runs] = {table: {} for table in TITLES}
+    for cell, measurement in results.items():
+        if cell.experiment in runs:
+            by_size = runs[cell.experiment].setdefault(cell.method, {})
+            by_size.setdefault(cell.size, []).append(measurement.row)
+    blocks: list[Block] = [
+        Heading("QCQP: time against n"),
+        *(claims.headline(runs[table], table) for table in TITLES),
+        Image("time.png", "Time against n for each method", png(_plot(runs, settings.time_limit))),
+        "Figures are means over the instances that finished, ± one standard deviation; violation "
+        "and memory are the worst. Time includes compilation and excludes process start-up. Memory "
+        "is the peak of the whole process. DNorm is the norm of the final multipliers, and Max "
+        "DNorm the largest along the path.",
+    ]
+    exports = {}
+    for table, title in TITLES.items():
+        exports[table] = _details(runs[table])
+        blocks += [Heading(title), "Seconds:", _times(runs[table], settings), exports[table]]
+    options = methods("table3", solver, settings.iterations)
+    options |= methods("table4", solver, settings.iterations)
+    described = [
+        [name, ", ".join(f"{k}={v!r}" for k, v in o.items())] for name, o in options.items()
+    ]
+    blocks += [
+        Heading("QCQP: methods"),
+        Table([Column("method"), Column("arguments of Problem.solve")], described),
+        f"The solver behind CVXPY is {solver}; the paper used MOSEK. Every method starts at 0 "
+        "and gets each quadratic as a sum of squares of its sparse factor, not as the denser "
+        "product. DCCP also needs the concave terms on the right-hand sides, the "
+        f"objective's behind a bounded variable, a start of {DCCP_START:g} instead, and a "
+        "raised first penalty. "
+        "It returns no multipliers for nonconvex constraints, so it has no DNorm. The "
+        f"paper gives no stopping rule; its settings run for at most {settings.iterations} "
+        "iterations here, and their time is proportional to that number.",
+    ]
+    return Section(blocks, claims.table3(runs["table3"]) + claims.table4(runs["table4"]), exports)
+
+
+def _summary(rows: list[Row], name: str) -> Any:
+    values = [getattr(row, name) for row in rows if row.outcome == "finished"]
+    if not values or None in values:
+        return None
+    if name in _WORST:
+        return max(values)
+    mean = _Mean(statistics.fmean(values))
+    if name in _WITH_SPREAD and len(values) > 1:
+        mean.spread = f" ± {statistics.stdev(values):.2g}"
+    return mean
+
+
+def _note(rows: list[Row]) -> str:
+    notes = []
+    for row in rows:
+        if row.outcome != "finished":
+            notes.append(f"skipped: {row.reason}" if row.outcome == "skipped" else row.reason)
+        elif row.status != "optimal":
+            notes.append(row.status)
+    distinct = list(dict.fromkeys(notes))
+    # A skip that only repeats this size's own time-out adds nothing.
+    return "; ".join(n for n in distinct if not any(f"skipped: {o} at" in n for o in distinct))
+
+
+def _details(runs: Runs) -> Table:
+    columns = [Column("n", "d"), Column("method"), Column("runs", ""), *_FIGURES.values()]
+    lines = []
+    for n in next(iter(runs.values())):
+        for method, by_size in runs.items():
+            rows = by_size[n]
+            count = f"{sum(row.outcome == 'finished' for row in rows)} of {len(rows)}"
+            lines.append([n, method, count, *(_summary(rows, f) for f in _FIGURES), _note(rows)])
+    return Table([*columns, Column("note")], lines)
+
+
+def _times(runs: Runs, settings: Settings) -> Table:
+    def entry(rows: list[Row]) -> Any:
+        if any(row.outcome == "timeout" for row in rows):
+            return f"over {settings.time_limit:g}"
+        return _summary(rows, "time") or rows[0].outcome
+
+    lines = [[n, *(entry(by_size[n]) for by_size in runs.values())] for n in settings.sizes]
+    return Table([Column("n", "d"), *(Column(method, ".3g") for method in runs)], lines)
+
+
+def _plot(runs: dict[str, Runs], time_limit: float) -> Any:
+    figure, axes = panels(2, width=5.2, height=4.4)
+    for panel, (table, title) in zip(axes, TITLES.items()):
+        for index, (method, by_size) in enumerate(runs[table].items()):
+            style = {"c": f"C{index}", "marker": MARKERS[index]}
+            late = [n for n, rows in by_size.items() if any(r.outcome == "timeout" for r in rows)]
+            means = {n: claims.mean_time(rows) for n, rows in by_size.items() if n not in late}
+            done = {n: mean for n, mean in means.items() if mean is not None}
+            panel.plot(list(done), list(done.values()), label=method, **style)
+            panel.plot(late, [time_limit] * len(late), ls="", mfc="none", ms=9, **style)
+        panel.axhline(time_limit, c="grey", ls=":", label="time limit (hollow: reached)")
+        panel.set(title=title, xlabel="n", ylabel="seconds", xscale="log", yscale="log")
+        panel.set_xticks(list(by_size), [str(n) for n in by_size])
+        panel.set_xticks([], minor=True)
+        panel.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2, fontsize=8)
+    return figure
