@@ -1,1 +1,32 @@
-"""Nonconvex constrained optimization for CVXPY."""
+"""Nonconvex constrained optimization for CVXPY. Importing it registers `solve(method="lcpg")`."""
+
+import cvxpy as _cvxpy
+
+from lcpg_model.atoms.code import blackbox
+from lcpg_model.atoms.markers import prox, smooth, smoothed
+from lcpg_model.atoms.penalties import capped_l1, mcp, scad
+from lcpg_model.errors import ModelError, OptionError
+from lcpg_model.reformulation import is_lcpg, reformulate
+from lcpg_model.report.compare import compare
+from lcpg_model.result import Result
+from lcpg_model.solving import solve
+from lcpg_model.solving import solve_method as _solve_method
+
+__all__ = [
+    "ModelError",
+    "OptionError",
+    "Result",
+    "blackbox",
+    "capped_l1",
+    "compare",
+    "is_lcpg",
+    "mcp",
+    "prox",
+    "reformulate",
+    "scad",
+    "smooth",
+    "smoothed",
+    "solve",
+]
+
+_cvxpy.Problem.register_solve("lcpg", _solve_method)

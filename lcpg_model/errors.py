@@ -1,5 +1,7 @@
 """What bad input raises."""
 
+import difflib
+
 
 class ModelError(ValueError):
     """The problem, its data or its start cannot be used."""
@@ -7,3 +9,11 @@ class ModelError(ValueError):
 
 class OptionError(ValueError):
     """An option is unknown, out of range, or does not apply to this model."""
+
+
+def suggestion(given: object, known: list[str]) -> str:
+    """The end of a message about an unknown name."""
+    by_lower_case = {name.lower(): name for name in known}
+    nearest = difflib.get_close_matches(str(given).lower(), by_lower_case, n=1, cutoff=0.5)
+    guess = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    return f"{guess} The choices are {', '.join(known)}."

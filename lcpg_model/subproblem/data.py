@@ -87,6 +87,8 @@ class ConvexSet(Protocol):
 
     def collect_duals(self, constraints: list[Any], factor: float) -> list[Any]: ...
 
+    def violation(self, x: Array) -> float: ...
+
 
 @dataclass(frozen=True)
 class Subproblem:
@@ -208,6 +210,8 @@ class Solution:
     converged: bool  # False marks the best that a solve could do short of its accuracy
     iterations: int = 0
     error: float = 0.0  # an estimate of the error in the objective
+    # Only a solver of `kept` terms and `cones` need give these.
+    bound_multipliers: Array | None = None  # positive at upper bounds, negative at lower ones
     cone_duals: list[Any] = field(default_factory=list)
 
 

@@ -1,0 +1,91 @@
+"""What a rule may do: add nodes to the graph, and record the domains that they imply."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lcpg_model.arrays import Matrix
+from lcpg_model.compiler.survey import check_parameter
+from lcpg_model.compiler.terms import Term
+from lcpg_model.oracles.affine import Affine
+from lcpg_model.oracles.graph import NONLINEAR, Graph, Mode
+from lcpg_model.oracles.op import Op, Reduction
+
+
+@dataclass(frozen=True)
+class Domain:
+    """`vector > 0`. Where it is `closed`, the atom is finite on the edge, so a solution may be."""
+
+    vector: Affine
+    closed: bool
+
+
+class Builder:
+    def __init__(self, graph: Graph, is_dcp: Callable[[], bool]) -> None:
+        self.graph, self._is_dcp = graph, is_dcp
+        self.mode = Mode.KINKS
+        self.origin: Any = None
+        self.domains: dict[bytes, Domain] = {}
+        self.implied_zeros: list[Affine] = []
+        self.frozen: list[tuple[Any, Any]] = []  # Parameters whose values shaped the graph
+        self._matrices: dict[Any, list[Matrix]] = {}
+
+    @cached_property
+    def has_dcp_domains(self) -> bool:
+        """Whether atoms such as x**3 mean x >= 0, as they do where CVXPY solves the problem."""
+        return self._is_dcp()
+
+    def apply(self, op: Op, *args: Affine, size: int | None = None) -> Affine:
+        if size is None:
+            size = args[0].size // op.length if isinstance(op, Reduction) else args[0].size
+        return self.graph.apply(op, list(args), size, self.mode, self.origin)
+
+    def require_positive(self, vector: Affine, closed: bool = False) -> None:
+        self_evident = self.graph.degree(vector) == NONLINEAR and self.graph.is_nonneg(vector)
+        if vector.sources and not self_evident:
+            earlier = self.domains.get(vector.fingerprint)
+            closed = closed or (earlier is not None and earlier.closed)
+            self.domains[vector.fingerprint] = Domain(vector, closed)
+
+    def number(self, expr: Any) -> Any:
+        """A constant's present value. The model is compiled again if that changes."""
+        for parameter in expr.parameters():
+            check_parameter(parameter, parameter.value)
+            self.frozen.append((parameter, parameter.value.copy()))
+        return expr.value
+
+    def before_squaring(self, vector: Affine) -> Affine:
+        """`vector`, with abs, hinge or norm marked as smooth: squaring removes a kink at zero."""
+        node = self.graph.sole_source(vector)
+        smooths = self.mode is Mode.KINKS and not vector.offset.any()
+        if node is None or not (smooths and node.op.kink_at_zero):
+            return vector
+        if any(self.graph.nodes[source].sided for source in node.args[0].sources):
+            return vector
+        output = self.graph.apply(node.op, node.args, node.size, Mode.NONE, node.origin)
+        return self.graph.reading(vector, output)
+
+    def identify(self, data: Term) -> int:
+        """A number shared by equal matrices. CVXPY copies a matrix at each use."""
+        assert data.read is not None
+        if not data.fixed:
+            return id(data)
+        matrix = data.read()
+        entries = matrix.data if sp.issparse(matrix) else matrix
+        sample = entries.flat[:: max(entries.size // 64, 1)].tobytes()
+        alike = self._matrices.setdefault((matrix.shape, sp.issparse(matrix), sample), [])
+        for other in alike:
+            if other is matrix or same_values(other, matrix):
+                return id(other)
+        alike.append(matrix)
+        return id(matrix)
+
+
+def same_values(first: Any, second: Any) -> bool:
+    if sp.issparse(first) and sp.issparse(second):
+        return bool((first != second).nnz == 0)
+    return bool(np.array_equal(first, second))

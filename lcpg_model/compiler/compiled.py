@@ -1,0 +1,183 @@
+"""Compiles a problem once, and maps results back onto it."""
+
+import weakref
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import PSD
+
+from lcpg_model.arrays import Array, dense
+from lcpg_model.compiler.builder import Builder, same_values
+from lcpg_model.compiler.cones import Cones, is_semidefinite
+from lcpg_model.compiler.cvxpy_internals import value_of
+from lcpg_model.compiler.layout import Layout
+from lcpg_model.compiler.lowering import Lowering
+from lcpg_model.compiler.rows import ALGEBRAIC, Rows, constraint_rows, objective_rows
+from lcpg_model.compiler.sampling import replace_sampled_terms
+from lcpg_model.compiler.sides import find_sides
+from lcpg_model.compiler.survey import Survey, check_parameter, describe
+from lcpg_model.errors import ModelError
+from lcpg_model.oracles.affine import Affine, concatenate
+from lcpg_model.oracles.graph import AFFINE, NONLINEAR, Graph
+from lcpg_model.oracles.model import Model
+from lcpg_model.oracles.rows import Kind
+from lcpg_model.oracles.tape import Tape
+
+# Kept outside the problem, which stays free to pickle and copy.
+_COMPILED: "weakref.WeakKeyDictionary[cp.Problem, dict[Any, Compiled]]" = (
+    weakref.WeakKeyDictionary()
+)
+
+
+def compiled(problem: Any, freeze: bool = False, sample: bool = False) -> "Compiled":
+    """The problem's model at its Parameters' present values.
+
+    `freeze` treats Parameters as constants. `sample` finds the objective's sums over data rows.
+    """
+    if not isinstance(problem, cp.Problem):
+        raise ModelError(f"Expected a cvxpy.Problem, not {type(problem).__name__}.")
+    variants = _COMPILED.setdefault(problem, {})
+    found = variants.get((freeze, sample))
+    with np.errstate(all="ignore"):
+        if found is None or found.is_stale():
+            found = variants[freeze, sample] = Compiled(problem, freeze, sample)
+        found.load()
+    return found
+
+
+class Compiled:
+    def __init__(self, problem: cp.Problem, freeze: bool, sample: bool) -> None:
+        self.objective, self.constraints = problem.objective, problem.constraints
+        self.sense = -1.0 if isinstance(self.objective, cp.Maximize) else 1.0
+        goal = self.objective.args[0]
+        self.survey = Survey()
+        self.survey.add(goal)
+        for constraint in self.constraints:
+            for arg in constraint.args:
+                self.survey.add(arg, shown_as=constraint)
+        self._check_parameters()
+        self.layout = Layout(list({v.id: v for v in self.survey.variables}.values()))
+        self.graph = Graph(self.layout.nonneg())
+        parts = [self.objective, *self.constraints]
+        build = Builder(self.graph, lambda: all(part.is_dcp() for part in parts))
+        lower = Lowering(build, self.survey, self.layout, freeze)
+        self.sampled = replace_sampled_terms(lower, goal) if sample else []
+
+        self.whole_objective = lower(goal).vector * self.sense
+        objective, own_rows = objective_rows(self.graph, self.whole_objective)
+        self.rows = [constraint_rows(lower, constraint) for constraint in self.constraints]
+        own_rows += [Rows.of(gap, Kind.EQUALITY) for gap in build.implied_zeros]
+        self.domains = [domain.vector for domain in build.domains.values()]
+        for domain in build.domains.values():
+            # An open domain's atom pushes away from the edge, so rows would only cost time.
+            simple = self.graph.degree(domain.vector) == AFFINE and domain.vector.sources == [0]
+            if domain.closed or (simple and domain.vector.is_selection):
+                own_rows.append(Rows.of(-domain.vector, Kind.DOMAIN))
+        self._frozen = build.frozen
+
+        given = [c for c, rows in zip(self.constraints, self.rows) if rows is None]
+        has_cones = given or any(map(is_semidefinite, self.layout.variables))
+        self.cones = Cones(self.layout, given) if has_cones else None
+        blocks = [block for rows in self.rows for block in rows or []] + own_rows
+        kinds = np.concatenate([np.zeros(0, dtype=int)] + [block.kinds for block in blocks])
+        vector = concatenate([block.vector for block in blocks])
+        self.model = Model(self.graph, objective, vector, kinds, self.cones)
+        self.sides = find_sides(self.graph, self.model.outputs)
+        self._solved: list[Any] = []
+
+    def _state(self, x: Array) -> list[Any]:
+        return [x, *(value_of(parameter).copy() for parameter in self.survey.parameters)]
+
+    def remember_solution(self, x: Array | None) -> None:
+        self._solved = [] if x is None else self._state(x)
+
+    def is_last_solution(self, x: Array) -> bool:
+        """Whether the last solve ended at `x`, with the same Parameters."""
+        return bool(self._solved) and all(map(same_values, self._solved, self._state(x)))
+
+    def is_stale(self) -> bool:
+        self._check_parameters()
+        return not all(same_values(value_of(parameter), old) for parameter, old in self._frozen)
+
+    def _check_parameters(self) -> None:
+        for parameter in self.survey.parameters:
+            check_parameter(parameter, value_of(parameter))
+
+    def load(self) -> None:
+        for op in self.graph.loaded:
+            op.load()
+        self.attribute_bounds = self.layout.bounds()
+        self.model.load(*self.attribute_bounds)
+
+    def domain_model(self, x: Array) -> Model:
+        """The affine rows, and as strict rows every domain that can be evaluated at `x`."""
+        domains = -concatenate(self.domains)
+        tape = Tape(self.graph, domains)
+        domains = domains.take(np.flatnonzero(np.isfinite(tape.outputs(tape.run(x).values))))
+        rows, kinds = self.model.all_rows, self.model.all_kinds
+        affine = np.flatnonzero(
+            (self.graph.row_maximum(rows, "degree") != NONLINEAR)
+            & np.isin(kinds, (Kind.AFFINE, Kind.EQUALITY))
+        )
+        model = Model(
+            self.graph,
+            Affine.constant(np.zeros(1)),
+            concatenate([rows.take(affine), domains]),
+            np.append(kinds[affine], np.full(domains.size, Kind.DOMAIN)),
+            self.cones,
+        )
+        model.load(*self.model.box)
+        return model
+
+    def undefined_at(self, x: Array) -> str:
+        """The smallest subexpression that has no finite value or slope at `x`."""
+        for node in self.graph.nodes[1:]:
+            tape = Tape(self.graph, concatenate(node.args))
+            flat = tape.outputs(tape.run(x).values)
+            args = np.split(flat, np.cumsum([arg.size for arg in node.args])[:-1])
+            value, saved = node.op.forward(args)
+            slopes = node.op.pullback(np.ones((1, node.size)), saved) if node.args else []
+            if not all(np.isfinite(dense(part)).all() for part in (value, *slopes)):
+                return describe(node.origin)
+        return "the model"
+
+    def smoothing_error(self, multipliers: Array) -> float:
+        """The nu for which the smoothed Lagrangian's gradient is a nu-subgradient of the true one."""
+        outputs = self.model.outputs
+        errors = np.abs(outputs.weights) * self.graph.per_entry(outputs, "op.accuracy")
+        return float(np.append(1.0, np.abs(multipliers))[outputs.rows] @ errors)
+
+    def store_duals(self, multipliers: Array, bound_multipliers: Array, cones: list[Any]) -> None:
+        """Set each constraint's dual, with CVXPY's signs. The variables must hold the point."""
+        by_row = np.zeros(self.model.all_kinds.size)
+        by_row[self.model.row_ids] = multipliers
+        for side, sign in ((self.model.lower, -1), (self.model.upper, 1)):
+            own = (side.row >= 0) & (sign * bound_multipliers > 0)
+            by_row[side.row[own]] += bound_multipliers[own] / side.slope[own]
+        start, cone_duals = 0, iter(cones)
+        for constraint, blocks in zip(self.constraints, self.rows):
+            if blocks is None:
+                duals = next(cone_duals, [None] * len(constraint.dual_variables))
+            else:
+                total: Any = 0.0
+                for block in blocks:
+                    own = by_row[start : start + block.kinds.size]
+                    total = total + block.factor * np.bincount(block.entries, own)
+                    start += block.kinds.size
+                duals = _shaped_duals(constraint, total)
+            for variable, dual in zip(constraint.dual_variables, duals):
+                variable.save_value(dual)
+
+
+def _shaped_duals(constraint: Any, multipliers: Array) -> list[Any]:
+    if isinstance(constraint, ALGEBRAIC):
+        return [multipliers.reshape(constraint.expr.shape)[()]]
+    value = dense(constraint.args[-1].value)
+    if isinstance(constraint, PSD):
+        lowest = np.linalg.eigh(value + np.swapaxes(value, -1, -2).conj())[1][..., :1]
+        weights = multipliers.reshape(*value.shape[:-2], 1, 1)
+        return [weights * lowest @ np.swapaxes(lowest, -1, -2).conj()]
+    axis = constraint.axis if value.ndim == 2 else None
+    lengths = np.maximum(np.sqrt((value**2).sum(axis=axis, keepdims=True)), 1e-300)
+    return [multipliers, -multipliers.reshape(lengths.shape) * value / lengths]

@@ -1,0 +1,76 @@
+"""Convex constraints that have no rows: cones, semidefinite variables, and atoms without a rule."""
+
+from typing import Any
+
+import numpy as np
+from cvxpy.constraints import PSD, SOC, ExpCone, PowCone3D, PowConeND
+from scipy import special
+
+from lcpg_model.arrays import Array, dense
+from lcpg_model.compiler.cvxpy_internals import values_preserved
+from lcpg_model.compiler.layout import Layout
+from lcpg_model.compiler.rows import ALGEBRAIC
+
+
+def is_semidefinite(variable: Any) -> bool:
+    return bool(variable.attributes["PSD"] or variable.attributes["NSD"])
+
+
+class Cones:
+    def __init__(self, layout: Layout, given: list[Any]) -> None:
+        self.layout, self.given = layout, given
+        used = {variable.id for constraint in given for variable in constraint.variables()}
+        self.variables = [v for v in layout.variables if v.id in used or is_semidefinite(v)]
+        self._attributes = [
+            v >> 0 if v.attributes["PSD"] else v << 0 for v in self.variables if is_semidefinite(v)
+        ]
+
+    @property
+    def largest_side(self) -> int:
+        """Of the semidefinite constraints."""
+        sides = [c.shape[-1] for c in self.given + self._attributes if isinstance(c, PSD)]
+        return max(sides, default=0)
+
+    def constraints(self, x: Any) -> list[Any]:
+        # Copies, so that the user's constraints get their duals only from a finished solve.
+        return [c.copy() for c in self.given] + self.layout.ties(self.variables, x)
+
+    def collect_duals(self, constraints: list[Any], factor: float) -> list[Any]:
+        return [
+            [None if dual.value is None else factor * dual.value for dual in c.dual_variables]
+            for c in constraints[: len(self.given)]
+        ]
+
+    def violation(self, x: Array) -> float:
+        with values_preserved(self.variables):
+            for variable in self.variables:
+                variable.save_value(self.layout.value(variable, x))
+            return max(
+                float(np.max(_excess(c), initial=0.0)) for c in self.given + self._attributes
+            )
+
+
+def _excess(constraint: Any) -> Array:
+    """CVXPY's own residuals for the exponential and power cones each solve a problem."""
+    if isinstance(constraint, (*ALGEBRAIC, SOC)):
+        return np.asarray(constraint.residual)
+    args = [dense(arg.value) for arg in constraint.args]
+    if isinstance(constraint, PSD):
+        return -np.linalg.eigvalsh(args[0] + np.swapaxes(args[0], -1, -2).conj()) / 2
+    if isinstance(constraint, ExpCone):
+        x, y, z = args
+        gap = x + special.rel_entr(np.maximum(y, 0), np.maximum(z, 0) + 1e-12)
+        return np.array([-y, -z, np.minimum(gap, np.where(y > 0, y * np.exp(x / y) - z, gap))])
+    if isinstance(constraint, PowCone3D):
+        x, y, z = args
+        alpha = np.reshape(constraint.alpha.value, x.shape)
+        return _power_excess(np.array([x, y]), np.array([alpha, 1 - alpha]), z, 0)
+    if isinstance(constraint, PowConeND):
+        return _power_excess(args[0], constraint.alpha.value, args[1], constraint.axis)
+    return np.zeros(1)  # the quadrature cones are approximations, held to the solver's tolerance
+
+
+def _power_excess(bases: Array, powers: Array, bound: Array, axis: int) -> Array:
+    # The mean has infinite slope at 0, so the bases get the solver's tolerance too.
+    mean = np.prod((np.maximum(bases, 0) + 1e-9) ** powers, axis=axis)
+    return np.append(-bases, np.abs(bound) - mean)

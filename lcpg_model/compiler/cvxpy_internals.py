@@ -1,0 +1,57 @@
+"""Everything that touches CVXPY's private or undocumented attributes."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.solution import Solution
+
+from lcpg_model.arrays import Array
+from lcpg_model.result import Result
+
+
+def value_of(leaf: Any) -> Any:
+    with warnings.catch_warnings():
+        # CVXPY warns on reading a variable with a sparsity pattern as a dense array.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return leaf.value
+
+
+@contextmanager
+def values_preserved(variables: list[Any]) -> Iterator[None]:
+    held = [variable._value for variable in variables]
+    try:
+        yield
+    finally:
+        for variable, value in zip(variables, held):
+            variable._value = value
+
+
+def geo_mean_weights(atom: Any) -> tuple[Array, Array]:
+    """Which entries have a weight, in column-major order, and those weights."""
+    return atom._keep, np.array([float(weight) for weight in atom.w])
+
+
+def reserve_ids(problem: cp.Problem) -> None:
+    """Keep this process from giving new objects the ids of an unpickled problem's."""
+    items = [*problem.variables(), *problem.parameters(), *problem.constraints]
+    ID_COUNTER.count = max([ID_COUNTER.count, *(item.id + 1 for item in items)])
+
+
+def store_outcome(problem: cp.Problem, result: Result, values: dict[int, Any]) -> None:
+    """What `Problem.unpack` does, without its second, recursive evaluation of the objective."""
+    stats = {"solve_time": result.solve_time, "num_iters": result.iterations}
+    duals = {constraint.id: constraint.dual_value for constraint in problem.constraints}
+    problem._value = result.value
+    problem._status = result.status
+    problem._solution = Solution(result.status, result.value, values, duals, stats)
+    problem._compilation_time = result.compile_time
+    problem._solve_time = result.solve_time
+    problem._solver_stats = SolverStats(
+        "LCPG", setup_time=result.compile_time, extra_stats=result, **stats
+    )

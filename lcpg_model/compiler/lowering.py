@@ -1,0 +1,130 @@
+"""Turns CVXPY expressions into graph nodes, one rule an atom."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from lcpg_model.arrays import dense
+from lcpg_model.atoms import markers
+from lcpg_model.compiler.builder import Builder
+from lcpg_model.compiler.cvxpy_internals import value_of
+from lcpg_model.compiler.layout import Layout
+from lcpg_model.compiler.rules import REFUSED, RULES
+from lcpg_model.compiler.rules_affine import over, times
+from lcpg_model.compiler.survey import (
+    HAS_PARAMETER,
+    HAS_VARIABLE,
+    Survey,
+    children_first,
+    describe,
+    first_not_finite,
+)
+from lcpg_model.compiler.terms import Term
+from lcpg_model.errors import ModelError
+from lcpg_model.oracles.affine import Affine, check_size
+from lcpg_model.oracles.graph import Mode
+from lcpg_model.oracles.linear import Slot
+
+_MODES = {markers.Smooth: Mode.NONE, markers.Prox: Mode.ALL}
+_UNKNOWN = "it has no rule. If it is smooth, give it as code with lm.blackbox."
+
+
+class UnsupportedAtom(ModelError):
+    pass
+
+
+class Lowering:
+    def __init__(self, build: Builder, survey: Survey, layout: Layout, freeze: bool) -> None:
+        self.build, self.survey, self.layout, self.freeze = build, survey, layout, freeze
+        self._terms: dict[tuple[int, Mode], Term] = {}
+        self._kept_alive: list[Any] = []  # ids above stay unique only while their objects live
+
+    def substitute(self, expr: Any, term: Term) -> None:
+        """From now on `expr` stands for `term`."""
+        self._terms.update({(id(expr), mode): term for mode in Mode})
+
+    def __call__(self, root: Any, mode: Mode = Mode.KINKS) -> Term:
+        self._kept_alive.append(root)
+        for expr, own_mode in children_first(
+            (root, mode), self._children, lambda item: (id(item[0]), item[1]) in self._terms
+        ):
+            self._terms[id(expr), own_mode] = self._lower(expr, own_mode)
+        return self._terms[id(root), mode]
+
+    def _children(self, item: tuple[Any, Mode]) -> list[tuple[Any, Mode]]:
+        expr, mode = item
+        has_rule = type(expr) in RULES or type(expr) is cp.perspective
+        if not (has_rule and self.survey.contents(expr) & HAS_VARIABLE):
+            return []
+        return [(arg, _MODES.get(type(expr), mode)) for arg in expr.args]
+
+    def _lower(self, expr: Any, mode: Mode) -> Term:
+        if not self.survey.contents(expr) & HAS_VARIABLE:
+            return self._data(expr)
+        if isinstance(expr, cp.Variable):
+            parts = {p.imaginary: p.vector(expr.size) for p in self.layout.parts[expr.id]}
+            real = parts.get(False) or Affine.constant(np.zeros(expr.size))
+            return Term.of(expr.shape, real, parts.get(True))
+        args = [self._terms[id(arg), own] for arg, own in self._children((expr, mode))]
+        if not args:
+            reason = REFUSED.get(type(expr), _UNKNOWN)
+            raise UnsupportedAtom(
+                f"The atom {type(expr).__name__} in {describe(expr)} is not supported: {reason}"
+            )
+        if any(arg.size == 0 for arg in args) and all(arg.size == 0 or arg.fixed for arg in args):
+            empty = [dense(arg.read()) if arg.read else np.zeros(arg.shape) for arg in args]
+            return Term.of(expr.shape, Affine.constant(np.asarray(expr.numeric(empty))))
+        self.build.mode, self.build.origin = mode, expr
+        try:
+            check_size(expr.size)
+            lowered = RULES.get(type(expr), self._perspective)(self.build, expr, *args)
+        except ZeroDivisionError:
+            raise ModelError(f"{describe(expr)} divides by zero. Check the divisor.") from None
+        except ModelError as error:
+            raise type(error)(f"In {describe(expr)}: {error}") from None
+        return Term.of(expr.shape, *(lowered if isinstance(lowered, tuple) else (lowered,)))
+
+    def _perspective(self, build: Builder, atom: Any, scale: Term, *variables: Term) -> Affine:
+        build.require_positive(scale.vector, closed=True)
+        mode, inner = build.mode, Lowering(build, self.survey, self.layout, self.freeze)
+        self._kept_alive.append(inner)
+        for variable, term in zip(atom.f.variables(), variables):
+            ratio = over(build, term.vector, scale.broadcast(term.shape))
+            inner.substitute(variable, Term.of(term.shape, ratio))
+        return times(build, scale.vector, inner(atom.f, mode).vector)
+
+    def _data(self, expr: Any) -> Term:
+        def evaluate() -> Any:
+            with np.errstate(all="ignore"):
+                value = value_of(expr)
+            if found := first_not_finite(value):
+                raise ModelError(f"{describe(expr)} evaluates to {found}. Check its data.")
+            return value if sp.issparse(value) else np.reshape(value, expr.shape)
+
+        read: Callable[[], Any] = evaluate
+        parametric = self.survey.contents(expr) & HAS_PARAMETER
+        fixed = self.freeze or not parametric
+        if fixed:
+            if parametric:
+                self.build.number(expr)
+            value = expr.value if isinstance(expr, cp.Constant) else evaluate()
+            value = value if sp.issparse(value) else np.asarray(value)
+            read = lambda: value  # noqa: E731
+        if value.dtype.kind != "c" if fixed else not expr.is_complex():
+            return self._real_data(expr, read, fixed)
+        term = self._real_data(expr, lambda: read().real, fixed)
+        term.imag = self._real_data(expr, lambda: read().imag, fixed)
+        return term
+
+    def _real_data(self, expr: Any, read: Callable[[], Any], fixed: bool) -> Term:
+        def vector() -> Affine:
+            check_size(expr.size)
+            if fixed:
+                return Affine.constant(dense(read()))
+            slot = Slot(read=read, constants=read, nonneg=expr.is_nonneg())
+            return self.build.graph.apply(slot, [], expr.size, origin=expr)
+
+        return Term(expr.shape, vector, read, fixed)

@@ -1,0 +1,173 @@
+"""Turns constraints into rows, in the smoothest form that describes the same set."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, NonPos, Zero
+
+from lcpg_model.arrays import Array
+from lcpg_model.compiler.builder import Builder
+from lcpg_model.compiler.lowering import Lowering, UnsupportedAtom
+from lcpg_model.compiler.survey import describe
+from lcpg_model.errors import ModelError
+from lcpg_model.oracles import reductions
+from lcpg_model.oracles.affine import ENTRY_MASK, NODE_SHIFT, Affine, concatenate, interleave
+from lcpg_model.oracles.graph import CONSTANT, NONLINEAR, Graph, Mode
+from lcpg_model.oracles.kept import is_l1
+from lcpg_model.oracles.rows import Kind
+
+ALGEBRAIC = (Inequality, NonPos, NonNeg, Equality, Zero)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`factor` times the multiplier of each row adds to entry `entries` of a constraint's dual."""
+
+    vector: Affine
+    kinds: Array
+    entries: Array
+    factor: complex = 1.0
+
+    @staticmethod
+    def of(vector: Affine, kind: Any, factor: complex = 1.0) -> "Rows":
+        return Rows(vector, np.full(vector.size, kind), np.arange(vector.size), factor)
+
+
+def constraint_rows(lower: Lowering, constraint: Any) -> list[Rows] | None:
+    """None for a convex constraint that is passed to CVXPY as it stands."""
+    if isinstance(constraint, cp.FiniteSet):
+        raise ModelError(
+            f"{describe(constraint)} is discrete, and LCPG is a continuous method. "
+            "Use a mixed-integer solver."
+        )
+    if not isinstance(constraint, ALGEBRAIC):
+        if constraint.is_dcp():
+            return None
+        return _inequality(lower.build, lower(_cone_excess(constraint)).vector)
+    try:
+        term = lower(constraint.expr)
+    except UnsupportedAtom:
+        if constraint.is_dcp():
+            return None
+        raise
+    if isinstance(constraint, Equality | Zero):
+        imaginary = _equality(lower.build, term.imag.vector, 1j) if term.imag else []
+        return _equality(lower.build, term.vector, 1.0) + imaginary
+    return _inequality(lower.build, -term.vector if isinstance(constraint, NonNeg) else term.vector)
+
+
+def _cone_excess(constraint: Any) -> Any:
+    if isinstance(constraint, PSD):
+        matrix = constraint.args[0]
+        adjoint = cp.swapaxes(matrix, -1, -2)
+        hermitian = (matrix + (cp.conj(adjoint) if matrix.is_complex() else adjoint)) / 2
+        return cp.lambda_max(-cp.hermitian_wrap(hermitian) if matrix.ndim == 2 else -hermitian)
+    if isinstance(constraint, SOC):
+        bound, vectors = constraint.args
+        return cp.pnorm(vectors, 2, axis=constraint.axis if vectors.ndim == 2 else None) - bound
+    raise ModelError(
+        f"{describe(constraint)} needs affine arguments. Tie new variables to them by equalities."
+    )
+
+
+def _inequality(build: Builder, vector: Affine) -> list[Rows]:
+    if build.graph.degree(vector) != NONLINEAR:
+        return [Rows.of(vector, Kind.AFFINE)]
+    nonlinear = build.graph.row_maximum(vector, "degree") == NONLINEAR
+    rows = Rows.of(vector, np.where(nonlinear, Kind.STRICT, Kind.AFFINE))
+    while (pieces := _pieces_of_maximum(build.graph, rows)) is not None:
+        rows = pieces
+    return [replace(rows, vector=_smooth_sphere(build, rows.vector, equality=False))]
+
+
+def _equality(build: Builder, vector: Affine, factor: complex) -> list[Rows]:
+    vector = _smooth_sphere(build, vector, equality=True)
+    if not any(build.graph.nodes[source].sided for source in vector.sources):
+        return [Rows.of(vector, Kind.EQUALITY, factor)]
+    # Each side keeps its own convex kinks exact.
+    return [Rows.of(vector, Kind.OPPOSED, factor), Rows.of(-vector, Kind.OPPOSED, -factor)]
+
+
+def _one_kink(graph: Graph, vector: Affine) -> tuple[Any, Affine, Affine] | None:
+    """If each row has one entry of the same kept node: that node, those entries, and the rest."""
+    kept = [source for source in vector.sources if graph.nodes[source].keepable]
+    if len(kept) != 1:
+        return None
+    on_node = vector.columns >> NODE_SHIFT == kept[0]
+    own = vector.where(on_node).shifted(-vector.offset)
+    return (graph.nodes[kept[0]], own, vector.where(~on_node)) if own.is_selection else None
+
+
+def _pieces_of_maximum(graph: Graph, rows: Rows) -> Rows | None:
+    """`max(a, b) <= c` as `a <= c` and `b <= c`, which need no kept term."""
+    found = _one_kink(graph, rows.vector)
+    if found is None:
+        return None
+    node, own, rest = found
+    if node.op.name not in ("abs", "pos", "max") or (own.weights < 0).any():
+        return None
+    pieces = node.args[0]
+    if node.op.name != "max":
+        pieces = interleave([pieces, -pieces if node.op.name == "abs" else pieces * 0.0])
+    count = pieces.size // node.size
+    if rest.rows.size * count > 20 * (rest.rows.size + pieces.rows.size):
+        return None  # copying the rest to each piece would make the rows dense
+    chosen = pieces.take((own.columns & ENTRY_MASK)[:, None] * count + np.arange(count))
+    repeated = np.arange(own.size).repeat(count)
+    vector = chosen * own.weights[repeated] + rest.take(repeated)
+    return Rows(vector, rows.kinds[repeated], rows.entries[repeated])
+
+
+def _smooth_sphere(build: Builder, vector: Affine, equality: bool) -> Affine:
+    """`|z| - r` as `(|z|^2 - r^2) / 2r`, which has the same zeros and there the same gradient."""
+    graph = build.graph
+    found = _one_kink(graph, vector)
+    if found is None:
+        return vector
+    node, own, rest = found
+    round_norm = node.op.name == "abs" or (node.op.name == "norm" and node.op.constants == 2)
+    if not round_norm or graph.degree(rest) != CONSTANT:
+        return vector
+    if any(graph.nodes[source].sided for source in node.args[0].sources):
+        return vector
+    if not (equality or (own.weights > 0).all()):
+        return vector
+    if rest.sources:  # with a Parameter for radius; the kink at 0 is still far from the boundary
+        norms = graph.apply(node.op, node.args, node.size, Mode.NONE, node.origin)
+        return graph.reading(own, norms) + rest
+    radius = -rest.offset / own.weights
+    if (radius <= 0).any():
+        return vector
+    op = reductions.sum_squares(node.args[0].size // node.size)
+    squares = graph.apply(op, node.args, node.size, Mode.NONE, node.origin)
+    return graph.reading(own * (0.5 / radius), squares).shifted(rest.offset / 2)
+
+
+def objective_rows(graph: Graph, objective: Affine) -> tuple[Affine, list[Rows]]:
+    """Moves abs and hinge terms of the objective into rows with bounded multipliers.
+
+    There they get what constraints get: the fast solvers, curvature and second-order corrections.
+    """
+    rows, moved = [], np.zeros(objective.weights.size, dtype=bool)
+    nodes = objective.columns >> NODE_SHIFT
+    for name, kind in (("abs", Kind.ABS_TERM), ("pos", Kind.HINGE_TERM)):
+        chosen = [
+            source
+            for source in objective.sources
+            if (node := graph.nodes[source]).keepable
+            and node.op.name == name
+            and not is_l1(node)
+            and not any(graph.nodes[below].sided for below in node.args[0].sources)
+        ]
+        own = np.isin(nodes, chosen) & (objective.weights > 0)
+        if own.any():
+            args = [graph.nodes[source].args[0] for source in chosen]
+            starts = np.cumsum([0] + [arg.size for arg in args])[
+                np.searchsorted(chosen, nodes[own])
+            ]
+            entries = concatenate(args).take(starts + (objective.columns[own] & ENTRY_MASK))
+            rows.append(Rows.of(entries * objective.weights[own], kind))
+            moved |= own
+    return objective.where(~moved), rows

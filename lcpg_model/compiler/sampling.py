@@ -1,0 +1,2 @@
+def replace_sampled_terms(lower, goal):
+    return []

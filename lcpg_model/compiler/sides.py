@@ -1,0 +1,62 @@
+"""Finds from which side each nonsmooth node enters, and so what the subproblem will hold."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lcpg_model.arrays import Array
+from lcpg_model.compiler.survey import describe
+from lcpg_model.errors import ModelError
+from lcpg_model.oracles.affine import NODE_SHIFT, Affine
+from lcpg_model.oracles.graph import Graph, Node
+from lcpg_model.oracles.kept import groups_of, is_l1
+
+
+@dataclass
+class Sides:
+    kept: list[Node] = field(default_factory=list)  # may be kept exact, beyond weighted l1
+    groups: list[Node] = field(default_factory=list)  # those of them that are group-l2 norms
+    under_smooth: list[Node] = field(default_factory=list)  # kinks inside a linearised function
+    l1: bool = False
+
+
+def find_sides(graph: Graph, outputs: Affine) -> Sides:
+    """`outputs` are each modelled from above."""
+    signs: dict[int, set[int]] = defaultdict(set)
+    sides, inside_smooth, inside_kept = Sides(), set(), set()
+
+    def pass_down(vector: Affine, factors: set[int]) -> None:
+        sided = vector.where(graph.per_entry(vector, "sided").astype(bool))
+        keys: Array = np.unique((sided.columns >> NODE_SHIFT) * np.sign(sided.weights).astype(int))
+        for key in keys.tolist():
+            signs[abs(key)] |= {factor * (1 if key > 0 else -1) for factor in factors}
+
+    pass_down(outputs, {1})
+    for number in range(len(graph.nodes) - 1, 0, -1):
+        if number not in signs:
+            continue
+        node = graph.nodes[number]
+        if node.op.accuracy and -1 in signs[number]:
+            raise ModelError(
+                f"{describe(node.origin)} can enter on its concave side, where an upper bound "
+                "would not keep the model's constraints. Remove lm.smoothed there; give any "
+                "Parameter that multiplies it a sign."
+            )
+        kept = node.keepable and node.op.curvature in signs[number]
+        if kept and is_l1(node) and number not in inside_kept:
+            sides.l1 = True
+        elif kept:
+            sides.kept.append(node)
+            if groups_of(node, node.args[0]) is not None:
+                sides.groups.append(node)
+        if node.keepable and node.op.kinked and number in inside_smooth:
+            sides.under_smooth.append(node)
+        for arg, direction in zip(node.args, node.monotone):
+            pass_down(arg, {direction * sign for sign in signs[number]} if direction else {1, -1})
+            passes_on = node.op.linear or node.op.lipschitz is not None or node.is_scaling
+            if number in inside_smooth or not (passes_on or (node.keepable and direction)):
+                inside_smooth.update(arg.sources)
+            if kept or number in inside_kept:
+                inside_kept.update(arg.sources)
+    return sides

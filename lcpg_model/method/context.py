@@ -1,0 +1,66 @@
+"""What the parts of one run share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lcpg_model.arrays import Array
+from lcpg_model.method import curvature
+from lcpg_model.method.estimators import Estimator
+from lcpg_model.method.goal import Goal, geometric_gap, harmonic_gap
+from lcpg_model.method.journal import Journal
+from lcpg_model.options import Options
+from lcpg_model.oracles.model import Model, Point, Slopes
+from lcpg_model.subproblem.choice import OWN_SOLVERS
+from lcpg_model.subproblem.data import Solver
+
+LEVEL_RATE = 0.25
+
+
+@dataclass
+class Context:
+    options: Options
+    solver: Solver
+    journal: Journal
+    rng: np.random.Generator
+    estimator: Estimator
+    constants: Array | None = None  # the objective's and each row's, for step="fixed"
+    subproblems: int = 0
+    level_floor: float = 1e-10  # for the conic solvers, which are less exact
+
+    @property
+    def is_conic(self) -> bool:
+        return self.options.solver not in (None, *OWN_SOLVERS)
+
+    @property
+    def inexact(self) -> bool:
+        return self.options.inexact or self.options.solver == "CONEX"
+
+    @property
+    def gap_left(self) -> Callable[[int], float]:
+        if self.options.levels == "harmonic":
+            return harmonic_gap
+        if self.options.strong_convexity and self.constants is not None:
+            smooth, strong = self.constants[0], self.options.strong_convexity
+            return geometric_gap((smooth - strong) / (2 * smooth - strong))  # Theorem 12, a = 1/2
+        return geometric_gap(LEVEL_RATE)
+
+    def curvature(
+        self, model: Model, goal: Goal, point: Point, slopes: Slopes
+    ) -> curvature.Curvature:
+        """The richest model of curvature that the size and the solver can afford."""
+        optimising, rows = bool(goal.objective_weight), model.kinds.size
+        length = max(1.0, float(np.linalg.norm(point.x)))
+        scale = (slopes.objective_norm or 1.0) / length if optimising else 0.1 / length
+        if optimising and self.constants is not None:
+            return curvature.Curvature(self.constants[0] or scale, self.constants[1:])
+        known = model.objective_squares if optimising else None
+        large = model.size > curvature.DENSE_SIZE
+        if self.options.solver == "CONEX" or (large and self.is_conic and known is None):
+            return curvature.Secant(scale, np.zeros(rows))
+        if not large:
+            return curvature.DenseQuasiNewton(scale, rows, np.maximum(np.abs(point.x), 1.0), known)
+        if self.options.solver == "NATIVE":
+            known = None
+        return curvature.LimitedQuasiNewton(scale, rows, model.size, known)

@@ -1,0 +1,139 @@
+"""What one descent works towards: which rows are hard, at what levels, and what the rest cost."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lcpg_model.arrays import Array
+from lcpg_model.oracles.model import Model, Point, Slopes
+
+# Levels stop this far below the limit, relative to the size of the row's terms.
+LEVEL_FLOOR = 1e-12
+# A row's weight may grow this much in one iteration, and this much in all.
+WEIGHT_GROWTH, WEIGHT_RANGE = 10.0, 1e12
+
+
+def harmonic_gap(iteration: int) -> float:
+    """What is left of the first gap after increments of 1 / ((k + 1)(k + 2)) of it."""
+    return 1 / (iteration + 1)
+
+
+def geometric_gap(rate: float) -> Callable[[int], float]:
+    return lambda iteration: rate**iteration
+
+
+def has_no_interior(model: Model) -> Array:
+    """Rows that can only be met by a penalty, whatever the point."""
+    return ~model.is_affine & ~model.is_strict & ~model.is_term
+
+
+class Goal:
+    """Minimise the objective. `soft` rows are exact penalties, with weights found on the way."""
+
+    objective_weight = 1.0
+
+    def __init__(
+        self, model: Model, point: Point, soft: Array, gap_left: Callable[[int], float]
+    ) -> None:
+        self.model, self.soft, self.gap_left = model, soft, gap_left
+        self.leveled = model.is_strict & ~soft
+        self.priced = soft | model.is_term
+        self.linear = ~self.leveled & ~self.priced
+        self.first_gap = np.where(self.leveled, -point.rows / 2, 0.0)
+        self.weights = np.where(model.is_term, self.objective_weight, 0.0)
+        self.anchors = np.zeros(soft.size)  # priced rows cost nothing at or below these
+        self._least_weights = np.zeros(soft.size)
+        self._most_weights: Array | None = None
+
+    def levels(self, iteration: int, point: Point, slopes: Slopes, floor: float) -> Array:
+        """The value that each row aims at or below."""
+        least_gap = floor * slopes.magnitudes[1:]
+        gaps = np.minimum(self.first_gap * self.gap_left(iteration), -point.rows)
+        # An affine row that is off only by rounding is left so: mending it could cost descent.
+        leeway = 10 * floor * (slopes.magnitudes[1:] + 1e-2 * slopes.row_norms)
+        rounding = np.clip(point.rows, np.where(self.model.is_two_sided, -leeway, 0.0), leeway)
+        hard = np.where(self.leveled, -np.maximum(gaps, least_gap), rounding)
+        return np.where(self.priced, self.anchors, hard)
+
+    def increment(self, iteration: int) -> float:
+        """The least rise of a level after this iteration."""
+        share = self.gap_left(iteration) - self.gap_left(iteration + 1)
+        return float(self.first_gap[self.leveled].min(initial=np.inf)) * share
+
+    def intervals(self, may_grow: bool) -> tuple[Array, Array]:
+        """The bounds on the multipliers."""
+        weights = self.weights
+        if may_grow and self._most_weights is not None:
+            grown = np.minimum(WEIGHT_GROWTH * weights, self._most_weights)
+            weights = np.where(self.soft, grown, weights)
+        upper = np.where(self.priced, weights, np.inf)
+        return np.where(self.model.is_two_sided, -upper, 0.0), upper
+
+    def calibrate(self, slopes: Slopes) -> None:
+        """Keep the weights within reach of the multipliers that these slopes suggest."""
+        if not self.soft.any():
+            return
+        norms = slopes.row_norms
+        usual = np.median(norms[norms > 0]) if norms.any() else 1.0
+        natural = (slopes.objective_norm or usual) / np.where(norms > 0, norms, usual)
+        if self._most_weights is None:
+            self._most_weights, self._least_weights = WEIGHT_RANGE * natural, 1e-2 * natural
+            self.weights = np.where(self.soft, natural, self.weights)
+        self._least_weights = np.minimum(self._least_weights, 1e-2 * natural)
+
+    def reweigh(self, multipliers: Array) -> None:
+        """Raise weights above the multipliers, and let needlessly high ones fall slowly."""
+        if self._most_weights is None:
+            return
+        needed = np.maximum(1.5 * np.abs(multipliers), self._least_weights)
+        weights = np.maximum(needed, (self.weights + needed) / 2)
+        self.weights = np.where(
+            self.soft, np.minimum(weights, self.intervals(True)[1]), self.weights
+        )
+
+    def penalty(self, excess: Array) -> float:
+        """The cost of the priced rows, given each row less its level."""
+        return float(self.weights @ self.model.excess(excess))
+
+    def merit(self, point: Point) -> float:
+        return self.objective_weight * point.base + self.penalty(point.rows - self.anchors)
+
+    def is_reached(self, point: Point, slopes: Slopes) -> bool:
+        return False
+
+
+class FeasibilityGoal(Goal):
+    """Minimise the distance to where each inequality holds with a margin, until all are strict."""
+
+    objective_weight = 0.0
+
+    def __init__(
+        self, model: Model, point: Point, slopes: Slopes, margin: float, equalities_too: bool
+    ) -> None:
+        super().__init__(model, point, model.is_strict | has_no_interior(model), harmonic_gap)
+        self.equalities_too = equalities_too
+        size = max(1.0, float(np.abs(point.x).max(initial=0.0)))
+        scales = np.maximum(slopes.row_norms, 1e-2 * np.abs(point.rows) / size)
+        self.scales = np.where(scales > 0, scales, 1.0)
+        self.weights = np.where(self.soft, 1 / self.scales, 0.0)
+        reach = np.minimum(
+            self.scales * size, np.where(slopes.magnitudes[1:] > 0, slopes.magnitudes[1:], np.inf)
+        )
+        self.anchors = np.where(model.is_strict, -margin * reach, 0.0)
+
+    def calibrate(self, slopes: Slopes) -> None:
+        """The weights stay as they are."""
+
+    def is_reached(self, point: Point, slopes: Slopes) -> bool:
+        if self.equalities_too:
+            misses = (self.model.excess(point.rows) / self.scales)[has_no_interior(self.model)]
+            if (misses > 1e-6).any():
+                return False
+        # Well inside, so that rounding cannot pass a set without interior.
+        inside = (point.rows <= self.anchors / 100) & is_strictly_inside(point, slopes)
+        return bool(inside[self.model.is_strict].all())
+
+
+def is_strictly_inside(point: Point, slopes: Slopes, margin: float = LEVEL_FLOOR / 100) -> Array:
+    """Rows that are negative by more than rounding, so the user's own evaluation agrees."""
+    return point.rows < -margin * slopes.magnitudes[1:]

@@ -1,0 +1,85 @@
+"""Makes a point usable: within the bounds, the affine rows, the cones and the atoms' domains."""
+
+import numpy as np
+
+from lcpg_model.arrays import Array, largest
+from lcpg_model.method.certificate import FEASIBILITY
+from lcpg_model.method.context import Context
+from lcpg_model.oracles.model import Model
+from lcpg_model.subproblem.data import Metric, Request, Subproblem
+from lcpg_model.subproblem.screening import solve_screened
+
+
+def sampled(
+    rng: np.random.Generator, model: Model, around: Array, ranges: tuple[Array, Array]
+) -> Array:
+    """Uniform within `ranges` or else finite bounds; otherwise normal about `around`."""
+    lower, upper = (np.where(np.isnan(own), box, own) for own, box in zip(ranges, model.box))
+    uniform = lower + (upper - lower) * rng.random(model.size)
+    return np.where(np.isfinite(uniform), uniform, perturbed(rng, model, around, 1.0))
+
+
+def perturbed(rng: np.random.Generator, model: Model, x: Array, radius: float) -> Array:
+    """A random neighbour, reflected at the bounds: clipping would leave it on the same corner."""
+    lower, upper = model.box
+    reach = np.minimum(radius * np.maximum(np.abs(x), 1.0), (upper - lower) / 2)
+    x = x + reach * rng.standard_normal(x.size)
+    return np.clip(
+        np.where(x < lower, 2 * lower - x, np.where(x > upper, 2 * upper - x, x)), lower, upper
+    )
+
+
+def projected(context: Context, model: Model, x: Array) -> Array | None:
+    """The nearest point that meets the bounds, affine rows and cones, clear of domains' edges."""
+    rows = np.flatnonzero((~model.is_strict & ~model.is_term)[model.is_affine])
+    matrix, offsets = model.matrix[rows], model.offsets[rows]
+    equal = model.is_two_sided[model.is_affine][rows]
+
+    def is_met(x: Array) -> bool:
+        values = matrix @ x + offsets
+        scales = abs(matrix) @ np.maximum(np.abs(x), 1e-2) + np.abs(offsets)
+        if (np.where(equal, np.abs(values), values) > FEASIBILITY / 100 * scales).any():
+            return False
+        return not model.cones or model.cones.violation(x) <= FEASIBILITY / 10 * max(
+            1.0, largest(x)
+        )
+
+    for clearance in (1e-1, 1e-4, 1e-8, 0.0) if model.has_edges else (0.0,):
+        lower, upper = _clear_of_edges(model, x, clearance)
+        point = np.clip(x, lower, upper)
+        if is_met(point):
+            return point
+        target = x
+        for _ in range(3):  # a second projection, from close by, mends the first one's error
+            problem = Subproblem(
+                point,
+                point - target,
+                Metric(1.0),
+                lower,
+                upper,
+                matrix @ point + offsets,
+                matrix,
+                np.zeros(rows.size),
+                np.where(equal, -np.inf, 0.0),
+                np.full(rows.size, np.inf),
+                cones=model.cones,
+            )
+            context.subproblems += 1
+            request = Request(np.zeros(rows.size), step_size=max(1.0, largest(point)))
+            if (solution := solve_screened(context.solver, problem, request)) is None:
+                break
+            target = point = np.clip(point + solution.step, lower, upper)
+            if is_met(point):
+                return point
+    return None
+
+
+def _clear_of_edges(model: Model, x: Array, clearance: float) -> tuple[Array, Array]:
+    """Bounds that keep a variable inside its domain, without moving one that already is."""
+    lower, upper = model.box
+    room = clearance * np.minimum((upper - lower) / 2, 1.0)
+    low, high = model.lower.edge, model.upper.edge
+    return (
+        np.maximum(lower, low + np.where(x > low, np.minimum(room, (x - low) / 2), room)),
+        np.minimum(upper, high - np.where(x < high, np.minimum(room, (high - x) / 2), room)),
+    )

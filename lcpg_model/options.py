@@ -1,0 +1,102 @@
+"""The options of `solve`, checked before any work is done."""
+
+import math
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from lcpg_model.errors import OptionError, suggestion
+
+_CHOICES = {
+    "algorithm": ["lcpg", "lcspg", "lcsvrg"],
+    "step": ["adaptive", "fixed"],
+    "levels": ["geometric", "harmonic"],
+    "output": ["last", "random"],
+}
+_LEAST_INTEGER = {"max_iter": 0, "seed": 0, "best_of": 1, "batch_size": 1}
+_POSITIVE = ("tol", "time_limit", "strong_convexity")
+_FLAGS = ("verbose", "warm_start", "inexact")
+
+
+@dataclass(frozen=True)
+class Options:
+    solver: str | None = None
+    algorithm: str = "lcpg"
+    step: str = "adaptive"
+    levels: str = "geometric"
+    tol: float = 1e-6
+    max_iter: int = 5_000
+    time_limit: float = math.inf
+    seed: int = 0
+    best_of: int = 1
+    verbose: bool = False
+    warm_start: bool = True
+    solver_opts: Mapping[str, Any] = field(default_factory=dict)
+    callback: Callable[[Any], Any] | None = None
+    executor: Any = None
+    batch_size: int | None = None
+    inexact: bool = False
+    strong_convexity: float | None = None
+    output: str = "last"
+
+    @property
+    def is_stochastic(self) -> bool:
+        return self.algorithm != "lcpg"
+
+
+def parse_options(given: dict[str, Any]) -> Options:
+    """None stands for an option's default."""
+    known = [option.name for option in fields(Options)]
+    for name in given:
+        if name not in known:
+            raise OptionError(f"There is no option {name!r}.{suggestion(name, known)}")
+    options = Options(**{k: _checked(k, value) for k, value in given.items() if value is not None})
+    if options.batch_size and not options.is_stochastic:
+        raise OptionError("batch_size needs algorithm='lcspg' or 'lcsvrg'.")
+    if options.strong_convexity and (options.step, options.levels) != ("fixed", "geometric"):
+        raise OptionError("strong_convexity sets the rate of levels='geometric' with step='fixed'.")
+    if options.executor is not None and options.callback is not None:
+        raise OptionError(
+            "A callback cannot watch starts that run on an executor. Drop one of them."
+        )
+    return options
+
+
+def _checked(name: str, value: Any) -> Any:
+    def refuse(wanted: str) -> OptionError:
+        return OptionError(f"{name} must be {wanted}, not {value!r}.")
+
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if name in _CHOICES and not (isinstance(value, str) and value in _CHOICES[name]):
+        raise OptionError(f"{name}={value!r} is unknown.{suggestion(value, _CHOICES[name])}")
+    if name in _LEAST_INTEGER:
+        if not (is_number and isinstance(value, Integral) and int(value) >= _LEAST_INTEGER[name]):
+            raise refuse(f"an integer of at least {_LEAST_INTEGER[name]}")
+        return int(value)
+    if name in _POSITIVE:
+        if not (is_number and value > 0 and (name == "time_limit" or math.isfinite(value))):
+            raise refuse("a positive number")
+        if name == "tol" and value >= 1:
+            raise refuse("below 1, since it is relative")
+        return float(value)
+    if name in _FLAGS:
+        if not isinstance(value, Integral | np.bool_):
+            raise refuse("True or False")
+        return bool(value)
+    if name == "solver":
+        if not isinstance(value, str):
+            raise refuse("a solver's name or None")
+        return value.upper()
+    if name == "solver_opts" and not (
+        isinstance(value, Mapping) and all(isinstance(key, str) for key in value)
+    ):
+        raise refuse("a dict of the solver's own options")
+    if name == "callback" and not callable(value):
+        raise refuse("a function of one iterate")
+    if name == "executor" and not (isinstance(value, Executor) or hasattr(value, "submit")):
+        raise refuse("a concurrent.futures.Executor or a Dask Client")
+    return value

@@ -1,0 +1,121 @@
+"""Linear and bilinear maps too large to fold into an `Affine`, and the slots of Parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lcpg_model.arrays import Array, Matrix, dense
+from lcpg_model.oracles.op import Op
+
+# Sparse products release the interpreter lock; below this size a thread costs more than it saves.
+HEAVY_ENTRIES = 30_000
+
+
+def compact(matrix: Matrix) -> Matrix:
+    """The matrix as products read it fastest: doubles and 32-bit indices, copied only if need be."""
+    if not sp.issparse(matrix):
+        return np.asarray(matrix, dtype=float)
+    if matrix.format not in ("csr", "csc"):
+        matrix = matrix.tocsr()
+    index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
+    parts = (
+        matrix.data.astype(float, copy=False),
+        matrix.indices.astype(index, copy=False),
+        matrix.indptr.astype(index, copy=False),
+    )
+    return (sp.csr_array if matrix.format == "csr" else sp.csc_array)(parts, shape=matrix.shape)
+
+
+@dataclass(eq=False, kw_only=True)
+class Loaded(Op):
+    """An op whose data is read again at each solve, since it may hold Parameters."""
+
+    read: Callable[[], Any]
+
+    def load(self) -> None:
+        raise NotImplementedError
+
+
+@dataclass(eq=False, kw_only=True)
+class Slot(Loaded):
+    name: str = "parameter"
+
+    def load(self) -> None:
+        self.values = dense(self.read()).astype(float).ravel()
+
+    def forward(self, args: list[Array]) -> tuple[Array, Any]:
+        return self.values, None
+
+
+@dataclass(eq=False, kw_only=True)
+class MatrixTimes(Loaded):
+    """`matrix @ Z` for an argument Z with `width` columns."""
+
+    name: str = "matrix product"
+    linear: bool = True
+    width: int
+
+    def load(self) -> None:
+        self.matrix = compact(self.read())
+        self.transposed = self.matrix.T
+        self.heavy = sp.issparse(self.matrix) and self.matrix.nnz > HEAVY_ENTRIES
+
+    def forward(self, args: list[Array]) -> tuple[Array, Any]:
+        operand = args[0] if self.width == 1 else args[0].reshape(-1, self.width)
+        return (self.matrix @ operand).ravel(), None
+
+    def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
+        if sp.issparse(adjoint):
+            if self.width == 1:
+                return [adjoint @ self.matrix]
+            return [adjoint @ sp.kron(self.matrix, sp.eye_array(self.width), format="csr")]
+        count = adjoint.shape[0]
+        if count == self.width == 1:
+            return [(self.transposed @ adjoint[0])[None, :]]
+        columns = adjoint.reshape(count, -1, self.width).transpose(1, 0, 2)
+        pulled = self.transposed @ columns.reshape(-1, count * self.width)
+        return [pulled.reshape(-1, count, self.width).transpose(1, 0, 2).reshape(count, -1)]
+
+
+@dataclass(eq=False, kw_only=True)
+class MatrixProduct(Op):
+    """The product of two varying matrices, the first with `inner` columns."""
+
+    name: str = "matrix product"
+    quadratic: bool = True
+    keeps_sign: bool = True
+    inner: int
+
+    def forward(self, args: list[Array]) -> tuple[Array, Any]:
+        left, right = args[0].reshape(-1, self.inner), args[1].reshape(self.inner, -1)
+        return (left @ right).ravel(), (left, right)
+
+    def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
+        left, right = saved
+        height, width = left.shape[0], right.shape[1]
+        if sp.issparse(adjoint):
+            return [
+                adjoint @ sp.kron(sp.eye_array(height), right.T, format="csr"),
+                adjoint @ sp.kron(left, sp.eye_array(width), format="csr"),
+            ]
+        stacked = adjoint.reshape(-1, height, width)
+        return [part.reshape(len(stacked), -1) for part in (stacked @ right.T, left.T @ stacked)]
+
+
+@dataclass(eq=False, kw_only=True)
+class RunningSum(Op):
+    """Cumulative sums within each run of `length` entries."""
+
+    name: str = "cumsum"
+    linear: bool = True
+    length: int
+
+    def forward(self, args: list[Array]) -> tuple[Array, Any]:
+        return args[0].reshape(-1, self.length).cumsum(axis=1).ravel(), None
+
+    def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
+        runs = dense(adjoint).reshape(-1, self.length)
+        return [runs[:, ::-1].cumsum(axis=1)[:, ::-1].reshape(adjoint.shape)]

@@ -1,0 +1,183 @@
+"""Functions of a matrix argument, given flat in row-major order."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import linalg, special
+
+from lcpg_model.arrays import Array, Matrix
+from lcpg_model.oracles.elementwise import EDGE
+from lcpg_model.oracles.op import CONCAVE, CONVEX, Op
+
+
+@dataclass(eq=False, kw_only=True)
+class MatrixFunction(Op):
+    """`function(*matrices)` gives the value and a Jacobian for each matrix."""
+
+    shapes: tuple[tuple[int, int], ...]
+    function: Callable[..., tuple[Any, list[Array]]]
+    size: int = 1
+
+    @property
+    def identity(self) -> Any:
+        return self.name, self.shapes, self.constants
+
+    def forward(self, args: list[Array]) -> tuple[Array, Any]:
+        if all(np.isfinite(arg).all() for arg in args):
+            try:
+                value, jacobians = self.function(*map(np.reshape, args, self.shapes))
+                return np.ravel(value), jacobians
+            except np.linalg.LinAlgError:
+                pass  # a singular or indefinite matrix is outside the domain
+        return np.full(self.size, np.nan), [np.full((self.size, arg.size), np.nan) for arg in args]
+
+    def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
+        return [adjoint @ jacobian.reshape(self.size, -1) for jacobian in saved]
+
+
+def _of_matrices(atom: Callable[..., Any], *shapes: tuple[int, int]) -> Callable[..., Any]:
+    def expression(*args: Any) -> Any:
+        matrices = [cp.reshape(arg, shape, order="C") for arg, shape in zip(args, shapes)]
+        return cp.hstack([atom(*matrices)])
+
+    return expression
+
+
+def _spectral(
+    name: str, side: int, of_eigenvalues: Callable[[Array], Any], atom: Any, **facts: Any
+) -> MatrixFunction:
+    """A symmetric function of a symmetric matrix's eigenvalues, given with its gradient."""
+
+    def function(matrix: Array) -> tuple[Any, list[Array]]:
+        eigenvalues, vectors = np.linalg.eigh(matrix)
+        value, slopes = of_eigenvalues(eigenvalues)
+        return value, [(vectors * slopes) @ vectors.T]
+
+    expression = _of_matrices(lambda matrix: atom(cp.symmetric_wrap(matrix)), (side, side))
+    return MatrixFunction(
+        name=name, shapes=((side, side),), function=function, expression=expression, **facts
+    )
+
+
+def largest_eigenvalues(side: int, count: float) -> MatrixFunction:
+    weights = np.clip(count - np.arange(side), 0.0, 1.0)[::-1]
+    return _spectral(
+        "lambda_sum_largest" if count != 1 else "lambda_max",
+        side,
+        lambda w: (w @ weights, weights),
+        cp.lambda_max if count == 1 else lambda matrix: cp.lambda_sum_largest(matrix, count),
+        constants=count,
+        curvature=CONVEX,
+        kinked=True,
+    )
+
+
+def log_det(side: int) -> MatrixFunction:
+    return _spectral(
+        "log_det", side, lambda w: (np.log(w).sum(), 1 / w), cp.log_det, curvature=CONCAVE
+    )
+
+
+def trace_inverse(side: int) -> MatrixFunction:
+    return _spectral(
+        "tr_inv",
+        side,
+        lambda w: ((1 / w).sum() if w[0] > 0 else np.nan, -1 / w**2),
+        cp.tr_inv,
+        curvature=CONVEX,
+        nonneg=True,
+    )
+
+
+def _rounded_to_zero(eigenvalues: Array) -> Array:
+    """Eigenvalues of a matrix that is semidefinite to a conic solver's tolerance."""
+    return np.where(eigenvalues > -1e-9 * eigenvalues[-1], np.maximum(eigenvalues, EDGE), np.nan)
+
+
+def entropy(side: int) -> MatrixFunction:
+    def of_eigenvalues(w: Array) -> tuple[float, Array]:
+        w = _rounded_to_zero(w)
+        return special.entr(w).sum(), -np.log(w) - 1
+
+    return _spectral(
+        "von_neumann_entr", side, of_eigenvalues, cp.von_neumann_entr, curvature=CONCAVE
+    )
+
+
+def trace_times_log(side: int) -> MatrixFunction:
+    """trace(X log Y), the cross term of quantum relative entropy."""
+
+    def function(first: Array, second: Array) -> tuple[Any, list[Array]]:
+        w, vectors = np.linalg.eigh(second)
+        logarithm = (vectors * np.log(w)) @ vectors.T
+        ratio = w[:, None] / w - 1
+        divided = np.where(ratio == 0, 1.0, np.log1p(ratio) / ratio) / w
+        slope = vectors @ (divided * (vectors.T @ first @ vectors)) @ vectors.T
+        return (first * logarithm).sum(), [logarithm, slope]
+
+    return MatrixFunction(name="quantum_rel_entr", shapes=((side, side),) * 2, function=function)
+
+
+def eigenvalues(side: int) -> MatrixFunction:
+    def function(matrix: Array) -> tuple[Any, list[Array]]:
+        w, vectors = np.linalg.eigh(matrix)
+        return w, [np.einsum("ik,jk->kij", vectors, vectors)]
+
+    return MatrixFunction(name="eigenvalues", shapes=((side, side),), function=function, size=side)
+
+
+def singular_values(shape: tuple[int, int], nuclear: bool) -> MatrixFunction:
+    def function(matrix: Array) -> tuple[Any, list[Array]]:
+        left, values, right = np.linalg.svd(matrix, full_matrices=False)
+        count = values.size if nuclear else 1
+        return values[:count].sum(), [left[:, :count] @ right[:count]]
+
+    return MatrixFunction(
+        name="normNuc" if nuclear else "sigma_max",
+        shapes=(shape,),
+        function=function,
+        curvature=CONVEX,
+        kinked=True,
+        nonneg=True,
+        expression=_of_matrices(cp.normNuc if nuclear else cp.sigma_max, shape),
+    )
+
+
+def matrix_fraction(shape: tuple[int, int]) -> MatrixFunction:
+    def function(matrix: Array, weight: Array) -> tuple[Any, list[Array]]:
+        solved = linalg.cho_solve(linalg.cho_factor(weight), matrix)
+        return (matrix * solved).sum(), [2 * solved, -solved @ solved.T]
+
+    shapes = (shape, (shape[0], shape[0]))
+    return MatrixFunction(
+        name="matrix_frac",
+        shapes=shapes,
+        function=function,
+        curvature=CONVEX,
+        nonneg=True,
+        expression=_of_matrices(cp.matrix_frac, *shapes),
+    )
+
+
+def inverse(side: int) -> MatrixFunction:
+    def function(matrix: Array) -> tuple[Any, list[Array]]:
+        inverted = np.linalg.inv(matrix)
+        return inverted, [-np.kron(inverted, inverted.T)]
+
+    return MatrixFunction(name="inverse", shapes=((side, side),), function=function, size=side**2)
+
+
+def perron_root(side: int) -> MatrixFunction:
+    def function(matrix: Array) -> tuple[Any, list[Array]]:
+        w, left, right = linalg.eig(matrix, left=True)
+        top = np.abs(w).argmax()
+        u, v = left[:, top].conj(), right[:, top]
+        phase = np.exp(-1j * np.angle(w[top]))
+        return np.abs(w[top]), [(phase * np.outer(u, v) / (u @ v)).real]
+
+    return MatrixFunction(
+        name="pf_eigenvalue", shapes=((side, side),), function=function, nonneg=True
+    )

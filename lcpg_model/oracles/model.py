@@ -1,0 +1,211 @@
+"""The numerical model that the method works on: an objective, rows and bounds on a flat vector."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from lcpg_model.arrays import Array, Matrix, dense, row_norms, stack_rows
+from lcpg_model.oracles.affine import Affine, concatenate
+from lcpg_model.oracles.blocks import prefers_dense, stored_entries
+from lcpg_model.oracles.graph import NONLINEAR, VARIABLES, Graph
+from lcpg_model.oracles.kept import ArgumentSweeps, KeptTerms
+from lcpg_model.oracles.rows import Kind, Side, tighten
+from lcpg_model.oracles.tape import Sweep, Tape, Trace
+from lcpg_model.subproblem.data import ConvexSet
+
+# A least-squares term's Hessian is formed only if no row of its matrix has more entries than this.
+SQUARES_ROW_LIMIT = 6
+
+
+@dataclass
+class Point:
+    x: Array
+    base: float  # the objective without the terms that are rows
+    objective: float
+    rows: Array
+    cone_violation: float
+    trace: Trace
+
+    @property
+    def is_defined(self) -> bool:
+        return bool(np.isfinite(self.objective + self.rows.sum()))
+
+
+@dataclass
+class Slopes:
+    """The first-order model at a point."""
+
+    gradient: Array
+    jacobian: Matrix
+    l1: Array | None
+    row_l1: Matrix | None
+    kept: KeptTerms
+    magnitudes: Array  # of the objective's and each row's terms, which set their rounding errors
+    term_rows: Array
+
+    @cached_property
+    def row_norms(self) -> Array:
+        norms = row_norms(self.jacobian)
+        if self.row_l1 is not None:
+            norms = np.maximum(norms, row_norms(self.row_l1))
+        for weights in self.kept.weights.values():
+            own = row_norms(weights)[1:]
+            norms[: own.size] = np.maximum(norms[: own.size], own)
+        return norms
+
+    @cached_property
+    def objective_norm(self) -> float:
+        """The size of the objective's slope, its nonsmooth terms included."""
+        parts = [self.gradient, self.row_norms[self.term_rows]]
+        parts += [] if self.l1 is None else [self.l1]
+        parts += [dense(weights[:1])[0] for weights in self.kept.weights.values()]
+        return float(np.sqrt(sum(part @ part for part in parts)))
+
+    @property
+    def is_defined(self) -> bool:
+        return bool(np.isfinite(self.magnitudes.sum()))
+
+
+class Model:
+    """Its rows are the nonlinear ones, then the affine ones that are not bounds."""
+
+    def __init__(
+        self, graph: Graph, objective: Affine, rows: Affine, kinds: Array, cones: ConvexSet | None
+    ) -> None:
+        self.graph, self.cones = graph, cones
+        self.size = graph.nodes[VARIABLES].size
+        self.all_rows, self.all_kinds = rows, kinds
+        nonlinear = graph.row_maximum(rows, "degree") == NONLINEAR
+        self._nonlinear_ids, self._affine_ids = (
+            np.flatnonzero(nonlinear),
+            np.flatnonzero(~nonlinear),
+        )
+        self.outputs = concatenate([objective, rows.take(self._nonlinear_ids)])
+        self.tape = Tape(graph, self.outputs)
+        two_sided = np.isin(kinds[nonlinear], (Kind.EQUALITY, Kind.ABS_TERM))
+        self._sweep = Sweep(self.tape, self.tape.outputs, np.append(1, ~two_sided))
+        self._argument_sweeps = ArgumentSweeps(self.tape)
+        self._affine_tape = Tape(graph, rows.take(self._affine_ids))
+        self._poles = [batch.args[-1] for batch in self.tape.batches if batch.op.has_pole]
+        self.is_convex = not two_sided.any() and graph.is_convex(self.outputs, 1)
+        self.evaluations = self.gradients = 0
+
+    def load(self, lower: Array, upper: Array) -> None:
+        """Read the affine rows at the Parameters' present values, and move bounds out of them."""
+        ids, kinds = self._affine_ids, self.all_kinds[self._affine_ids]
+        matrix, offsets = _affine_parts(self._affine_tape, self.size)
+        counts = np.diff(matrix.indptr) if sp.issparse(matrix) else np.count_nonzero(matrix, axis=1)
+        general = (counts > 1) | (kinds >= Kind.ABS_TERM)
+        excess = np.where(kinds == Kind.EQUALITY, np.abs(offsets), offsets)
+        self.is_contradictory = bool((excess[~general & (counts == 0)] > 1e-12).any())
+
+        self.lower, self.upper = Side.of(lower, -1), Side.of(upper, 1)
+        single = np.flatnonzero(~general & (counts == 1))
+        if single.size:
+            entries = sp.csr_array(matrix[single])
+            facts = ids[single], kinds[single], entries.indices, entries.data, offsets[single]
+            tighten(self.lower, -1, *facts)
+            tighten(self.upper, 1, *facts)
+        low = np.maximum(self.lower.limit, self.lower.edge)
+        high = np.minimum(self.upper.limit, self.upper.edge)
+        self.is_contradictory |= bool((low - high > 1e-12 * np.abs(high)).any())
+        self.lower.limit = np.minimum(self.lower.limit, self.upper.limit)
+        self.box = np.minimum(low, high), high
+        self.has_edges = bool(np.isfinite([self.lower.edge, self.upper.edge]).any())
+
+        self.matrix = _best_storage(matrix if general.all() else matrix[np.flatnonzero(general)])
+        self.offsets = offsets[general]
+        self.row_ids = np.concatenate([self._nonlinear_ids, ids[general]])
+        self.kinds = self.all_kinds[self.row_ids]
+        self.is_affine = np.arange(self.row_ids.size) >= self._nonlinear_ids.size
+        self.is_term = self.kinds >= Kind.ABS_TERM
+        self.is_two_sided = (self.kinds == Kind.EQUALITY) | (self.kinds == Kind.ABS_TERM)
+        self.is_strict = (self.kinds == Kind.STRICT) | (self.kinds == Kind.DOMAIN)
+        self.evaluations = self.gradients = 0
+
+    def excess(self, rows: Array) -> Array:
+        """By how much each row misses its constraint; for a term, its value."""
+        return np.where(self.is_two_sided, np.abs(rows), np.maximum(rows, 0.0))
+
+    def evaluate(self, x: Array) -> Point:
+        self.evaluations += 1
+        trace = self.tape.run(x)
+        outputs = self.tape.outputs(trace.values)
+        rows = np.concatenate([outputs[1:], self.matrix @ x + self.offsets])
+        base = float(outputs[0])
+        objective = base + float(self.excess(rows)[self.is_term].sum())
+        return Point(
+            x, base, objective, rows, self.cones.violation(x) if self.cones else 0.0, trace
+        )
+
+    def linearize(self, point: Point) -> Slopes:
+        self.gradients += 1
+        outputs, weights = self._sweep(point.trace)
+        kept = KeptTerms(self._argument_sweeps, point.trace, weights)
+        gradient, jacobian = _first_and_rest(outputs)
+        if self.offsets.size:
+            jacobian = self._with_affine_rows(jacobian)
+        l1 = row_l1 = None
+        if kept.l1 is not None:
+            l1, rest = _first_and_rest(kept.l1)
+            if (rest.data if sp.issparse(rest) else rest).any():
+                row_l1 = sp.csr_array(rest)
+                row_l1.resize(jacobian.shape)
+        size = np.abs(point.x)
+        magnitudes = np.concatenate(
+            [self.tape.outputs.magnitudes(point.trace.values), np.abs(self.offsets)]
+        ) + np.append(np.abs(gradient) @ size, abs(jacobian) @ size)
+        return Slopes(gradient, jacobian, l1, row_l1, kept, magnitudes, self.is_term)
+
+    def crosses_pole(self, start: Point, end: Point) -> bool:
+        """Whether a divisor has changed sign, so that the step jumped over an undefined point."""
+        return any((d(start.trace.values) * d(end.trace.values) < 0).any() for d in self._poles)
+
+    @cached_property
+    def objective_squares(self) -> Matrix | None:
+        """The Hessian of the objective's least-squares terms that couple few variables a row."""
+        hessian = None
+        for number, block in self.tape.outputs.blocks.items():
+            batch = self.tape.batches[number]
+            if batch.op.bend != (2.0, 2.0) or batch.first.keepable:
+                continue
+            blocks = batch.args[0].blocks
+            varying = [source for source in blocks if self.tape.batches[source].first.degree]
+            weights = np.maximum(block.first_row(), 0.0)
+            if varying != [VARIABLES] or not weights.any():
+                continue
+            factor = blocks[VARIABLES].sparse
+            if 1 < np.diff(factor.indptr).max() <= SQUARES_ROW_LIMIT:
+                weights = 2 * weights.repeat(factor.shape[0] // batch.size)
+                part = factor.T @ sp.diags_array(weights) @ factor
+                hessian = part if hessian is None else hessian + part
+        return None if hessian is None else sp.csr_array(hessian)
+
+    def _with_affine_rows(self, jacobian: Matrix) -> Matrix:
+        if not jacobian.shape[0]:
+            return self.matrix
+        entries = stored_entries(jacobian) + stored_entries(self.matrix)
+        if prefers_dense(entries, (self.kinds.size, self.size)):
+            return np.vstack([dense(jacobian), dense(self.matrix)])
+        return stack_rows([sp.csr_array(jacobian), self.matrix])
+
+
+def _affine_parts(tape: Tape, size: int) -> tuple[Matrix, Array]:
+    trace = tape.run(np.zeros(size))
+    offsets = tape.outputs(trace.values)
+    matrix, _ = Sweep(tape, tape.outputs, np.zeros(offsets.size))(trace)
+    if sp.issparse(matrix):
+        matrix = matrix.copy()
+        matrix.eliminate_zeros()
+    return matrix, offsets
+
+
+def _best_storage(matrix: Matrix) -> Matrix:
+    entries = matrix.nnz if sp.issparse(matrix) else np.count_nonzero(matrix)
+    return dense(matrix) if prefers_dense(entries, matrix.shape) else sp.csr_array(matrix)
+
+
+def _first_and_rest(matrix: Matrix) -> tuple[Array, Matrix]:
+    return dense(matrix[:1])[0], matrix[1:]

@@ -1,0 +1,237 @@
+"""Functions from a run of entries to one number. Arrays here hold one run a row."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import special
+
+from lcpg_model.arrays import Array, Matrix
+from lcpg_model.oracles.elementwise import EDGE
+from lcpg_model.oracles.op import CONCAVE, CONVEX, RISES, WITH_SIZE, Op, Reduction, spread
+
+
+def _runs(flat: Any, length: int) -> Any:
+    return cp.reshape(flat, (flat.size // length, length), order="C")
+
+
+def _each_run(function: Any, length: int) -> Any:
+    """For the CVXPY atoms that take no axis."""
+    return lambda z: cp.hstack([function(z[i : i + length]) for i in range(0, z.size, length)])
+
+
+def _squares(z: Array) -> Array:
+    return np.einsum("ij,ij->i", z, z)
+
+
+@cache
+def sum_squares(length: int) -> Reduction:
+    return Reduction(
+        name="sum_squares",
+        length=length,
+        value=_squares,
+        gradient=lambda y, z: 2 * z,
+        curvature=CONVEX,
+        monotone=(WITH_SIZE,),
+        nonneg=True,
+        quadratic=True,
+        bend=(2.0, 2.0),
+        expression=lambda z: (
+            cp.hstack([cp.sum_squares(z)])
+            if z.size == length
+            else cp.sum(cp.square(_runs(z, length)), axis=1)
+        ),
+    )
+
+
+@cache
+def norm(length: int, p: float) -> Reduction:
+    """The p-norm for p > 1; for p < 1 the concave function of the same formula."""
+
+    def gradient(y: Array, z: Array) -> Array:
+        if p < 1:
+            return (np.maximum(z, EDGE) / np.maximum(y, EDGE)) ** (p - 1)
+        slopes = z / y if p == 2 else np.sign(z) * (np.abs(z) / y) ** (p - 1)
+        at_zero = y[:, 0] == 0
+        if at_zero.any():
+            # An extreme subgradient, in general position so that it breaks any symmetry.
+            direction = np.random.default_rng(0).standard_normal(length)
+            slopes[at_zero] = direction / np.linalg.norm(direction, p / (p - 1))
+        return slopes
+
+    def value(z: Array) -> Array:
+        if p == 2:
+            return np.sqrt(_squares(z))
+        return np.where((z >= 0).all(axis=1) | (p > 1), np.linalg.norm(z, p, axis=1), np.nan)
+
+    return Reduction(
+        name="norm",
+        constants=p,
+        length=length,
+        value=value,
+        gradient=gradient,
+        curvature=CONVEX if p > 1 else CONCAVE,
+        monotone=(WITH_SIZE if p > 1 else RISES,),
+        kinked=p > 1,
+        kink_at_zero=p > 1,
+        nonneg=True,
+        expression=(lambda z: cp.norm(_runs(z, length), 2, axis=1))
+        if p == 2
+        else _each_run(lambda z: cp.pnorm(z, p), length),
+    )
+
+
+@cache
+def maximum(length: int) -> Reduction:
+    return Reduction(
+        name="max",
+        length=length,
+        value=lambda z: z.max(axis=1),
+        gradient=lambda y, z: (np.arange(length) == z.argmax(axis=1)[:, None]).astype(float),
+        curvature=CONVEX,
+        monotone=(RISES,),
+        kinked=True,
+        keeps_sign=True,
+        expression=lambda z: cp.max(_runs(z, length), axis=1),
+    )
+
+
+def sorted_dot(weights: Array) -> Reduction:
+    """The inner product of the sorted run and the sorted weights."""
+    weights = np.sort(weights)
+    drops = np.diff(weights)
+
+    def expression(z: Any) -> Any:
+        # A mix of sums of largest entries is far smaller than CVXPY's own form of dotsort.
+        total = weights[0] * cp.sum(z) if weights[0] else 0
+        for j in np.flatnonzero(drops):
+            total += drops[j] * cp.sum_largest(z, int(weights.size - 1 - j))
+        return total + 0 * z[0]
+
+    return Reduction(
+        name="dotsort",
+        constants=weights.tobytes(),
+        length=weights.size,
+        value=lambda z: np.sort(z, axis=1) @ weights,
+        gradient=lambda y, z: weights[z.argsort(axis=1).argsort(axis=1)],
+        curvature=CONVEX,
+        monotone=(RISES if weights[0] >= 0 else 0,),
+        kinked=True,
+        expression=_each_run(expression, weights.size),
+    )
+
+
+@cache
+def log_sum_exp(length: int) -> Reduction:
+    return Reduction(
+        name="log_sum_exp",
+        length=length,
+        value=lambda z: special.logsumexp(z, axis=1),
+        gradient=lambda y, z: np.exp(z - y),
+        curvature=CONVEX,
+        monotone=(RISES,),
+        keeps_sign=True,
+        bend=(0.0, 0.5),
+        expression=lambda z: cp.log_sum_exp(_runs(z, length), axis=1),
+    )
+
+
+def geo_mean(weights: Array) -> Reduction:
+    def gradient(y: Array, z: Array) -> Array:
+        z = np.maximum(z, EDGE)
+        return np.prod(z**weights, axis=1, keepdims=True) * weights / z
+
+    return Reduction(
+        name="geo_mean",
+        constants=weights.tobytes(),
+        length=weights.size,
+        value=lambda z: np.prod(z**weights, axis=1),
+        gradient=gradient,
+        curvature=CONCAVE,
+        monotone=(RISES,),
+        nonneg=True,
+        expression=_each_run(lambda z: cp.geo_mean(z, list(weights), approx=False), weights.size),
+    )
+
+
+@cache
+def product(length: int) -> Reduction:
+    def gradient(y: Array, z: Array) -> Array:
+        # Products before and after each entry, since dividing fails at a zero.
+        others = np.ones_like(z)
+        others[:, 1:] = z[:, :-1].cumprod(axis=1)
+        others[:, :-1] *= z[:, :0:-1].cumprod(axis=1)[:, ::-1]
+        return others
+
+    return Reduction(
+        name="prod",
+        length=length,
+        value=lambda z: z.prod(axis=1),
+        gradient=gradient,
+        keeps_sign=True,
+    )
+
+
+@cache
+def smoothed_support(length: int, over: str, accuracy: float) -> Reduction:
+    """max of `z @ y - modulus |y - centre|^2 / 2` over a "ball" or "simplex", plus `accuracy`.
+
+    It lies between the 2-norm (or the maximum) and `accuracy` above it.
+    """
+    centre = 0.0 if over == "ball" else 1 / length
+    modulus = 2 * accuracy / (1 - centre or 1.0)
+
+    def maximiser(z: Array) -> Array:
+        if over == "ball":
+            return z / np.maximum(np.sqrt(_squares(z)), modulus)[:, None]
+        z = (z - z.max(axis=1, keepdims=True)) / modulus
+        thresholds = (np.sort(z, axis=1)[:, ::-1].cumsum(axis=1) - 1) / np.arange(1, length + 1)
+        return np.maximum(z - thresholds.max(axis=1, keepdims=True), 0.0)
+
+    def value(z: Array) -> Array:
+        y = maximiser(z)
+        return np.einsum("ij,ij->i", z, y) - modulus * _squares(y - centre) / 2 + accuracy
+
+    return Reduction(
+        name="smoothed",
+        constants=(over, accuracy),
+        accuracy=accuracy,
+        length=length,
+        value=value,
+        gradient=lambda y, z: maximiser(z),
+        curvature=CONVEX,
+        monotone=(WITH_SIZE if over == "ball" else RISES,),
+        keeps_sign=True,
+        bend=(0.0, 1 / modulus),
+    )
+
+
+@dataclass(eq=False, kw_only=True)
+class QuadForm(Op):
+    """`z @ matrix @ z` for a symmetric matrix, or for each of a stack of small dense ones."""
+
+    name: str = "quad_form"
+    quadratic: bool = True
+    matrix: Matrix
+
+    @property
+    def family(self) -> Hashable:
+        stackable = isinstance(self.matrix, np.ndarray) and self.expression is None
+        return (self.name, self.matrix.shape) if stackable else None
+
+    def merged(self, members: list[Any]) -> Op:
+        return replace(self, matrix=np.stack([member.matrix for member in members]))
+
+    def forward(self, args: list[Array]) -> tuple[Array, Any]:
+        runs = args[0].reshape(-1, self.matrix.shape[-1])
+        if self.matrix.ndim == 2:
+            images = (self.matrix @ args[0])[None, :]
+        else:
+            images = (self.matrix @ runs[:, :, None])[:, :, 0]
+        return np.einsum("ij,ij->i", runs, images), images
+
+    def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
+        return [spread(adjoint, 2 * saved)]

@@ -1,0 +1,184 @@
+"""Evaluates a graph's outputs, and their Jacobian by a reverse sweep.
+
+Small nodes of one family and depth run as one batch, so 10,000 scalar terms cost a few NumPy calls.
+A node that the subproblem keeps exact stops the sweep where it enters convexly: its adjoint is
+returned as the weights of a kept term. Elsewhere it is linearised by a subgradient like any other.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lcpg_model.arrays import Array, Matrix, entry_rows, with_entries
+from lcpg_model.oracles.affine import ENTRY_MASK, NODE_SHIFT, Affine, concatenate
+from lcpg_model.oracles.blocks import Block, Gather, accumulate
+from lcpg_model.oracles.graph import CONSTANT, VARIABLES, Graph, Node
+from lcpg_model.oracles.op import Op
+from lcpg_model.oracles.threads import run_all
+
+# Larger nodes run alone: each then feeds few rows, and its adjoint stays a dense vector.
+MERGE_LIMIT = 256
+
+
+@dataclass(eq=False)
+class Batch:
+    op: Op
+    first: Node
+    size: int
+    args: list[Gather] = field(default_factory=list)
+
+
+@dataclass
+class Trace:
+    """What one evaluation leaves behind, by batch."""
+
+    values: list[Any]
+    saved: list[Any]
+
+
+class Tape:
+    def __init__(self, graph: Graph, outputs: Affine) -> None:
+        self._batch_of = np.zeros(len(graph.nodes), dtype=int)
+        self._start_of = np.zeros(len(graph.nodes), dtype=int)
+        variables = graph.nodes[VARIABLES]
+        self.batches = [Batch(variables.op, variables, variables.size)]
+        self.arguments: list[list[Affine]] = [[]]
+        for numbers in _grouped(graph, outputs):
+            self._add_batch(graph, numbers)
+        self.outputs = self.gather(outputs)
+        by_depth = groupby(range(1, len(self.batches)), lambda b: self.batches[b].first.depth)
+        self.levels = [list(level) for _, level in by_depth]
+
+    def _add_batch(self, graph: Graph, numbers: list[int]) -> None:
+        nodes = [graph.nodes[number] for number in numbers]
+        sizes = [node.size for node in nodes]
+        self._batch_of[numbers] = len(self.batches)
+        self._start_of[numbers] = np.cumsum(sizes) - sizes
+        first = nodes[0]
+        op = first.op if len(nodes) == 1 else first.op.merged([node.op for node in nodes])
+        args = [concatenate([node.args[i] for node in nodes]) for i in range(len(first.args))]
+        self.batches.append(Batch(op, first, sum(sizes), [self.gather(arg) for arg in args]))
+        self.arguments.append(args if first.keepable else [])
+
+    def gather(self, vector: Affine) -> Gather:
+        nodes = vector.columns >> NODE_SHIFT
+        sources = self._batch_of[nodes]
+        columns = self._start_of[nodes] + (vector.columns & ENTRY_MASK)
+        distinct = np.unique(self._batch_of[vector.sources]).tolist()
+        blocks = {}
+        for source in distinct:
+            own: Any = sources == source if len(distinct) > 1 else slice(None)
+            shape = (vector.size, self.batches[source].size)
+            blocks[source] = Block(vector.rows[own], columns[own], vector.weights[own], shape)
+        return Gather(blocks, vector.offset)
+
+    def run(self, x: Array) -> Trace:
+        trace = Trace([x] + [None] * (len(self.batches) - 1), [None] * len(self.batches))
+
+        def forward(number: int) -> None:
+            batch = self.batches[number]
+            args = [gather(trace.values) for gather in batch.args]
+            trace.values[number], trace.saved[number] = batch.op.forward(args)
+
+        for level in self.levels:
+            run_all(forward, level, self.is_heavy)
+        return trace
+
+    def is_heavy(self, number: int) -> bool:
+        return self.batches[number].op.heavy
+
+
+def _grouped(graph: Graph, outputs: Affine) -> list[list[int]]:
+    """The nodes that the outputs need, in batches, shallowest first."""
+    needed = set(outputs.sources)
+    pending = list(needed)
+    while pending:
+        for arg in graph.nodes[pending.pop()].args:
+            unseen = [source for source in arg.sources if source not in needed]
+            needed.update(unseen)
+            pending += unseen
+    groups: dict[Hashable, list[int]] = defaultdict(list)
+    for number in sorted(needed - {VARIABLES}):
+        node = graph.nodes[number]
+        family = node.op.family
+        if family is None or node.args[0].size > MERGE_LIMIT:
+            groups[number].append(number)
+        else:
+            treatment = (node.degree, node.keepable, node.plain, node.monotone)
+            groups[family, node.depth, treatment].append(number)
+    return sorted(groups.values(), key=lambda numbers: graph.nodes[numbers[0]].depth)
+
+
+class Sweep:
+    """The Jacobian of some outputs of a tape.
+
+    `orientation` is +1 for an output that must be modelled from above, -1 from below, and 0 for
+    one that must stay affine.
+    """
+
+    def __init__(self, tape: Tape, outputs: Gather, orientation: Array) -> None:
+        self.tape, self.orientation = tape, orientation
+        self.count = orientation.size
+        # A batch's adjoint holds only the outputs that can depend on it.
+        self._rows: dict[int, Array] = {}
+        readers: dict[int, list[Array]] = defaultdict(list, {VARIABLES: [np.arange(self.count)]})
+        seeds = {}
+        for source, block in outputs.blocks.items():
+            seeds[source] = block.nonzero_rows()
+            readers[source].append(seeds[source][0])
+        for number in range(len(tape.batches) - 1, -1, -1):
+            if number in readers and tape.batches[number].first.degree != CONSTANT:
+                self._rows[number] = np.unique(np.concatenate(readers[number]))
+                for gather in tape.batches[number].args:
+                    for source in gather.blocks:
+                        readers[source].append(self._rows[number])
+        self._seeds = {source: seed for source, seed in seeds.items() if source in self._rows}
+
+    def __call__(self, trace: Trace) -> tuple[Matrix, dict[int, Matrix]]:
+        """The Jacobian in the variables, and the weights on each kept batch."""
+        incoming: dict[int, list[tuple[Array, Matrix]]] = defaultdict(list)
+        for source, seed in self._seeds.items():
+            incoming[source].append(seed)
+        kept: dict[int, Matrix] = {}
+
+        def backward(number: int) -> list[tuple[int, Matrix]]:
+            batch, rows = self.tape.batches[number], self._rows[number]
+            adjoint = accumulate(incoming.pop(number), rows, batch.size)
+            if batch.first.keepable:
+                convex, adjoint = _split(adjoint, self.orientation[rows] * batch.op.curvature)
+                if convex is not None:
+                    kept[number] = accumulate([(rows, convex)], np.arange(self.count), batch.size)
+                if adjoint is None:
+                    return []
+            pulled = batch.op.pullback(adjoint, trace.saved[number])
+            return [
+                (source, block.pull(part))
+                for gather, part in zip(batch.args, pulled)
+                for source, block in gather.blocks.items()
+                if source in self._rows
+            ]
+
+        for level in reversed(self.tape.levels):
+            reached = [number for number in level if number in incoming]
+            for number, parts in zip(reached, run_all(backward, reached, self.tape.is_heavy)):
+                for source, part in parts:
+                    incoming[source].append((self._rows[number], part))
+        size = self.tape.batches[VARIABLES].size
+        return accumulate(incoming[VARIABLES], self._rows[VARIABLES], size), kept
+
+
+def _split(adjoint: Matrix, signs: Array) -> tuple[Matrix | None, Matrix | None]:
+    """The entries that have their row's sign, and the rest. None stands for all zeros."""
+    sparse = sp.issparse(adjoint)
+    entries = adjoint.data if sparse else adjoint
+    matching = entries * (signs[entry_rows(adjoint)] if sparse else signs[:, None]) > 0
+    parts = np.where(matching, entries, 0.0), np.where(matching, 0.0, entries)
+    first, second = (
+        (with_entries(adjoint, part) if sparse else part) if part.any() else None for part in parts
+    )
+    return first, second

@@ -1,0 +1,78 @@
+"""The compiled model, for inspection."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from lcpg_model.compiler.compiled import compiled
+from lcpg_model.errors import ModelError
+from lcpg_model.method.goal import Goal, has_no_interior, is_strictly_inside
+from lcpg_model.method.step import Stepper
+from lcpg_model.options import parse_options
+from lcpg_model.report.explain import explain, size_summary
+from lcpg_model.session import Session
+from lcpg_model.subproblem.conic import ConicForm
+
+
+class Explanation(str):
+    """Text that a prompt or notebook shows as it would be printed."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+class Reformulation:
+    def __init__(self, problem: cp.Problem, options: dict[str, Any]) -> None:
+        self._problem, self._options = problem, parse_options(options)
+        self._summary = size_summary(self._session())
+
+    def _session(self) -> Session:
+        return Session(self._problem, self._options)
+
+    def __repr__(self) -> str:
+        return f"Reformulation({self._summary})"
+
+    def explain(self) -> str:
+        """Row by row, what is kept exact and what is linearised, and which solver follows."""
+        with np.errstate(all="ignore"):
+            return Explanation(explain(self._session()))
+
+    def subproblem(self) -> cp.Problem:
+        """The convex problem for a first step from the variables' present values.
+
+        Solving it puts that step's end in the variables. Rows that the point does not satisfy
+        strictly appear as penalties.
+        """
+        session = self._session()
+        model, layout = session.model, session.compiled.layout
+        context = session.context(0, lambda iterate, record: False)
+        with np.errstate(all="ignore"):
+            admitted = session.admit(context)
+            if admitted is None:
+                raise ModelError("The bounds, affine rows and cones leave no point to start from.")
+            point, slopes = admitted
+            soft = has_no_interior(model) | (model.is_strict & ~is_strictly_inside(point, slopes))
+            goal = Goal(model, point, soft, context.gap_left)
+            stepper = Stepper(
+                context, model, goal, lambda: context.curvature(model, goal, point, slopes)
+            )
+            form = ConicForm(stepper.subproblem(0, point, slopes))
+        tied = session.compiled.cones.variables if session.compiled.cones else []
+        rest = [v for v in layout.variables if not any(v is other for other in tied)]
+        objective = cp.Minimize(point.base + form.problem.objective.expr)
+        return cp.Problem(objective, form.constraints + layout.ties(rest, point.x + form.step))
+
+
+def reformulate(problem: cp.Problem, **options: Any) -> Reformulation:
+    """Compile `problem` as `solve` would with these options, without solving it."""
+    return Reformulation(problem, options)
+
+
+def is_lcpg(problem: cp.Problem) -> bool:
+    """Whether the compiler accepts `problem`. `reformulate` raises the reason if it does not."""
+    try:
+        compiled(problem)
+    except ModelError:
+        return False
+    return True

@@ -1,0 +1,135 @@
+"""Says in words what the compiler made of a model."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lcpg_model.compiler.constants import upper_curvature
+from lcpg_model.compiler.survey import describe
+from lcpg_model.errors import OptionError
+from lcpg_model.method.curvature import DENSE_SIZE
+from lcpg_model.oracles.affine import NODE_SHIFT, Affine, concatenate
+from lcpg_model.oracles.graph import NONLINEAR, Graph, Node
+from lcpg_model.oracles.rows import Kind
+from lcpg_model.session import Session
+from lcpg_model.subproblem.choice import DUAL_NEWTON_ROWS, conic_name
+
+SHOWN_CONSTRAINTS, SHOWN_TERMS, DERIVED_ROWS = 30, 8, 20
+_KINDS = {
+    Kind.AFFINE: "affine, kept exact",
+    Kind.STRICT: "held exactly at every iterate, below a rising level",
+    Kind.EQUALITY: "equality, by an exact penalty",
+    Kind.OPPOSED: "nonsmooth equality, by an exact penalty on each side",
+}
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def size_summary(session: Session) -> str:
+    model = session.model
+    constraints = ~model.is_term
+    bounds = int(np.isfinite(model.box).sum())
+    return (
+        f"{_count(model.size, 'variable')}, "
+        f"{_count(int((constraints & ~model.is_affine).sum()), 'nonlinear row')}, "
+        f"{_count(int((constraints & model.is_affine).sum()), 'affine row')}, "
+        f"{_count(bounds, 'bound')}. The model is {'' if model.is_convex else 'not known to be '}convex."
+    )
+
+
+def solver_summary(session: Session) -> str:
+    needs, model, named = session.needs, session.model, session.options.solver
+    if named:
+        return f"Subproblem solver: {named}, as asked."
+    if term := needs.general or needs.groups:
+        return f"Subproblem solver: {conic_name(needs)} through CVXPY, to keep {term} exact."
+    if (
+        model.size > DENSE_SIZE
+        and model.objective_squares is not None
+        and session.constants is None
+    ):
+        return "Subproblem solver: IPM, which can use the objective's sparse Hessian."
+    if model.kinds.size > DUAL_NEWTON_ROWS:
+        return (
+            f"Subproblem solver: IPM while more than {DUAL_NEWTON_ROWS} rows are within a step's "
+            "reach, and NATIVE otherwise."
+        )
+    return "Subproblem solver: NATIVE, since there are few rows and no kept term but weighted l1."
+
+
+def explain(session: Session) -> str:
+    source = session.compiled
+    lines = [size_summary(session), "", f"Objective: {describe(source.objective)}"]
+    lines += _terms(session, source.whole_objective)
+    for number, (constraint, blocks) in enumerate(zip(source.constraints, source.rows)):
+        if number == SHOWN_CONSTRAINTS:
+            lines.append(f"... and {_count(len(source.constraints) - number, 'more constraint')}.")
+            break
+        lines.append(f"Constraint {number}: {describe(constraint)}")
+        if blocks is None:
+            lines.append("  convex, kept exact and passed to CVXPY as written")
+            continue
+        rows = concatenate([block.vector for block in blocks])
+        affine = source.graph.degree(rows) < NONLINEAR
+        kind = Kind.AFFINE if affine else Kind(max(block.kinds.max() for block in blocks))
+        lines.append(f"  {_count(rows.size, 'row')}: {_KINDS[kind]}")
+        lines += _terms(session, rows, two_sided=kind is Kind.EQUALITY)
+    if source.domains:
+        entries = sum(domain.size for domain in source.domains)
+        lines.append(f"Domains: {_count(entries, 'argument')} of atoms must stay in range.")
+    lines += [
+        f"Weaker guarantee: {describe(node.origin)} has a kink inside a smooth function, so the "
+        "answer is stationary for one choice of subgradients, and a descent direction may remain."
+        for node in source.sides.under_smooth[:1]
+    ]
+    return "\n".join([*lines, "", solver_summary(session)])
+
+
+def _terms(session: Session, rows: Affine, two_sided: bool = False) -> list[str]:
+    graph = session.compiled.graph
+    found = list(dict.fromkeys(_treatments(graph, rows, two_sided)))
+    lines = [f"  {treatment:<19} {text}" for treatment, text in found[:SHOWN_TERMS]]
+    if len(found) > SHOWN_TERMS:
+        lines.append(f"  ... and {_count(len(found) - SHOWN_TERMS, 'more term')}")
+    if any(treatment.startswith("linearised") for treatment, _ in found) and not two_sided:
+        lines.append(f"  {'constant':<19} {_constant(session, rows)}")
+    return lines
+
+
+def _treatments(graph: Graph, rows: Affine, two_sided: bool) -> Iterator[tuple[str, str]]:
+    signed = (rows.columns >> NODE_SHIFT) * np.sign(rows.weights).astype(int)
+    for key in sorted(np.unique(signed).tolist(), key=abs):
+        node, sign = graph.nodes[abs(key)], 0 if two_sided else np.sign(key)
+        if node.is_scaling and node.degree == NONLINEAR and any(node.monotone):
+            yield from _treatments(
+                graph, node.args[node.monotone.index(1)] * float(np.sign(key)), two_sided
+            )
+        elif node.degree == NONLINEAR:
+            yield _treatment(graph, node, sign), _name(node)
+
+
+def _treatment(graph: Graph, node: Node, sign: int) -> str:
+    if node.keepable and node.op.curvature * sign > 0:
+        below = (graph.nodes[source] for arg in node.args for source in arg.sources)
+        exact = all(inner.degree < NONLINEAR or inner.keepable for inner in below)
+        return "kept exact" if exact else "kept, inside linear"
+    return "linearised, concave" if node.curvature * sign < 0 else "linearised, smooth"
+
+
+def _name(node: Node) -> str:
+    part = f"{node.op.name} in " if type(node.origin).__name__ == "Penalty" else ""
+    return part + describe(node.origin, 70)
+
+
+def _constant(session: Session, rows: Affine) -> str:
+    fixed = session.constants is not None
+    if not fixed and rows.size > DERIVED_ROWS:
+        return "backtracked"
+    try:
+        graph = session.compiled.graph
+        bound = max(upper_curvature(graph, rows.take(np.array([i]))) for i in range(rows.size))
+    except OptionError:
+        return "backtracked; no global bound is known"
+    return f"L = {bound:.6g}" if fixed else f"backtracked; the global bound is L = {bound:.6g}"

@@ -1,0 +1,125 @@
+"""A compiled problem with its options, ready to run from any of its starts."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from lcpg_model.arrays import Array
+from lcpg_model.compiler.compiled import Compiled, compiled
+from lcpg_model.compiler.constants import fixed_constants
+from lcpg_model.compiler.cvxpy_internals import values_preserved
+from lcpg_model.compiler.survey import describe
+from lcpg_model.errors import ModelError, OptionError
+from lcpg_model.method import starts
+from lcpg_model.method.context import Context
+from lcpg_model.method.estimators import Estimator
+from lcpg_model.method.journal import Ending, Iterate, Journal
+from lcpg_model.method.run import Run, UndefinedStart
+from lcpg_model.options import Options
+from lcpg_model.oracles.model import Point, Slopes
+from lcpg_model.result import Record
+from lcpg_model.subproblem.choice import Needs, make_solver, name_of
+
+
+@dataclass
+class Outcome:
+    """What one start came to. It holds only arrays, so that it can travel between processes."""
+
+    ending: Ending
+    iterate: Iterate | None
+    history: list[Record]
+    solver: str
+    work: Array  # evaluations, gradients, subproblems
+    is_drawn: bool = False
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        return (True, np.inf) if self.iterate is None else self.iterate.rank
+
+
+class Session:
+    def __init__(self, problem: cp.Problem, options: Options, started: float | None = None) -> None:
+        self.options, self.started = options, started or time.time()
+        self.compiled = compiled(problem, options.step == "fixed", options.is_stochastic)
+        self.model = self.compiled.model
+        self.needs = _needs(self.compiled)
+        make_solver(options.solver, dict(options.solver_opts), self.needs)  # refuses early
+        self.constants = fixed_constants(self.compiled) if options.step == "fixed" else None
+        if options.strong_convexity and self.constants is not None:
+            if options.strong_convexity > self.constants[0]:
+                raise OptionError(
+                    f"strong_convexity cannot exceed the objective's constant {self.constants[0]:g}."
+                )
+        layout = self.compiled.layout
+        self._given = layout.start() if options.warm_start else np.full(layout.size, np.nan)
+        self._ranges = layout.sample_bounds()
+
+    def start(self, index: int, rng: np.random.Generator) -> Array:
+        """The user's values first, with zeros for missing ones; then random points."""
+        given = np.clip(np.nan_to_num(self._given), *self.model.box)
+        drawn = (np.isnan(self._given) & ~np.isnan(self._ranges[0])) | (index > 0)
+        if not drawn.any():
+            return np.nan_to_num(self._given)
+        return np.where(drawn, starts.sampled(rng, self.model, given, self._ranges), given)
+
+    def context(self, index: int, on_iterate: Callable[[Iterate, Record], Any]) -> Context:
+        options, rng = self.options, np.random.default_rng([self.options.seed, index])
+        estimator = Estimator(self.model)
+        journal = Journal(
+            options.max_iter,
+            self.started,
+            options.time_limit,
+            on_iterate,
+            estimator.passes,
+            self.compiled.sense,
+            rng.spawn(1)[0] if options.output == "random" else None,
+        )
+        solver = make_solver(options.solver, dict(options.solver_opts), self.needs)
+        return Context(options, solver, journal, rng, estimator, self.constants)
+
+    def admit(self, context: Context) -> tuple[Point, Slopes] | None:
+        """The first start, moved to where the model is defined."""
+        with self._running(context) as run:
+            return run.admit(self.start(0, context.rng))
+
+    @contextmanager
+    def _running(self, context: Context) -> Iterator[Run]:
+        source = self.compiled
+        with np.errstate(all="ignore"), values_preserved(source.layout.variables):
+            try:
+                yield Run(context, self.model, source.domain_model if source.domains else None)
+            except UndefinedStart as undefined:
+                raise ModelError(
+                    f"{source.undefined_at(undefined.x)} is not finite, or has no finite slope, at "
+                    "the start or at any point tried near it. Set the variables' .value to a point "
+                    "inside its domain."
+                ) from None
+
+    def run(self, index: int, on_iterate: Callable[[Iterate, Record], Any]) -> Outcome:
+        model = self.model
+        model.evaluations = model.gradients = 0
+        context = self.context(index, on_iterate)
+        with self._running(context) as run:
+            start = self.start(index, context.rng)
+            ending, iterate = run(start, self.compiled.is_last_solution(start))
+        journal = context.journal
+        work = np.array([model.evaluations, model.gradients, context.subproblems])
+        is_drawn = journal.drawn is not None and journal.drawn is not iterate
+        iterate = journal.drawn if is_drawn else iterate
+        return Outcome(ending, iterate, journal.history, name_of(context.solver), work, is_drawn)
+
+
+def _needs(source: Compiled) -> Needs:
+    kept, groups = source.sides.kept, source.sides.groups
+    general = next((describe(node.origin) for node in kept if node not in groups), None)
+    sides = [0] + [sum(node.op.shapes[0]) // 2 for node in kept if hasattr(node.op, "shapes")]
+    if source.cones:
+        given = source.cones.given
+        general = describe(given[0]) if given else f"the cone of {source.cones.variables[0].name()}"
+        sides.append(source.cones.largest_side)
+    return Needs(general, describe(groups[0].origin) if groups else None, max(sides))

@@ -1,0 +1,177 @@
+"""`solve`: runs the starts, and writes the best outcome into the user's problem."""
+
+import pickle
+import time
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from lcpg_model.arrays import Array
+from lcpg_model.compiler import cvxpy_internals
+from lcpg_model.compiler.layout import Layout
+from lcpg_model.endings import guarantee, status_and_message
+from lcpg_model.errors import OptionError
+from lcpg_model.method.journal import Ending, Iterate
+from lcpg_model.options import Options, parse_options
+from lcpg_model.report import progress
+from lcpg_model.result import KKT, Record, Result
+from lcpg_model.session import Outcome, Session
+
+_ENDS_ALL_STARTS = (Ending.TIME_LIMIT, Ending.CALLBACK, Ending.INTERRUPTED, Ending.UNBOUNDED)
+
+
+@dataclass(frozen=True)
+class Visit(Record):
+    """What a callback is given: an iterate's record, and its point."""
+
+    _layout: Layout = field(repr=False)
+    _x: Array = field(repr=False)
+
+    def value(self, variable: Any) -> Any:
+        return self._layout.value(variable, self._x)
+
+
+def solve(problem: cp.Problem, **options: Any) -> Result:
+    """Solve `problem` by LCPG, and set its status, value, variables and duals.
+
+    docs/options.md lists the options. Bad input raises `ModelError` or `OptionError`, and leaves
+    the variables as they were.
+    """
+    settings = parse_options(options)
+    session = Session(problem, settings)
+    compile_time = time.time() - session.started
+    if settings.verbose:
+        progress.print_header(session, compile_time)
+    outcomes = _remote_runs(problem, session) if settings.executor else _local_runs(session)
+    best = min(outcomes, key=_preference(outcomes, settings.tol))
+    if outcomes[-1].ending in _ENDS_ALL_STARTS[:3] and settings.executor is None:
+        best = replace(best, ending=outcomes[-1].ending)
+    result = _result(session, best, sum(outcome.work for outcome in outcomes), compile_time)
+    _store(problem, session, best, result)
+    if settings.verbose:
+        progress.print_summary(result)
+    return result
+
+
+def solve_method(problem: cp.Problem, **options: Any) -> float:
+    """What `problem.solve(method="lcpg")` calls."""
+    return solve(problem, **options).value
+
+
+def _local_runs(session: Session) -> list[Outcome]:
+    options, outcomes = session.options, []
+
+    def on_iterate(iterate: Iterate, record: Record) -> bool:
+        if options.verbose:
+            progress.print_iterate(record)
+        if options.callback is None:
+            return False
+        visit = Visit(**vars(record), _layout=session.compiled.layout, _x=iterate.x)
+        answer = options.callback(visit)
+        return isinstance(answer, bool | np.bool_) and bool(answer)
+
+    for index in range(options.best_of):
+        try:
+            outcomes.append(session.run(index, on_iterate))
+        except KeyboardInterrupt:
+            if not outcomes:
+                raise
+            outcomes[-1].ending = Ending.INTERRUPTED
+        if options.verbose and options.best_of > 1:
+            progress.print_start(index, options.best_of, outcomes[-1].history)
+        if outcomes[-1].ending in _ENDS_ALL_STARTS:
+            break
+    return outcomes
+
+
+def _remote_runs(problem: cp.Problem, session: Session) -> list[Outcome]:
+    try:
+        import cloudpickle as pickler  # ships lambdas and closures too
+    except ImportError:
+        pickler = pickle
+    try:
+        # As bytes, so that each start has its own copy even on a thread of this process.
+        payload = pickler.dumps((problem.objective, problem.constraints))
+    except (pickle.PicklingError, TypeError, AttributeError) as error:
+        raise OptionError(f"The model cannot be sent to an executor: {error}") from None
+    options, executor = replace(session.options, executor=None), session.options.executor
+    futures = [
+        executor.submit(_run_copy, payload, options, session.started, index)
+        for index in range(options.best_of)
+    ]
+    outcomes: list[Outcome] = []
+    try:
+        outcomes.extend(future.result() for future in futures)
+    except KeyboardInterrupt:
+        if not outcomes:
+            raise
+        outcomes = [replace(outcome, ending=Ending.INTERRUPTED) for outcome in outcomes]
+    finally:
+        for future in futures:
+            future.cancel()
+    return outcomes
+
+
+def _run_copy(payload: bytes, options: Options, started: float, index: int) -> Outcome:
+    problem = cp.Problem(*pickle.loads(payload))
+    cvxpy_internals.reserve_ids(problem)
+    return Session(problem, options, started).run(index, lambda iterate, record: False)
+
+
+def _preference(outcomes: list[Outcome], tol: float) -> Any:
+    """The best point wins; among points that are as good within `tol`, a certified one."""
+    infeasible, least = min(outcome.rank for outcome in outcomes)
+
+    def key(outcome: Outcome) -> tuple[Any, ...]:
+        ties = outcome.rank <= (infeasible, least + tol * abs(least))
+        return not ties, outcome.ending is not Ending.CONVERGED, outcome.rank
+
+    return key
+
+
+def _result(session: Session, best: Outcome, work: Any, compile_time: float) -> Result:
+    source, iterate, options = session.compiled, best.iterate, session.options
+    with np.errstate(all="ignore"):
+        status, message = status_and_message(source, best, options)
+    value, kkt = np.inf, KKT(np.inf, np.inf, np.inf)
+    if iterate is not None:
+        kkt = KKT(iterate.stationarity, iterate.complementarity, iterate.violation)
+        if status in cp.settings.SOLUTION_PRESENT:
+            value = iterate.objective
+        elif best.ending is Ending.UNBOUNDED:
+            value = -np.inf
+    return Result(
+        status=status,
+        message=message,
+        value=float(source.sense * value),
+        iterations=max(len(best.history) - 1, 0),
+        kkt=kkt,
+        guarantee=guarantee(source, best, options),
+        solver=best.solver,
+        compile_time=compile_time,
+        solve_time=time.time() - session.started - compile_time,
+        evaluations=int(work[0]),
+        gradients=int(work[1]),
+        subproblems=int(work[2]),
+        history=best.history,
+    )
+
+
+def _store(problem: cp.Problem, session: Session, best: Outcome, result: Result) -> None:
+    source, iterate = session.compiled, best.iterate
+    if result.status in (cp.INFEASIBLE, cp.UNBOUNDED):
+        iterate = None
+    values = {}
+    for variable in source.layout.variables:
+        values[variable.id] = None if iterate is None else source.layout.value(variable, iterate.x)
+        variable.save_value(values[variable.id])
+    if iterate is not None and iterate.feasible and np.isfinite(result.value):
+        source.store_duals(iterate.multipliers, iterate.bound_multipliers, iterate.cone_duals)
+    else:
+        for constraint in problem.constraints:
+            for dual in constraint.dual_variables:
+                dual.save_value(None)
+    source.remember_solution(iterate.x if iterate and result.status == cp.OPTIMAL else None)
+    cvxpy_internals.store_outcome(problem, result, values)

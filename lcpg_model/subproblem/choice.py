@@ -1,0 +1,123 @@
+"""Which solver takes a subproblem: the one named, or the fastest that applies."""
+
+import importlib.util
+import inspect
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import cvxpy as cp
+import scipy.sparse as sp
+from cvxpy.reductions.solvers.defines import NLP_SOLVERS
+
+from lcpg_model.errors import OptionError, suggestion
+from lcpg_model.subproblem.conex import ConEx
+from lcpg_model.subproblem.conic import Conic
+from lcpg_model.subproblem.data import Request, Solution, Solver, Subproblem
+from lcpg_model.subproblem.dual_newton import DualNewton
+from lcpg_model.subproblem.interior_point import InteriorPoint
+
+OWN_SOLVERS: dict[str, Any] = {"NATIVE": DualNewton, "IPM": InteriorPoint, "CONEX": ConEx}
+# benchmarks/subproblems.py measures where dual Newton stops being the fastest.
+DUAL_NEWTON_ROWS = 100
+# An interior point method needs memory of order side^4 for a semidefinite block; SCS needs side^2.
+LARGE_SEMIDEFINITE_SIDE = 70
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a model's subproblems may hold beyond weighted l1 terms and bounds."""
+
+    general: str | None = None  # a term or constraint that only CVXPY takes
+    groups: str | None = None  # a group-l2 term
+    semidefinite_side: int = 0
+
+
+@cache
+def mosek_obstacle() -> str | None:
+    """Why MOSEK cannot be used, or None. CVXPY itself finds out only in mid-solve."""
+    if importlib.util.find_spec("mosek") is None:
+        return 'MOSEK is not installed. Install the extra "mosek", and a licence.'
+    import mosek
+
+    try:
+        with mosek.Env() as environment:
+            environment.checkoutlicense(mosek.feature.pts)
+    except mosek.Error as error:
+        return (
+            f"MOSEK is installed but has no usable licence ({error}). Put mosek.lic in a folder "
+            "named mosek in your home folder, or set MOSEKLM_LICENSE_FILE."
+        )
+    return None
+
+
+def conic_name(needs: Needs) -> str:
+    if needs.semidefinite_side > LARGE_SEMIDEFINITE_SIDE:
+        return "SCS"
+    return "CLARABEL" if mosek_obstacle() else "MOSEK"
+
+
+class Automatic:
+    """Chooses for each subproblem, and tries the next solver when one fails."""
+
+    name = "automatic"
+
+    def __init__(self, needs: Needs) -> None:
+        self._needs = needs
+        self._newton, self._interior = DualNewton(max_iter=25), InteriorPoint()
+        self.used: dict[str, int] = {}
+
+    def candidates(self, problem: Subproblem) -> list[Solver]:
+        if problem.kept or problem.cones:
+            return [Conic(conic_name(self._needs))]
+        if problem.values.size > DUAL_NEWTON_ROWS or sp.issparse(problem.metric.matrix):
+            return [self._interior]
+        return [self._newton, self._interior]
+
+    def solve(self, problem: Subproblem, request: Request) -> Solution | None:
+        best = None
+        for solver in self.candidates(problem):
+            solution = solver.solve(problem, request)
+            if solution is not None:
+                best = solution
+                if solution.converged:
+                    self.used[solver.name] = self.used.get(solver.name, 0) + 1
+                    break
+        return best
+
+
+def make_solver(name: str | None, settings: dict[str, Any], needs: Needs) -> Solver:
+    """A named solver is used or refused, never swapped."""
+    if name is None:
+        if settings:
+            raise OptionError("solver_opts belong to one solver. Name it with solver=...")
+        return Automatic(needs)
+    if name in OWN_SOLVERS:
+        obstacle = needs.general or (None if name == "CONEX" else needs.groups)
+        if obstacle:
+            raise OptionError(
+                f"solver={name!r} cannot keep {obstacle} exact. Use solver=None or 'CLARABEL', "
+                "or linearise the term with lm.smoothed or lm.smooth."
+            )
+        known = list(inspect.signature(OWN_SOLVERS[name]).parameters)
+        if unknown := [key for key in settings if key not in known]:
+            raise OptionError(
+                f"{name} has no option {unknown[0]!r}.{suggestion(unknown[0], known)}"
+            )
+        return OWN_SOLVERS[name](**settings)
+    if name == "MOSEK" and (obstacle := mosek_obstacle()):
+        raise OptionError(f"solver='MOSEK' cannot be used: {obstacle}")
+    installed = [n for n in cp.installed_solvers() if n not in NLP_SOLVERS]
+    if name not in installed:
+        known = [*OWN_SOLVERS, *installed]
+        raise OptionError(
+            f"solver={name!r} is no installed convex solver.{suggestion(name, known)}"
+        )
+    return Conic(name, **settings)
+
+
+def name_of(solver: Solver) -> str:
+    """For `solver=None`, the one that solved most subproblems."""
+    if isinstance(solver, Automatic):
+        return max(solver.used, key=solver.used.__getitem__, default="NATIVE")
+    return solver.name

@@ -1,0 +1,193 @@
+"""The CVXPY route: each subproblem as a `cvxpy.Problem`, for Clarabel, MOSEK or another solver.
+
+The problem is rebuilt from constants at each iterate. With the gradients as Parameters, CVXPY's
+compilation needs memory quadratic in their size: 5.5 GB for 10 rows and 4,000 variables.
+"""
+
+import warnings
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from lcpg_model.arrays import Array, largest, row_norms, scale_rows
+from lcpg_model.errors import OptionError
+from lcpg_model.subproblem.data import Metric, Request, Solution, Subproblem
+
+# The outer method's last steps change the objective by less than these solvers' default tolerances.
+TIGHT_SETTINGS: dict[str, dict[str, Any]] = {
+    "CLARABEL": {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11},
+    "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
+    "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 20_000},
+}
+
+
+class ConicForm:
+    """A subproblem in CVXPY. With a `length`, the step, objective and rows are scaled to order 1."""
+
+    def __init__(self, source: Subproblem, length: float | None = None) -> None:
+        self.source = source
+        self.length = length or 1.0
+        self.unit = cp.Variable(source.center.size, name="step")
+        self.step = self.length * self.unit
+        self.constraints: list[Any] = []
+        self.cost_scale, self.row_scales = 1.0, np.ones(source.values.size)
+        if length is not None:
+            self._choose_scales()
+
+        objective = source.gradient @ self.step + self._quadratic(source.metric)
+        rows = source.values + source.jacobian @ self.step
+        convex = self._convex_parts()
+        objective += sum(weights[[0]] @ part for weights, part in convex if weights[[0]].nnz)
+        self.row_sets: list[tuple[Array, Any]] = []
+        if source.values.size:
+            objective += self._add_rows(rows, [(weights[1:], part) for weights, part in convex])
+        self.bound_sets = [
+            (sign, at, sign * self.unit[at] <= sign * (limit - source.center)[at] / self.length)
+            for sign, limit in ((-1, source.lower), (1, source.upper))
+            if (at := np.flatnonzero(np.isfinite(limit))).size
+        ]
+        self.cones = source.cones.constraints(source.center + self.step) if source.cones else []
+        self.constraints += [bound for *_, bound in self.bound_sets] + self.cones
+        self.problem = cp.Problem(
+            cp.Minimize(cp.sum(objective) / self.cost_scale), self.constraints
+        )
+
+    def _choose_scales(self) -> None:
+        source = self.source
+        probe = np.full(source.center.size, self.length / np.sqrt(source.center.size))
+        cost = largest(source.gradient) + largest(source.metric @ probe)
+        cost += 0.0 if source.l1 is None else largest(source.l1)
+        norms = row_norms(source.jacobian) + source.curvature * self.length
+        norms += 0.0 if source.row_l1 is None else row_norms(source.row_l1)
+        for term in source.kept:
+            weights = row_norms(term.weights)
+            cost, norms = cost + weights[0], norms + weights[1:]
+        soft = np.isfinite(source.multiplier_upper)
+        if not largest(source.gradient):
+            cost += largest(source.multiplier_upper[soft] * norms[soft])
+        self.cost_scale = cost * self.length
+        sizes = np.maximum(norms * self.length, 1e-4 * np.abs(source.values))
+        self.row_scales = np.where(sizes > 0, sizes, 1.0)
+
+    def _quadratic(self, metric: Metric) -> Any:
+        half, step = self.length**2 / 2, self.unit
+        total = 0.0
+        if metric.basis is not None and metric.weights is not None:
+            # With q a unit vector, min over a of s |d - a q|^2 + c a^2 is s |d|^2 + w (q'd)^2 for
+            # c = -s (s + w) / w, which writes the negative weights w in a form CVXPY knows convex.
+            up, down = metric.weights > 0, metric.weights < 0
+            if up.any():
+                total += metric.weights[up] @ cp.square(metric.basis[up] @ step)
+            if down.any():
+                along, weights = cp.Variable(int(down.sum())), metric.weights[down]
+                total += (-metric.scale * (metric.scale + weights) / weights) @ cp.square(along)
+                step = step - metric.basis[down].T @ along
+        if metric.matrix is not None:
+            total += cp.quad_form(self.unit, metric.matrix, assume_PSD=True)
+        return half * (total + metric.scale * cp.sum_squares(step))
+
+    def _convex_parts(self) -> list[tuple[Any, Any]]:
+        """Nonnegative weights, objective first, and the convex vector that they multiply."""
+        source = self.source
+        parts = [(term.weights, term.expression(self.step)) for term in source.kept]
+        if source.l1 is not None or source.row_l1 is not None:
+            first = np.zeros(source.center.size) if source.l1 is None else source.l1
+            rest = sp.csr_array(source.jacobian.shape) if source.row_l1 is None else source.row_l1
+            weights = sp.vstack([sp.csr_array(first[None, :]), rest], format="csr")
+            if (used := np.unique(weights.indices)).size:
+                center = source.center[used] / self.length
+                change = cp.abs(center + self.unit[used]) - np.abs(center)
+                parts.append((weights[:, used] * self.length, change))
+        if source.is_curved:
+            halves = source.curvature * self.length**2 / 2
+            if source.local:
+                weights, squares = scale_rows(source.support, halves), cp.square(self.unit)
+            else:  # one epigraph variable serves every row
+                weights, squares = sp.csr_array(halves[:, None]), cp.Variable(1, name="length")
+                self.constraints.append(cp.sum_squares(self.unit) <= squares)
+            padded = sp.vstack([sp.csr_array((1, weights.shape[1])), weights], format="csr")
+            parts.append((padded, squares))
+        return parts
+
+    def _add_rows(self, affine: Any, convex: list[tuple[Any, Any]]) -> Any:
+        """Adds the rows as constraints, and returns the penalties of the soft ones."""
+        source, penalty = self.source, 0.0
+        two_sided, soft = source.multiplier_lower < 0, np.isfinite(source.multiplier_upper)
+        for kind in range(4):
+            equal, elastic = divmod(kind, 2)
+            at = np.flatnonzero((two_sided == equal) & (soft == elastic))
+            if not at.size:
+                continue
+            rows = affine[at] + sum(w[at] @ part for w, part in convex if w[at].count_nonzero())
+            rows = cp.multiply(1 / self.row_scales[at], rows)
+            if elastic:
+                slack = cp.Variable(at.size, nonneg=not equal)
+                prices = source.multiplier_upper[at] * self.row_scales[at]
+                penalty += prices @ (cp.abs(slack) if equal else slack)
+                rows = rows - slack
+            self.row_sets.append((at, rows == 0 if equal else rows <= 0))
+            self.constraints.append(self.row_sets[-1][1])
+        return penalty
+
+    def solution(self, tolerance: float) -> Solution:
+        source = self.source
+        multipliers, bound_multipliers = np.zeros(source.values.size), np.zeros(source.center.size)
+        for at, constraint in self.row_sets:
+            multipliers[at] = constraint.dual_value * self.cost_scale / self.row_scales[at]
+        for sign, at, constraint in self.bound_sets:
+            bound_multipliers[at] += sign * constraint.dual_value * self.cost_scale / self.length
+        step = self.length * self.unit.value
+        return Solution(
+            np.clip(step, source.lower - source.center, source.upper - source.center),
+            np.clip(multipliers, source.multiplier_lower, source.multiplier_upper),
+            converged=True,
+            iterations=self.problem.solver_stats.num_iters or 0,
+            error=tolerance * self.cost_scale,
+            bound_multipliers=bound_multipliers,
+            cone_duals=source.cones.collect_duals(self.cones, self.cost_scale)
+            if source.cones
+            else [],
+        )
+
+
+class Conic:
+    def __init__(self, name: str, **settings: Any) -> None:
+        self.name, self._given = name, settings
+        self._has_run = False
+
+    def solve(self, problem: Subproblem, request: Request) -> Solution | None:
+        length = max(request.step_size, 1e-2 * largest(problem.center), 1e-8)
+        tight = TIGHT_SETTINGS.get(self.name, {})
+        if request.accuracy:
+            tight = {}
+        # A solver that cannot reach the tight tolerances may return nothing at all.
+        for settings in [tight, {}] if tight else [{}]:
+            form = ConicForm(problem, length)
+            if self._run(form.problem, settings | self._given):
+                accurate = form.problem.status == cp.OPTIMAL and bool(settings)
+                return form.solution(1e-9 if accurate else 1e-7)
+        return None
+
+    def _run(self, problem: cp.Problem, settings: dict[str, Any]) -> bool:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                data, chain, inverse = problem.get_problem_data(self.name, solver_opts=settings)
+            except cp.SolverError as error:
+                raise OptionError(
+                    f"solver={self.name!r} cannot take this model's subproblem: {error} "
+                    "Use solver=None or 'CLARABEL'."
+                ) from None
+            try:
+                answer = chain.solve_via_data(problem, data, False, False, dict(settings))
+                self._has_run = True
+                problem.unpack_results(answer, chain, inverse)
+            except cp.SolverError:
+                return False
+            except (TypeError, ValueError, KeyError) as error:
+                if self._given and not self._has_run:
+                    raise OptionError(f"{self.name} refused solver_opts: {error}") from None
+                return False
+        return problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)

@@ -1,0 +1,127 @@
+"""The NATIVE solver: projected Newton ascent on the dual, which has one variable a row."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from lcpg_model.arrays import Array, Matrix, dense, row_norms
+from lcpg_model.errors import OptionError
+from lcpg_model.subproblem.box_qp import minimise_on_box
+from lcpg_model.subproblem.data import Request, Solution, Subproblem
+from lcpg_model.subproblem.lagrangian import Lagrangian, Minimum, lagrangian_of
+
+
+@dataclass
+class DualPoint:
+    multipliers: Array
+    minimum: Minimum
+    rows: Array  # the dual's gradient
+
+
+class DualNewton:
+    name = "NATIVE"
+
+    def __init__(self, max_iter: int = 200) -> None:
+        if not isinstance(max_iter, int) or max_iter < 1:
+            raise OptionError(f"solver_opts max_iter must be a positive integer, not {max_iter!r}.")
+        self.max_iter = max_iter
+
+    def solve(self, problem: Subproblem, request: Request) -> Solution | None:
+        with np.errstate(all="ignore"):
+            try:
+                return self._ascend(problem, request)
+            except np.linalg.LinAlgError:
+                return None
+
+    def _ascend(self, problem: Subproblem, request: Request) -> Solution | None:
+        lagrangian = lagrangian_of(problem)
+        lowest, highest = problem.multiplier_lower, problem.multiplier_upper
+        at = _visit(lagrangian, np.clip(request.multipliers, lowest, highest))
+        converged, iteration = not problem.values.size, 0
+        while not converged and iteration < self.max_iter:
+            iteration += 1
+            unmet = np.abs(_projected(problem, at))
+            jacobian = _jacobian(problem, at.minimum.step)
+            norms = row_norms(jacobian)
+            tolerance = np.abs(problem.values) + norms * np.linalg.norm(at.minimum.step)
+            tolerance = np.maximum(1e-13 * tolerance, _share(request.accuracy, at.multipliers))
+            if converged := bool((unmet <= tolerance).all()):
+                break
+            hessian = lagrangian.dual_hessian(at.minimum, jacobian)
+            own = np.maximum(hessian.diagonal(), norms**2 / lagrangian.typical_curvature)
+            # A row's value cannot be steered more finely than its multiplier is rounded.
+            rounding = 4e-16 * (np.abs(hessian) @ np.abs(at.multipliers))
+            if converged := bool((unmet <= tolerance + rounding).all()):
+                break
+            hessian.flat[:: own.size + 1] += 1e-12 * np.where(own > 0, own, own.max() or 1.0)
+            room = lowest - at.multipliers, highest - at.multipliers
+            move, _ = minimise_on_box(hessian, -at.rows, *room, np.zeros(own.size))
+            after = _search(lagrangian, at, move)
+            close = bool((unmet <= 1e4 * (tolerance + rounding)).all())
+            if after is None or (
+                close and np.abs(_projected(problem, after)).max() > unmet.max() / 2
+            ):
+                converged = close
+                break
+            at = after
+        if not np.isfinite(at.minimum.step.sum() + at.multipliers.sum()):
+            return None
+        error = float(np.abs(at.multipliers) @ np.abs(_projected(problem, at)))
+        return Solution(at.minimum.step, at.multipliers, converged, iteration, error)
+
+
+def _share(accuracy: float, multipliers: Array) -> float:
+    """The error in each row that keeps both the rows and the Lagrangian within `accuracy`."""
+    return accuracy / max(1.0, float(np.abs(multipliers).sum())) if accuracy else 0.0
+
+
+def _visit(lagrangian: Lagrangian, multipliers: Array) -> DualPoint:
+    minimum = lagrangian(multipliers)
+    return DualPoint(multipliers, minimum, lagrangian.problem.rows(minimum.step))
+
+
+def _projected(problem: Subproblem, at: DualPoint) -> Array:
+    """The dual's gradient, without the parts that point out of the multipliers' intervals."""
+    limit = np.where(at.rows < 0, problem.multiplier_lower, problem.multiplier_upper)
+    return np.where(at.multipliers == limit, 0.0, at.rows)
+
+
+def _jacobian(problem: Subproblem, step: Array) -> Matrix:
+    jacobian = problem.smooth_jacobian(step)
+    if problem.row_l1 is None:
+        return jacobian
+    signs = np.sign(problem.center + step)
+    if sp.issparse(jacobian):
+        return jacobian + problem.row_l1 @ sp.diags_array(signs)
+    return jacobian + dense(problem.row_l1) * signs
+
+
+def _search(lagrangian: Lagrangian, start: DualPoint, move: Array) -> DualPoint | None:
+    """A point along `move` where the dual's slope has fallen to near zero, or the full step."""
+    problem, slope = lagrangian.problem, float(start.rows @ move)
+    if not slope > 0:
+        return None
+    lowest, highest = problem.multiplier_lower, problem.multiplier_upper
+    end = np.clip(start.multipliers + move, lowest, highest)
+    end = np.where(move == highest - start.multipliers, highest, end)
+    end = np.where(move == lowest - start.multipliers, lowest, end)
+    at = _visit(lagrangian, end)
+    near, far, near_slope, far_slope = 0.0, 1.0, slope, float(at.rows @ move)
+    if far_slope >= -0.1 * slope:
+        return at
+    best = None
+    for attempt in range(60):
+        length = near + (far - near) * near_slope / (near_slope - far_slope)
+        if attempt % 2 or not near < length < far:
+            # Where the dual is flat the move can be too long by many orders of magnitude.
+            length = np.sqrt(near * far) if near else far * 0.1 ** (1 + attempt // 2)
+        at = _visit(lagrangian, start.multipliers + length * move)
+        found = float(at.rows @ move)
+        if abs(found) <= 0.1 * slope:
+            return at
+        if found > 0:
+            near, near_slope, best = length, found, at
+        else:
+            far, far_slope = length, found
+    return best

@@ -1,0 +1,152 @@
+"""Minimises a subproblem's Lagrangian over the bounds, for given multipliers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from lcpg_model.arrays import Array, Matrix, dense
+from lcpg_model.subproblem.box_qp import minimise_on_box, solve_definite
+from lcpg_model.subproblem.data import Subproblem
+
+
+@dataclass
+class Minimum:
+    step: Array
+    free: Array  # at neither a bound nor an l1 zero
+    diagonal: Array | float  # of the Lagrangian's Hessian, less the metric's other parts
+
+
+class Lagrangian:
+    """For a metric that is a multiple of the identity, where the minimiser has a closed form."""
+
+    def __init__(self, problem: Subproblem) -> None:
+        self.problem = problem
+        self.lower, self.upper = problem.lower - problem.center, problem.upper - problem.center
+        self.bounded = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+        self.kinks = -problem.center
+        self.typical_curvature = problem.metric.scale
+
+    def __call__(self, multipliers: Array) -> Minimum:
+        problem = self.problem
+        return self.minimise(
+            problem.gradient + multipliers @ problem.jacobian,
+            problem.metric.scale + problem.row_curvature(multipliers),
+            problem.l1_weights(multipliers),
+        )
+
+    def minimise(self, linear: Array, diagonal: Array | float, l1: Array | None) -> Minimum:
+        step = linear * (-1 / diagonal)
+        if l1 is None:
+            free = np.ones(step.size, dtype=bool)
+        else:
+            threshold = l1 / diagonal
+            free = np.abs(step - self.kinks) >= threshold
+            step = np.minimum(np.maximum(self.kinks, step - threshold), step + threshold)
+        if self.bounded:
+            free &= (step > self.lower) & (step < self.upper)
+            step = np.minimum(np.maximum(step, self.lower), self.upper)
+        return Minimum(step, free, diagonal)
+
+    def dual_hessian(self, at: Minimum, jacobian: Matrix) -> Array:
+        """`J H^-1 J'` over the free entries, H being the Lagrangian's Hessian."""
+        return dense(_scale_columns(jacobian, at.free / at.diagonal) @ jacobian.T)
+
+
+class LowRankLagrangian(Lagrangian):
+    """Newton's method on the step's few coordinates in the metric's basis."""
+
+    def __init__(self, problem: Subproblem) -> None:
+        super().__init__(problem)
+        assert problem.metric.basis is not None and problem.metric.weights is not None
+        self.basis, self.weights = problem.metric.basis, problem.metric.weights
+        self.coordinates = np.zeros(self.weights.size)
+        self._identity = np.eye(self.weights.size)
+        self._free = np.ones(problem.center.size, dtype=bool)
+        self._gram = np.eye(self.weights.size)
+
+    def _system(self, at: Minimum) -> Array:
+        """`I + Q D^-1 Q' W` over the free entries."""
+        if isinstance(at.diagonal, np.ndarray):
+            gram = (self.basis * (at.free / at.diagonal)) @ self.basis.T
+        else:  # few entries change sides between calls, so the Gram matrix is updated
+            changed = np.flatnonzero(at.free != self._free)
+            columns = self.basis[:, changed]
+            self._gram += (columns * np.where(at.free[changed], 1.0, -1.0)) @ columns.T
+            self._free = at.free
+            gram = self._gram / at.diagonal
+        return self._identity + gram * self.weights
+
+    def minimise(self, linear: Array, diagonal: Array | float, l1: Array | None) -> Minimum:
+        def trial(coordinates: Array) -> tuple[Minimum, Array]:
+            tilted = linear + (self.weights * coordinates) @ self.basis
+            at = Lagrangian.minimise(self, tilted, diagonal, l1)
+            return at, self.basis @ at.step - coordinates
+
+        at, residual = trial(self.coordinates)
+        for _ in range(30):
+            move = np.linalg.solve(self._system(at), residual)
+            before, length = at, 1.0
+            while True:
+                at, moved = trial(self.coordinates + length * move)
+                if moved @ moved <= (1 - length / 2) * (residual @ residual) or length < 1e-3:
+                    break
+                if np.array_equal(at.free, before.free):
+                    break
+                length /= 3
+            self.coordinates, residual = self.coordinates + length * move, moved
+            size = np.linalg.norm(at.step)
+            # On an unchanged face the equations are linear, and what is left is rounding.
+            settled = length == 1 and np.array_equal(at.free, before.free)
+            if np.linalg.norm(residual) <= (1e-6 if settled else 1e-12) * size:
+                break
+        return at
+
+    def dual_hessian(self, at: Minimum, jacobian: Matrix) -> Array:
+        scaled = _scale_columns(jacobian, at.free / at.diagonal)
+        coupling = scaled @ self.basis.T
+        correction = (coupling * self.weights) @ np.linalg.solve(self._system(at), coupling.T)
+        return dense(scaled @ jacobian.T) - (correction + correction.T) / 2
+
+
+class DenseLagrangian(Lagrangian):
+    def __init__(self, problem: Subproblem) -> None:
+        super().__init__(problem)
+        size = problem.center.size
+        self.matrix = problem.metric.to_dense(size)
+        self.typical_curvature = float(self.matrix.trace()) / size
+        self._step = np.clip(0.0, self.lower, self.upper)
+
+    def _hessian(self, diagonal: Array | float) -> Array:
+        extra = diagonal - self.problem.metric.scale
+        return (
+            self.matrix + np.eye(len(self.matrix)) * extra
+            if self.problem.is_curved
+            else self.matrix
+        )
+
+    def minimise(self, linear: Array, diagonal: Array | float, l1: Array | None) -> Minimum:
+        hessian = self._hessian(diagonal)
+        if l1 is None and not self.bounded:
+            return Minimum(solve_definite(hessian, -linear), np.ones(linear.size, bool), diagonal)
+        self._step, free = minimise_on_box(
+            hessian, linear, self.lower, self.upper, self._step, l1, self.kinks
+        )
+        return Minimum(self._step, free, diagonal)
+
+    def dual_hessian(self, at: Minimum, jacobian: Matrix) -> Array:
+        free = np.flatnonzero(at.free)
+        columns = dense(jacobian)[:, free]
+        if not free.size:
+            return columns @ columns.T
+        return columns @ solve_definite(self._hessian(at.diagonal)[free[:, None], free], columns.T)
+
+
+def lagrangian_of(problem: Subproblem) -> Lagrangian:
+    if problem.metric.matrix is not None:
+        return DenseLagrangian(problem)
+    return Lagrangian(problem) if problem.metric.basis is None else LowRankLagrangian(problem)
+
+
+def _scale_columns(matrix: Matrix, factors: Array) -> Matrix:
+    return matrix @ sp.diags_array(factors) if sp.issparse(matrix) else matrix * factors

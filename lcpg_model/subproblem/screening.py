@@ -1,0 +1,38 @@
+"""Solves a subproblem over the rows that a step can reach, and checks the rest."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lcpg_model.arrays import row_norms
+from lcpg_model.subproblem.data import Request, Solution, Solver, Subproblem
+
+# With fewer rows than this, leaving some out saves less than a second solve would cost.
+MANY_ROWS = 40
+
+
+def solve_screened(solver: Solver, problem: Subproblem, request: Request) -> Solution | None:
+    if problem.values.size < MANY_ROWS:
+        return solver.solve(problem, request)
+    distances = -problem.values / np.maximum(row_norms(problem.jacobian), 1e-300)
+    chosen = (request.multipliers != 0) | (problem.multiplier_lower < 0) | (distances <= 0)
+    near = np.flatnonzero(~chosen & (distances < 2 * request.step_size))
+    room = max(3 * problem.center.size, MANY_ROWS)
+    chosen[near[np.argsort(distances[near])[:room]]] = True
+    while not chosen.all():
+        rows = np.flatnonzero(chosen)
+        own = replace(request, multipliers=request.multipliers[rows])
+        solution = solver.solve(problem.restricted(rows), own)
+        if solution is None:
+            return None
+        reached = problem.rows(solution.step)
+        missed = np.flatnonzero(~chosen & (reached > 0))
+        if not missed.size:
+            multipliers = np.zeros(chosen.size)
+            multipliers[rows] = solution.multipliers
+            return replace(solution, multipliers=multipliers)
+        # Rows that the step would meet soonest come first, with those it nearly meets.
+        closing = np.flatnonzero(~chosen & (reached > problem.values / 2))
+        meets = problem.values[closing] / (problem.values - reached)[closing]
+        chosen[closing[np.argsort(meets)[: max(room, rows.size)]]] = True
+    return solver.solve(problem, request)
