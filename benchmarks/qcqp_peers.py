@@ -149,7 +149,7 @@ def run_callback_peer(name: str, data: qcqp.Data, reference: float | None = None
 
 # Loosest first. Only the run that turns out accurate enough is charged to the solver.
 CONIC_PEERS = {
-    "SCS": [{"eps": eps} for eps in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)],
+    "SCS": [{"eps": eps} for eps in (1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11)],
     "Clarabel": [
         {"tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol} for tol in (1e-5, 1e-6, 1e-8)
     ],
