@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from lcpg_model.report.compare import compare
+import lcpg_model as lm
 from lcpg_model.report.row import Row
 from reproductions import provenance
 from reproductions.problems import Posed
@@ -57,7 +57,7 @@ def measure(cell: Cell, deadline: float) -> Measurement:
         return skipped(cell, "the run's total limit was spent; run it again to continue")
     conditions = cell.conditions()
     problem, options = cell.pose()
-    comparison = compare(
+    comparison = lm.compare(
         problem,
         {cell.method: options},
         time_limit=cell.time_limit,

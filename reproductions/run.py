@@ -6,8 +6,8 @@ from pathlib import Path
 
 import cvxpy as cp
 
+import lcpg_model as lm
 from lcpg_model.errors import OptionError
-from lcpg_model.report.compare import compare
 from reproductions import example1, figure3, report, tables
 from reproductions.grid import run_grid
 from reproductions.section import Claim
@@ -62,7 +62,7 @@ def choose_solver(name: str | None) -> str:
     x = cp.Variable(2)
     candidate = (name or "MOSEK").upper()
     probe = cp.Problem(cp.Minimize(cp.sum(x)), [cp.norm(x) <= 1])
-    row = compare(probe, {candidate: {"solver": candidate}}, kkt=False).rows[0]
+    row = lm.compare(probe, {candidate: {"solver": candidate}}, kkt=False).rows[0]
     if row.status == cp.OPTIMAL:
         return candidate
     if name is None:

@@ -12,7 +12,6 @@ import psutil
 import pytest
 
 import lcpg_model as lm
-from lcpg_model.report.compare import compare
 from lcpg_model.report.isolate import isolate
 from lcpg_model.report.methods import parse_methods
 
@@ -34,7 +33,7 @@ def nonconvex():
         "crash": {"method": "lcpg", "callback": lambda it: os._exit(3)},
         "error": {"method": "lcpg", "callback": lambda it: 1 / 0},
     }
-    return problem, x, compare(problem, methods)
+    return problem, x, lm.compare(problem, methods)
 
 
 def test_methods_agree_under_the_checker(nonconvex):
@@ -70,7 +69,7 @@ def test_a_solved_problem_can_be_compared_and_its_old_multipliers_earn_nothing()
     problem = cp.Problem(cp.Maximize(cp.sum(x)), [cp.norm(x) <= 1])
     problem.solve(solver="CLARABEL")
     other = cp.Problem(problem.objective, [cp.sum_squares(x) <= 1])
-    rows = compare(problem, {"same": "scs", "other": {"solver": "SCS", "formulation": other}})
+    rows = lm.compare(problem, {"same": "scs", "other": {"solver": "SCS", "formulation": other}})
     assert [row.objective for row in rows.rows] == pytest.approx([3**0.5] * 2, abs=1e-3)
     assert rows["same"].stationarity < 1e-3
     assert rows["other"].dual_norm is None
@@ -80,7 +79,7 @@ def test_variables_without_values_get_one_common_start():
     x = cp.Variable(2, name="x")
     x.sample_bounds = (3, 4)
     problem = cp.Problem(cp.Minimize(cp.sum(x)), [cp.sum_squares(x) >= 1, x >= 0])
-    rows = compare(problem, {"a": "lcpg", "b": {"method": "lcpg", "seed": 5}}, seed=1)
+    rows = lm.compare(problem, {"a": "lcpg", "b": {"method": "lcpg", "seed": 5}}, seed=1)
     assert 6 < rows["a"].trace[0].objective == rows["b"].trace[0].objective < 8
     assert x.value is None
     assert "drawn with seed 1 for x" in rows.to_html()
@@ -89,7 +88,7 @@ def test_variables_without_values_get_one_common_start():
 def test_lcpg_keeps_its_best_point_at_the_time_limit():
     problem, _ = nearest_outside_ball()
     slow = {"method": "lcpg", "callback": lambda it: time.sleep(0.1)}
-    row = compare(problem, {"slow": slow}, time_limit=0.1)["slow"]
+    row = lm.compare(problem, {"slow": slow}, time_limit=0.1)["slow"]
     assert row.outcome == "timeout" and "0.1 s" in row.reason
     assert row.violation == 0
 
@@ -142,21 +141,21 @@ def test_the_default_methods_suit_the_problem():
 )
 def test_bad_options_are_named(arguments, words):
     with pytest.raises(lm.OptionError, match=words):
-        compare(nearest_outside_ball()[0], **arguments)
+        lm.compare(nearest_outside_ball()[0], **arguments)
 
 
 def test_bad_problems_are_named():
     problem, x = nearest_outside_ball()
     with pytest.raises(lm.ModelError, match="not Variable"):
-        compare(x)
+        lm.compare(x)
     with pytest.raises(lm.ModelError, match="Parameter price"):
-        compare(cp.Problem(cp.Minimize(cp.Parameter(name="price") * cp.sum(x))))
+        lm.compare(cp.Problem(cp.Minimize(cp.Parameter(name="price") * cp.sum(x))))
     lock = threading.Lock()
     with pytest.raises(lm.ModelError, match="cannot be sent"):
-        compare(problem, {"a": {"method": "lcpg", "callback": lambda it: lock.locked()}})
+        lm.compare(problem, {"a": {"method": "lcpg", "callback": lambda it: lock.locked()}})
 
 
 def test_a_missing_package_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "psutil", None)
     with pytest.raises(ImportError, match=r"lcpg-model\[compare\]"):
-        compare(nearest_outside_ball()[0])
+        lm.compare(nearest_outside_ball()[0])

@@ -77,10 +77,11 @@ def plot_convergence(rows: Sequence[Row], maximize: bool) -> Any:
     values.set(xlabel="seconds", title="Objective")
     gaps.set(xlabel="seconds", title="Relative distance from the best objective")
     if scored:
-        values.set(xscale="log")
-        gaps.set(xscale="log", yscale="log")
-        for panel in (values, gaps):
-            panel.tick_params(axis="x", which="minor", labelsize=7, labelrotation=45)
+        gaps.set(yscale="log")
+        ends = [row.time or 0.0 for row in scored]
+        if max(ends) > 20 * min(ends):  # or the fastest method would be a vertical line
+            values.set(xscale="log")
+            gaps.set(xscale="log")
         legend = figure.legend(
             handles, ["name"] * len(handles), loc="outside lower center", ncols=3, frameon=False
         )
