@@ -2,7 +2,7 @@
 
 import cvxpy as _cvxpy
 
-from lcpg_model.atoms.code import blackbox
+from lcpg_model.atoms.code import blackbox, expectation, finite_sum
 from lcpg_model.atoms.markers import prox, smooth, smoothed
 from lcpg_model.atoms.penalties import capped_l1, mcp, scad
 from lcpg_model.errors import ModelError, OptionError
@@ -19,6 +19,8 @@ __all__ = [
     "blackbox",
     "capped_l1",
     "compare",
+    "expectation",
+    "finite_sum",
     "is_lcpg",
     "mcp",
     "prox",

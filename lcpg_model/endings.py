@@ -7,6 +7,7 @@ import cvxpy as cp
 
 from lcpg_model.compiler.compiled import Compiled
 from lcpg_model.compiler.cvxpy_internals import values_preserved
+from lcpg_model.method.estimators import sampled_terms
 from lcpg_model.method.journal import Ending
 from lcpg_model.options import Options
 from lcpg_model.session import Outcome
@@ -60,6 +61,11 @@ def status_and_message(source: Compiled, outcome: Outcome, options: Options) -> 
         return cp.OPTIMAL_INACCURATE, (
             "The point is feasible, but progress stalled before the KKT residuals reached tol. "
             "Loosen tol, rescale the variables, or check the gradients of any blackbox."
+        )
+    if any(term.is_expectation for term in sampled_terms(source.model).values()):
+        return cp.OPTIMAL_INACCURATE, (
+            "Converged to a KKT point for the fixed sample of lm.expectation. The true expectation "
+            "cannot be checked; raise samples= for a closer answer."
         )
     reach = "global, since the model is convex" if source.model.is_convex else "local"
     return cp.OPTIMAL, f"Converged to a KKT point within tol={options.tol:g} ({reach})."

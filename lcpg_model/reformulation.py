@@ -54,9 +54,7 @@ class Reformulation:
             point, slopes = admitted
             soft = has_no_interior(model) | (model.is_strict & ~is_strictly_inside(point, slopes))
             goal = Goal(model, point, soft, context.gap_left)
-            stepper = Stepper(
-                context, model, goal, lambda: context.curvature(model, goal, point, slopes)
-            )
+            stepper = Stepper(context, goal, point, slopes)
             form = ConicForm(stepper.subproblem(0, point, slopes))
         tied = session.compiled.cones.variables if session.compiled.cones else []
         rest = [v for v in layout.variables if not any(v is other for other in tied)]

@@ -17,7 +17,7 @@ from lcpg_model.compiler.survey import describe
 from lcpg_model.errors import ModelError, OptionError
 from lcpg_model.method import starts
 from lcpg_model.method.context import Context
-from lcpg_model.method.estimators import Estimator
+from lcpg_model.method.estimators import Estimator, Stochastic, sampled_terms
 from lcpg_model.method.journal import Ending, Iterate, Journal
 from lcpg_model.method.run import Run, UndefinedStart
 from lcpg_model.options import Options
@@ -49,7 +49,17 @@ class Session:
         self.model = self.compiled.model
         self.needs = _needs(self.compiled)
         make_solver(options.solver, dict(options.solver_opts), self.needs)  # refuses early
-        self.constants = fixed_constants(self.compiled) if options.step == "fixed" else None
+        if options.is_stochastic and not sampled_terms(self.model):
+            raise OptionError(
+                f"algorithm={options.algorithm!r} finds nothing to sample in the objective "
+                f"{describe(self.compiled.objective)}. It needs a sum of a smooth loss over data "
+                "rows, such as cp.sum(cp.logistic(A @ w)), or lm.finite_sum or lm.expectation. "
+                "Otherwise use algorithm='lcpg'."
+            )
+        self.constants = None
+        if options.step == "fixed":  # a sampled sum hides its terms, so its plain form is read
+            whole = compiled(problem, freeze=True) if options.is_stochastic else self.compiled
+            self.constants = fixed_constants(whole)
         if options.strong_convexity and self.constants is not None:
             if options.strong_convexity > self.constants[0]:
                 raise OptionError(
@@ -69,16 +79,10 @@ class Session:
 
     def context(self, index: int, on_iterate: Callable[[Iterate, Record], Any]) -> Context:
         options, rng = self.options, np.random.default_rng([self.options.seed, index])
-        estimator = Estimator(self.model)
-        journal = Journal(
-            options.max_iter,
-            self.started,
-            options.time_limit,
-            on_iterate,
-            estimator.passes,
-            self.compiled.sense,
-            rng.spawn(1)[0] if options.output == "random" else None,
-        )
+        stochastic = options.is_stochastic
+        estimator = Stochastic(self.model, options, rng) if stochastic else Estimator(self.model)
+        sense, own_rng = self.compiled.sense, rng.spawn(1)[0]
+        journal = Journal(options, self.started, on_iterate, estimator.passes, sense, own_rng)
         solver = make_solver(options.solver, dict(options.solver_opts), self.needs)
         return Context(options, solver, journal, rng, estimator, self.constants)
 
@@ -106,7 +110,10 @@ class Session:
         context = self.context(index, on_iterate)
         with self._running(context) as run:
             start = self.start(index, context.rng)
-            ending, iterate = run(start, self.compiled.is_last_solution(start))
+            try:
+                ending, iterate = run(start, self.compiled.is_last_solution(start))
+            finally:
+                context.estimator.reset()  # the user's atom must not be left on a batch
         journal = context.journal
         work = np.array([model.evaluations, model.gradients, context.subproblems])
         is_drawn = journal.drawn is not None and journal.drawn is not iterate

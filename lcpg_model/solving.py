@@ -146,7 +146,7 @@ def _result(session: Session, best: Outcome, work: Any, compile_time: float) -> 
         status=status,
         message=message,
         value=float(source.sense * value),
-        iterations=max(len(best.history) - 1, 0),
+        iterations=best.history[-1].iteration if best.history else 0,
         kkt=kkt,
         guarantee=guarantee(source, best, options),
         solver=best.solver,

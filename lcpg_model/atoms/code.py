@@ -11,29 +11,36 @@ import scipy.sparse as sp
 from lcpg_model.arrays import dense
 from lcpg_model.atoms.base import NonconvexAtom
 from lcpg_model.atoms.markers import checked_lipschitz
+from lcpg_model.compiler.survey import first_not_finite
 from lcpg_model.errors import ModelError
 from lcpg_model.oracles.code import Code
+from lcpg_model.oracles.op import Op
+from lcpg_model.oracles.populations import DaskRows, Draws, LocalRows, is_dask_array
+from lcpg_model.oracles.sampled import SampledMean
 
 
 class CodeAtom(NonconvexAtom):
-    def __init__(self, x: Any, op: Code) -> None:
-        self.op = op
+    def __init__(self, x: Any, op: Op, shape: tuple[int, ...] = ()) -> None:
+        self.op, self._output_shape = op, shape
         super().__init__(x)
 
     def get_data(self) -> list[Any]:
-        return [self.op]
+        return [self.op, self._output_shape]
 
     def name(self) -> str:
         return f"{self.op.name}({self.args[0].name()})"
 
     def shape_from_args(self) -> tuple[int, ...]:
-        return self.op.output_shape
+        return self._output_shape
+
+    def _forward(self, values: list[Any]) -> tuple[Any, Any]:
+        return self.op.forward([dense(values[0]).astype(float).ravel()])
 
     def numeric(self, values: list[Any]) -> Any:
-        return self.op.forward([dense(values[0]).astype(float).ravel()])[0].reshape(self.shape)
+        return self._forward(values)[0].reshape(self.shape)[()]
 
     def _grad(self, values: list[Any]) -> list[Any]:
-        _, jacobian = self.op.forward([dense(values[0]).astype(float).ravel()])
+        (jacobian,) = self.op.pullback(np.eye(self.size), self._forward(values)[1])
         column_major = np.arange(self.args[0].size).reshape(self.args[0].shape).ravel(order="F")
         return [sp.csc_array(jacobian[:, column_major].T)]
 
@@ -69,6 +76,58 @@ def blackbox(
         fun=fun,
         input_shape=x.shape,
         output_shape=() if size is None else (checked_count("size", size),),
+        lipschitz=checked_lipschitz(lipschitz),
+    )
+    return CodeAtom(x, op, op.output_shape)
+
+
+def finite_sum(fun: Callable[..., Any], x: Any, *data: Any, lipschitz: float | None = None) -> Any:
+    """The mean of a smooth loss over the rows of `data`, which stochastic methods sample.
+
+    `fun(array, *rows)` gets the same rows of each array in `data`, and returns their mean loss and
+    its gradient. The arrays may be NumPy, SciPy sparse or Dask arrays.
+    """
+    code = Code(name=checked_call("finite_sum", fun, x), fun=fun, input_shape=x.shape)
+    arrays = [_by_rows(part) for part in data]
+    counts = [part.shape[0] if part.ndim else 0 for part in arrays]
+    if not counts or not counts[0] > 0 or any(count != counts[0] for count in counts):
+        raise ModelError(
+            f"lm.finite_sum needs data arrays with the same, known, positive number of rows, not "
+            f"{counts}. To get row numbers instead, pass np.arange(n)."
+        )
+    population = (DaskRows if any(map(is_dask_array, arrays)) else LocalRows)(code, arrays)
+    op = SampledMean(name=code.name, population=population, lipschitz=checked_lipschitz(lipschitz))
+    return CodeAtom(x, op)
+
+
+def _by_rows(data: Any) -> Any:
+    if is_dask_array(data):
+        return data
+    array = sp.csr_array(data) if sp.issparse(data) else np.asarray(data)
+    if array.dtype.kind in "fc" and (found := first_not_finite(array)):
+        raise ModelError(f"The data of lm.finite_sum holds {found}. Clean it.")
+    return array
+
+
+def expectation(
+    fun: Callable[..., Any],
+    x: Any,
+    draw: Callable[..., Any],
+    samples: int = 20_000,
+    lipschitz: float | None = None,
+) -> Any:
+    """The expected value of a smooth loss.
+
+    `draw(rng, size)` returns a batch, and `fun(array, batch)` its mean loss and that mean's
+    gradient. Values and residuals are reported on one fixed batch of `samples` draws.
+    """
+    code = Code(name=checked_call("expectation", fun, x), fun=fun, input_shape=x.shape)
+    if not callable(draw):
+        raise ModelError(f"lm.expectation needs a function draw(rng, size), not {draw!r}.")
+    op = SampledMean(
+        name=code.name,
+        population=Draws(code, draw, checked_count("samples", samples)),
+        is_expectation=True,
         lipschitz=checked_lipschitz(lipschitz),
     )
     return CodeAtom(x, op)

@@ -14,7 +14,7 @@ from lcpg_model.compiler.cvxpy_internals import value_of
 from lcpg_model.compiler.layout import Layout
 from lcpg_model.compiler.lowering import Lowering
 from lcpg_model.compiler.rows import ALGEBRAIC, Rows, constraint_rows, objective_rows
-from lcpg_model.compiler.sampling import replace_sampled_terms
+from lcpg_model.compiler.sampling import replace_sums_over_rows
 from lcpg_model.compiler.sides import find_sides
 from lcpg_model.compiler.survey import Survey, check_parameter, describe
 from lcpg_model.errors import ModelError
@@ -22,7 +22,8 @@ from lcpg_model.oracles.affine import Affine, concatenate
 from lcpg_model.oracles.graph import AFFINE, NONLINEAR, Graph
 from lcpg_model.oracles.model import Model
 from lcpg_model.oracles.rows import Kind
-from lcpg_model.oracles.tape import Tape
+from lcpg_model.oracles.sampled import SampledMean
+from lcpg_model.oracles.tape import Tape, nodes_below
 
 # Kept outside the problem, which stays free to pickle and copy.
 _COMPILED: "weakref.WeakKeyDictionary[cp.Problem, dict[Any, Compiled]]" = (
@@ -62,7 +63,7 @@ class Compiled:
         parts = [self.objective, *self.constraints]
         build = Builder(self.graph, lambda: all(part.is_dcp() for part in parts))
         lower = Lowering(build, self.survey, self.layout, freeze)
-        self.sampled = replace_sampled_terms(lower, goal) if sample else []
+        self._row_losses = replace_sums_over_rows(lower, goal) if sample else []
 
         self.whole_objective = lower(goal).vector * self.sense
         objective, own_rows = objective_rows(self.graph, self.whole_objective)
@@ -75,6 +76,9 @@ class Compiled:
             if domain.closed or (simple and domain.vector.is_selection):
                 own_rows.append(Rows.of(-domain.vector, Kind.DOMAIN))
         self._frozen = build.frozen
+        _refuse_sampled_constraints(
+            self.graph, [block for rows in self.rows for block in rows or []]
+        )
 
         given = [c for c, rows in zip(self.constraints, self.rows) if rows is None]
         has_cones = given or any(map(is_semidefinite, self.layout.variables))
@@ -105,8 +109,8 @@ class Compiled:
             check_parameter(parameter, value_of(parameter))
 
     def load(self) -> None:
-        for op in self.graph.loaded:
-            op.load()
+        for reader in [*self.graph.loaded, *self._row_losses]:
+            reader.load()
         self.attribute_bounds = self.layout.bounds()
         self.model.load(*self.attribute_bounds)
 
@@ -168,6 +172,15 @@ class Compiled:
                 duals = _shaped_duals(constraint, total)
             for variable, dual in zip(constraint.dual_variables, duals):
                 variable.save_value(dual)
+
+
+def _refuse_sampled_constraints(graph: Graph, blocks: list[Rows]) -> None:
+    for node in nodes_below(graph, concatenate([block.vector for block in blocks])):
+        if isinstance(graph.nodes[node].op, SampledMean):
+            raise ModelError(
+                f"{describe(graph.nodes[node].origin)} is sampled, and constraints must be exact. "
+                "Use it only in the objective; in a constraint, write it with lm.blackbox."
+            )
 
 
 def _shaped_duals(constraint: Any, multipliers: Array) -> list[Any]:

@@ -11,7 +11,7 @@ from lcpg_model.method.estimators import Estimator
 from lcpg_model.method.goal import Goal, geometric_gap, harmonic_gap
 from lcpg_model.method.journal import Journal
 from lcpg_model.options import Options
-from lcpg_model.oracles.model import Model, Point, Slopes
+from lcpg_model.oracles.model import Point, Slopes
 from lcpg_model.subproblem.choice import OWN_SOLVERS
 from lcpg_model.subproblem.data import Solver
 
@@ -46,10 +46,9 @@ class Context:
             return geometric_gap((smooth - strong) / (2 * smooth - strong))  # Theorem 12, a = 1/2
         return geometric_gap(LEVEL_RATE)
 
-    def curvature(
-        self, model: Model, goal: Goal, point: Point, slopes: Slopes
-    ) -> curvature.Curvature:
+    def curvature(self, goal: Goal, point: Point, slopes: Slopes) -> curvature.Curvature:
         """The richest model of curvature that the size and the solver can afford."""
+        model = goal.model
         optimising, rows = bool(goal.objective_weight), model.kinds.size
         length = max(1.0, float(np.linalg.norm(point.x)))
         scale = (slopes.objective_norm or 1.0) / length if optimising else 0.1 / length

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from lcpg_model.arrays import Array
 from lcpg_model.method.context import Context
+from lcpg_model.method.estimators import Estimator
 from lcpg_model.method.goal import Goal
 from lcpg_model.method.journal import Ending
-from lcpg_model.method.step import Stepper
+from lcpg_model.method.step import Proposal, Stepper
 from lcpg_model.method.stopping import Judge
 from lcpg_model.oracles.model import Point, Slopes
 
@@ -15,31 +17,35 @@ TILT = 1e-2
 
 
 def descend(context: Context, goal: Goal, point: Point, slopes: Slopes, judge: Judge) -> Ending:
-    model, journal = goal.model, context.journal
-    stepper = Stepper(context, model, goal, lambda: context.curvature(model, goal, point, slopes))
+    journal = context.journal
+    estimator = context.estimator if goal.objective_weight else Estimator(goal.model)
+    stepper = Stepper(context, goal, point, slopes)
     iteration = 0
     while True:
-        if goal.objective_weight:
-            point, slopes = context.estimator.refresh(point, slopes)
+        point, slopes = estimator.refresh(point, slopes, journal.steps >= journal.max_iter)
         if ending := judge.arrive(point, slopes):
             return ending
         proposal = stepper.propose(iteration, point, slopes)
         if ending := judge.examine(proposal):
             return ending
+        if estimator.only_observes:
+            continue
         moved = None
-        if proposal is not None and not judge.is_idle:
-            journal.count_step()
-            tilt = None
-            if iteration == 0 and stepper.curvature.adapts and not model.is_convex:
-                pull = proposal.problem.metric @ proposal.solution.step
-                tilt = (
-                    TILT * np.sqrt(pull @ pull / pull.size) * context.rng.standard_normal(pull.size)
-                )
+        if proposal is not None and (estimator.is_sampling or not judge.is_idle):
+            journal.count_step(is_sampled=estimator.is_sampling)
+            turns = iteration == 0 and stepper.curvature.adapts and not goal.model.is_convex
+            tilt = _tilt(proposal, context.rng) if turns else None
             moved = stepper.advance(point, slopes, proposal, judge.ceiling, tilt)
+            estimator.observe(proposal.decrease if moved else 0.0)
         if moved is not None:
             point, slopes = moved
-        elif ending := judge.give_up():
-            return ending
-        else:
-            stepper.restart()
+        elif proposal is None or not estimator.is_sampling:
+            if ending := judge.give_up():
+                return ending
+            stepper.restart(point, slopes)
         iteration += 1
+
+
+def _tilt(proposal: Proposal, rng: np.random.Generator) -> Array:
+    pull = proposal.problem.metric @ proposal.solution.step
+    return TILT * np.sqrt(pull @ pull / pull.size) * rng.standard_normal(pull.size)

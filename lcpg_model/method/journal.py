@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lcpg_model.arrays import Array
+from lcpg_model.options import Options
 from lcpg_model.result import Record
 
 
@@ -62,16 +63,18 @@ class Journal:
 
     def __init__(
         self,
-        max_iter: int,
+        options: Options,
         started: float,
-        time_limit: float,
         on_iterate: Callable[[Iterate, Record], Any],
         passes: Callable[[], float],
         sense: float,
-        rng: np.random.Generator | None,
+        rng: np.random.Generator,
     ) -> None:
-        self.max_iter, self.started, self.time_limit = max_iter, started, time_limit
-        self._on_iterate, self._passes, self._sense, self._rng = on_iterate, passes, sense, rng
+        self.max_iter, self.started, self.time_limit = options.max_iter, started, options.time_limit
+        self._on_iterate, self._passes, self._sense = on_iterate, passes, sense
+        self._rng = rng if options.output == "random" else None
+        self._descends = not options.is_stochastic
+        self._sampled_steps = self._drawn_weight = 0
         self.history: list[Record] = []
         self.steps = 0
         self.best: Iterate | None = None
@@ -84,17 +87,20 @@ class Journal:
     def ceiling(self) -> float:
         """The objective that later iterates may not exceed."""
         last = self.last
-        binding = last and last.feasible and not last.penalised and self.to_beat is None
-        return last.objective if last and binding else np.inf
+        binding = self._descends and self.to_beat is None
+        return (
+            last.objective if binding and last and last.feasible and not last.penalised else np.inf
+        )
 
     def check_time(self) -> None:
         if time.time() - self.started > self.time_limit:
             raise Stop(Ending.TIME_LIMIT)
 
-    def count_step(self) -> None:
+    def count_step(self, is_sampled: bool) -> None:
         if self.steps >= self.max_iter:
             raise Stop(Ending.MAX_ITER)
         self.steps += 1
+        self._sampled_steps += is_sampled
 
     def note(self, iterate: Iterate) -> None:
         if self.best is None or iterate.rank <= self.best.rank:
@@ -106,7 +112,9 @@ class Journal:
             return
         self.to_beat = None
         record = Record(
-            iteration=len(self.history),
+            iteration=self.history[-1].iteration + max(self._sampled_steps, 1)
+            if self.history
+            else 0,
             time=time.time() - self.started,
             objective=self._sense * iterate.objective,
             feasible=iterate.feasible,
@@ -118,11 +126,11 @@ class Journal:
             passes=self._passes(),
         )
         self.history.append(record)
-        self.last = iterate
+        self.last, self._sampled_steps = iterate, 0
         self._was_feasible |= iterate.feasible
         if self._rng and iterate.feasible:
-            total = sum(r.iteration + 1 for r in self.history if r.feasible)
-            if self._rng.random() * total < record.iteration + 1:
+            self._drawn_weight += record.iteration + 1
+            if self._rng.random() * self._drawn_weight < record.iteration + 1:
                 self.drawn = iterate
         if self._on_iterate(iterate, record) and not final:
             raise Stop(Ending.CALLBACK)

@@ -73,6 +73,7 @@ class Run:
 
     def _from(self, x: Array, thorough: bool) -> tuple[Ending, Judge | None]:
         """`thorough` meets the equalities too before the objective is looked at."""
+        self.context.estimator.reset()
         if (admitted := self.admit(x)) is None:
             return Ending.NOT_FEASIBLE, None
         point, slopes = admitted

@@ -1,6 +1,5 @@
 """One iteration's subproblems: propose a step, then correct or shorten it until it is accepted."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,9 +8,8 @@ import scipy.sparse as sp
 from lcpg_model.arrays import Array, largest
 from lcpg_model.method.certificate import FEASIBILITY, RowScales
 from lcpg_model.method.context import Context
-from lcpg_model.method.curvature import Curvature
 from lcpg_model.method.goal import LEVEL_FLOOR, Goal
-from lcpg_model.oracles.model import Model, Point, Slopes
+from lcpg_model.oracles.model import Point, Slopes
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
 from lcpg_model.subproblem.screening import solve_screened
 
@@ -35,19 +33,16 @@ class Proposal:
 
 
 class Stepper:
-    def __init__(
-        self, context: Context, model: Model, goal: Goal, make_curvature: Callable[[], Curvature]
-    ) -> None:
-        self.context, self.model, self.goal = context, model, goal
-        self._make_curvature = make_curvature
-        self.multipliers = np.zeros(model.kinds.size)
-        self.scales = RowScales(model)
+    def __init__(self, context: Context, goal: Goal, point: Point, slopes: Slopes) -> None:
+        self.context, self.model, self.goal = context, goal.model, goal
+        self.multipliers = np.zeros(goal.model.kinds.size)
+        self.scales = RowScales(goal.model)
         self.step_size = 0.0
         self._last_decrease = np.inf
-        self.restart()
+        self.restart(point, slopes)
 
-    def restart(self) -> None:
-        self.curvature, self.damping = self._make_curvature(), 1.0
+    def restart(self, point: Point, slopes: Slopes) -> None:
+        self.curvature, self.damping = self.context.curvature(self.goal, point, slopes), 1.0
 
     def subproblem(self, iteration: int, point: Point, slopes: Slopes) -> Subproblem:
         goal, model, weight = self.goal, self.model, self.goal.objective_weight
@@ -161,6 +156,8 @@ class Stepper:
         allowed = merit - SUFFICIENT_DECREASE * proposal.decrease
         if not proposal.is_significant:
             allowed = min(merit + proposal.noise, ceiling)
+        if not self.curvature.adapts and self.context.estimator.is_sampling:
+            allowed = np.inf  # the paper's stochastic steps are taken untested
         tried, worst = proposal, np.inf
         self._errors = None
         for _ in range(MAX_CORRECTIONS + 1):

@@ -109,8 +109,7 @@ class OptimalityJudge(Judge):
 
     @property
     def ceiling(self) -> float:  # type: ignore[override]
-        exact = self.context.estimator.is_exact and not self.goal.soft.any()
-        return self.context.journal.ceiling if exact else np.inf
+        return np.inf if self.goal.soft.any() else self.context.journal.ceiling
 
     @property
     def unit(self) -> float:
@@ -184,8 +183,6 @@ class OptimalityJudge(Judge):
         return Ending.NOT_FEASIBLE if self._violation_wait > 3 * PATIENCE else None
 
     def give_up(self) -> Ending | None:
-        if not self.context.estimator.is_exact:
-            return None
         if self._closest is None:
             return super().give_up() and Ending.NOT_FEASIBLE
         error, iterate, point, slopes, found = self._closest

@@ -93,8 +93,7 @@ class Tape:
         return self.batches[number].op.heavy
 
 
-def _grouped(graph: Graph, outputs: Affine) -> list[list[int]]:
-    """The nodes that the outputs need, in batches, shallowest first."""
+def nodes_below(graph: Graph, outputs: Affine) -> set[int]:
     needed = set(outputs.sources)
     pending = list(needed)
     while pending:
@@ -102,8 +101,13 @@ def _grouped(graph: Graph, outputs: Affine) -> list[list[int]]:
             unseen = [source for source in arg.sources if source not in needed]
             needed.update(unseen)
             pending += unseen
+    return needed
+
+
+def _grouped(graph: Graph, outputs: Affine) -> list[list[int]]:
+    """The nodes that the outputs need, in batches, shallowest first."""
     groups: dict[Hashable, list[int]] = defaultdict(list)
-    for number in sorted(needed - {VARIABLES}):
+    for number in sorted(nodes_below(graph, outputs) - {VARIABLES}):
         node = graph.nodes[number]
         family = node.op.family
         if family is None or node.args[0].size > MERGE_LIMIT:

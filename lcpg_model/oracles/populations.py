@@ -1,0 +1,91 @@
+"""The populations that users give as code: rows in memory, rows on Dask workers, random draws."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lcpg_model.arrays import Array, dense
+from lcpg_model.oracles.code import Code
+from lcpg_model.oracles.sampled import Sample
+
+
+def _call(code: Code, point: Array, *data: Any) -> tuple[float, Array]:
+    value, jacobian = code.call(point, *data)
+    return float(value[0]), dense(jacobian)[0]
+
+
+class LocalRows:
+    def __init__(self, code: Code, data: list[Any]) -> None:
+        self.code, self.data, self.count = code, data, data[0].shape[0]
+        self._batch: tuple[Sample | None, list[Any]] = (None, data)
+
+    def mean(self, point: Array, sample: Sample | None) -> tuple[float, Array]:
+        if self._batch[0] != sample:
+            rows = sample.rows(self.count) if sample else None
+            self._batch = (sample, [part if rows is None else part[rows] for part in self.data])
+        return _call(self.code, point, *self._batch[1])
+
+
+class Draws:
+    """A batch is drawn afresh; the whole is one fixed sample of `count` draws."""
+
+    def __init__(self, code: Code, draw: Callable[..., Any], count: int) -> None:
+        self.code, self.draw, self.count = code, draw, count
+        self._batch: tuple[Sample, Any] | None = None
+
+    def mean(self, point: Array, sample: Sample | None) -> tuple[float, Array]:
+        sample = sample or Sample(0, self.count)
+        if self._batch is None or self._batch[0] != sample:
+            self._batch = (sample, self.draw(np.random.default_rng(sample.seed), sample.size))
+        return _call(self.code, point, self._batch[1])
+
+
+class DaskRows:
+    """Each block of rows stays on its worker, which gets a point and a seed and returns a sum."""
+
+    def __init__(self, code: Code, data: list[Any]) -> None:
+        self.code, self.data, self.count = code, data, int(data[0].shape[0])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_blocks"}
+
+    @cached_property
+    def _blocks(self) -> list[tuple[int, list[Any]]]:
+        import dask
+        import dask.array as da
+
+        lengths = next(part for part in self.data if is_dask_array(part)).chunks[0]
+        arrays = [
+            da.asarray(part).rechunk((lengths, *[-1] * (part.ndim - 1))) for part in self.data
+        ]
+        # Held by the workers from here on; the scheduler rebuilds the blocks of one that dies.
+        blocks = zip(*(array.to_delayed().ravel() for array in dask.persist(*arrays)))
+        return list(zip(np.cumsum([0, *lengths]).tolist(), map(list, blocks)))
+
+    def mean(self, point: Array, sample: Sample | None) -> tuple[float, Array]:
+        import dask
+
+        call = dask.delayed(_BlockSum(self.code, point, sample, self.count), pure=False)
+        sums = dask.compute(*(call(start, *parts) for start, parts in self._blocks))
+        total = np.sum(sums, axis=0) / (sample.size if sample else self.count)
+        return float(total[0]), total[1:]
+
+
+class _BlockSum:
+    def __init__(self, code: Code, point: Array, sample: Sample | None, count: int) -> None:
+        self.code, self.point, self.sample, self.count = code, point, sample, count
+
+    def __call__(self, start: int, *parts: Any) -> Array:
+        if self.sample is not None:
+            rows = self.sample.rows(self.count) - start
+            rows = rows[(rows >= 0) & (rows < parts[0].shape[0])]
+            parts = tuple(part[rows] for part in parts)
+        if not parts[0].shape[0]:
+            return np.zeros(1 + self.point.size)
+        return parts[0].shape[0] * np.append(*_call(self.code, self.point, *parts))
+
+
+def is_dask_array(data: Any) -> bool:
+    return hasattr(data, "__dask_graph__") and hasattr(data, "chunks")
