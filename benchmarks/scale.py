@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from functools import partial
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 import lcpg_model as lm
 from benchmarks.figures import Figure, Findings, Reading, ratio
 from benchmarks.measure import GRACE, Run, excuse, finished, fresh, peak_memory, timed_solve
+from lcpg_model.compiler import compiled
 from reproductions import qcqp
 
 LIMIT = 240.0  # seconds for one solve
@@ -116,9 +118,10 @@ def _solve_small() -> tuple[float, float, float, int]:
     solves = [timed_solve(_nearest_outside_disc) for _ in range(6)]
     problem = solves[-1][1]
     problem.param_dict["goal"].value = [0.4, 0.3]
-    compiled = lm.reformulate(problem)
-    runs = [run for run, _ in [*solves, timed_solve(lambda: problem)]]
+    with mock.patch.object(compiled, "Compiled", wraps=compiled.Compiled) as compiler:
+        solves.append(timed_solve(lambda: problem))
+    runs = [run for run, _ in solves]
     if failed := [run.result.message for run in runs if run.result.status != cp.OPTIMAL]:
         raise RuntimeError(failed[0])
     first, *warm, again = (run.seconds for run in runs)
-    return first, statistics.median(warm), again, int(lm.reformulate(problem) is not compiled)
+    return first, statistics.median(warm), again, compiler.call_count

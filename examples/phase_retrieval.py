@@ -19,8 +19,7 @@ def build(n: int = 48, seed: int = 0) -> cp.Problem:
     intensities = abs(A @ chirp(n)) ** 2 + 0.02 * rng.normal(size=8 * n)
     z = cp.Variable(n, complex=True, name="z")
     z.value = np.random.default_rng([1, seed]).normal(size=(n, 2)) @ [0.5, 0.5j]
-    fitted = cp.square(cp.real(A @ z)) + cp.square(cp.imag(A @ z))
-    return cp.Problem(cp.Minimize(cp.sum_squares(fitted - intensities)))
+    return cp.Problem(cp.Minimize(cp.sum_squares(cp.abs(A @ z) ** 2 - intensities)))
 
 
 def aligned(z: np.ndarray) -> np.ndarray:

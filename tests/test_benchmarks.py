@@ -1,0 +1,223 @@
+"""The harness on tiny sizes. No verdict that depends on time is asserted."""
+
+import json
+import lzma
+from functools import partial
+
+import numpy as np
+import pytest
+from scipy.optimize import approx_fprime
+
+pytest.importorskip("cloudpickle")
+pytest.importorskip("matplotlib")
+pytest.importorskip("pandas")
+pytest.importorskip("psutil")
+pytest.importorskip("sklearn")
+
+from benchmarks import __main__ as command
+from benchmarks import (
+    geometry,
+    hock_schittkowski,
+    hock_schittkowski_runs,
+    page,
+    qcqp_agreement,
+    qcqp_peers,
+    qcqp_speed,
+    qplib,
+    qplib_runs,
+    saved,
+    scale,
+    sparse_logistic,
+)
+from benchmarks.figures import Figure, Findings, Skipped, need
+from benchmarks.sections import SECTIONS, Section
+from reproductions import qcqp
+
+# Maximise x y + 1 with x + y = 1, x^2 + y^2 >= 0.68, 0 <= x <= 1 and y >= 0: 1.16, at (0.8, 0.2).
+TINY_QPLIB = (
+    "TINY;QCQ;maximize;2 # variables;2;1;2 1 2.0;0.0;0;1.0;2;2 1 1 2.0;2 2 2 2.0;2;1 1 1.0;1 2 1.0;"
+    "1E+30;1.0;1;2 0.68;1E+30;1;1 1.0;0.0;0;1E+30;1;1 1.0"
+).replace(";", "\n")
+
+
+def requires(*modules):
+    for name in modules:
+        pytest.importorskip(name)
+
+
+def untimed_verdicts(findings):
+    return {f.verdict for f in findings.figures if f.verdict and f.unit not in ("s", "ms", "x")}
+
+
+@pytest.fixture
+def data(tmp_path):
+    (tmp_path / "qplib").mkdir()
+    (tmp_path / "qplib" / "TINY.qplib.xz").write_bytes(lzma.compress(TINY_QPLIB.encode()))
+    (tmp_path / "qplib" / "best_values.csv").write_text("name,solobjvalue\nTINY,1.16\n")
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    ("value", "relation", "verdict", "winners"),
+    [
+        (1.0, "<=", "met", []),
+        (3.0001, "<=", "MISSED", []),
+        (4.0, "<=", "MISSED", ["peer"]),
+        (2.0, ">=", "met", ["peer"]),
+        (np.nan, "<=", "MISSED", ["peer"]),
+        ("not reached", ">=", "MISSED", ["peer"]),
+    ],
+)
+def test_verdicts_and_winners_follow_from_the_readings(value, relation, verdict, winners):
+    figure = Figure("f", value, "s", relation, 2.0, {"peer": 3.0, "capped": "> 0.1"})
+    assert (figure.verdict, figure.winners) == (verdict, winners)
+
+
+def test_a_missing_peer_is_named_with_its_remedy():
+    with pytest.raises(Skipped, match=r"no_such_peer: pip install"):
+        need("numpy", "no_such_peer")
+
+
+def test_sections_are_saved_skipped_or_failed_without_stopping_the_rest(
+    tmp_path, monkeypatch, capsys
+):
+    findings = Findings([Figure("count", np.int64(3), target=2, peers={"peer": "> 5"})])
+    monkeypatch.setitem(SECTIONS, "small", Section("Broken", lambda _: 1 / 0))
+    monkeypatch.setitem(SECTIONS, "size", Section("Sound", lambda _: findings))
+    saved.save(tmp_path / "small.json", findings)
+    names = ["small", "qplib", "covtype", "news20", "size"]
+    assert command.main(["--only", *names, "--out", str(tmp_path)]) == 1
+    printed = capsys.readouterr().out
+    assert "ZeroDivisionError" in printed and printed.count("Skipped, since it needs --data") == 3
+    assert "0 met, 1 missed" in printed
+    assert [path.name for path in tmp_path.iterdir()] == ["size.json"]
+    assert saved.load(tmp_path / "size.json").findings == findings
+
+
+def test_the_page_is_rewritten_between_its_markers(tmp_path):
+    document = tmp_path / "benchmarks.md"
+    document.write_text(f"before\n{page.BEGIN}\nstale\n{page.END}\nafter\n")
+    runs = [
+        {"problem": problem, "method": method, "seconds": seconds, "solved": seconds < 9}
+        for problem, times in {"a": (1, 2), "b": (9, 3), "c": (9, 9)}.items()
+        for method, seconds in zip(("LCPG", "IPOPT"), times)
+    ]
+    assert page.profile(runs)["LCPG"].tolist() == [1, np.inf, np.inf]
+    assert page.profile(runs)["IPOPT"].tolist() == [1, 2, np.inf]
+    figure = Figure("solved", 1, "", ">=", 3, {"IPOPT": 2})
+    saved.save(tmp_path / "hs.json", Findings([figure], runs=runs))
+    page.write(document, tmp_path)
+    text = document.read_text()
+    assert text.startswith("before\n") and text.endswith("\nafter\n") and "stale" not in text
+    assert "solved: 1, for at least 3" in text and "solved: IPOPT 2, against our 1" in text
+    assert "Not measured." in text and (tmp_path / page.PROFILE).exists()
+    page.write(document, tmp_path)
+    assert document.read_text() == text
+
+    (tmp_path / "hs.json").write_text(json.dumps({"format": 0}))
+    with pytest.raises(ValueError, match=r"hs\.json .*format 0"):
+        page.write(document, tmp_path)
+
+
+def test_qplib_model_and_oracles_mean_what_the_file_says(data):
+    instance, point = qplib.read(data / "qplib", "TINY"), np.array([0.5, 0.75])
+    problem, nlp = qplib.build(instance), qplib.oracles(instance, 0)
+    problem.var_dict["x"].value = point
+    assert problem.objective.value == pytest.approx(1.375) == -nlp.objective(point)
+    rows = [constraint.expr.value for constraint in problem.constraints]
+    np.testing.assert_allclose([rows, nlp.all_rows(point)], [[0.68 - 0.8125, 0.25]] * 2)
+    assert nlp.equality.tolist() == [False, True] and nlp.upper.tolist() == [1, np.inf]
+
+
+@pytest.mark.parametrize("form", ["split", "epigraph", "scad"])
+def test_the_peers_derivatives_match_finite_differences(form):
+    rng = np.random.default_rng(0)
+    if form == "scad":
+        nlp = sparse_logistic.smooth_form((rng.normal(size=(9, 20)), rng.choice([-1.0, 1.0], 9)))
+    else:
+        oracle = qcqp_peers.Oracle(qcqp.generate(20, False, 0, nonzeros_per_row=3))
+        nlp = qcqp_peers.smooth_form(oracle, lambda *_: None, exact=form == "epigraph")
+    z = rng.uniform(0, 15 if form == "scad" else 1, 40)
+    check = partial(np.testing.assert_allclose, rtol=1e-4, atol=1e-4)
+    check(nlp.gradient(z), approx_fprime(z, nlp.objective))
+    check(nlp.jacobian(z), np.atleast_2d(approx_fprime(z, nlp.rows)))
+    if nlp.hessian is not None:
+        weights = rng.random(12)
+        numeric = approx_fprime(
+            z, lambda v: weights @ np.vstack([nlp.gradient(v), nlp.jacobian(v)])
+        )
+        check(nlp.hessian(z, weights), numeric[:20, :20], atol=1e-3)
+
+
+@pytest.mark.parametrize("peer", qcqp_peers.CALLBACK_PEERS)
+def test_each_callback_peer_reaches_clarabels_value_and_is_stopped_there(peer):
+    requires("cyipopt", "nlopt")
+    instance = qcqp.generate(30, True, 0, nonzeros_per_row=5)
+    reference = qcqp.build(instance)[0].solve(solver="CLARABEL")
+    trace = qcqp_peers.run_callback_peer(peer, instance, reference)
+    assert trace.points[-1][1] == pytest.approx(reference, rel=1e-5)
+    assert trace.arrival(reference) == trace.points[-1][0]
+
+
+def test_speed_section(monkeypatch):
+    requires("cyipopt", "nlopt")
+    # Every rung costs a process.
+    last_rungs = {name: ladder[-1:] for name, ladder in qcqp_peers.CONIC_PEERS.items()}
+    monkeypatch.setattr(qcqp_peers, "CONIC_PEERS", last_rungs)
+    matched, speed_up, whole, *_ = qcqp_speed.race(qcqp_speed.Case(20, 10), convex=True)
+    assert set(matched.peers) == {"IPOPT L-BFGS", "IPOPT exact", "CCSAQ", "SCS", "Clarabel"}
+    assert not any(str(reading).startswith("failed") for reading in matched.peers.values())
+    fastest = min(reading for reading in matched.peers.values() if isinstance(reading, float))
+    assert speed_up.value == fastest / matched.value and matched.value <= whole.value
+
+
+def test_agreement_section():
+    requires("cyipopt")
+    assert untimed_verdicts(qcqp_agreement.run(n=20, large=20)) == {"met"}
+
+
+def test_hock_schittkowski_section():
+    requires("cyipopt", "optiprofiler")
+    assert len(hock_schittkowski.names()) == 80
+    findings = hock_schittkowski_runs.run(["HS14", "HS71"])
+    published = {"HS14": 9 - 2.875 * 7**0.5, "HS71": 17.0140173}
+    assert len(findings.runs) == 6
+    for run in findings.runs:
+        assert run["objective"] == pytest.approx(published[run["problem"]], rel=1e-4)
+
+
+def test_qplib_section(data):
+    requires("cyipopt")
+    findings = qplib_runs.run(data, starts=2, single="TINY")
+    assert untimed_verdicts(findings) == {"met"}
+    assert findings.table[0]["LCPG gap %"] == findings.table[0]["IPOPT gap %"] == 0
+
+
+def test_dccp_section():
+    requires("dccp")
+    model = geometry.Model(partial(geometry.circle_packing, 2), penalty=1, speed_up=1)
+    findings = geometry.run({"two circles": model}, starts=2)
+    assert untimed_verdicts(findings) == {"met"}
+    assert [run["method"] for run in findings.runs] == ["LCPG", "LCPG", "DCCP", "DCCP"]
+
+
+def test_scale_sections():
+    growth = scale.sparse_qcqp((20, 40, 80)).figures
+    assert growth[-1].value == growth[2].value / growth[0].value
+    assert untimed_verdicts(scale.large_models(terms=50, side=4)) == {"met"}
+    assert untimed_verdicts(scale.small_model()) == {"met"}
+
+
+def test_scad_sections(tmp_path):
+    assert untimed_verdicts(sparse_logistic.small()) == {"met"}
+
+    rng = np.random.default_rng(0)
+    measured, flags = rng.integers(100, size=(300, 10)), rng.random((300, 44)) < 0.1
+    classes = np.where(measured[:, 0] + rng.normal(0, 30, 300) > 70, 3, 1)
+    np.savetxt(tmp_path / "covtype.data", np.c_[measured, flags, classes], "%d", delimiter=",")
+    figures = {f.name: f for f in sparse_logistic.covtype(tmp_path).figures}
+    assert figures["LCSVRG: violation"].verdict == "met"
+    assert figures["LCSVRG: excess over the best objective"].verdict == "met"
+
+    (tmp_path / "news20").write_text("".join(f"{1 + i} {1 + i % 7}:2 9:1\n" for i in range(20)))
+    assert untimed_verdicts(sparse_logistic.news20(tmp_path)) == {"met"}
