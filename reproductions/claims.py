@@ -109,7 +109,8 @@ def table3(runs: Runs) -> list[Claim]:
             "Table 3",
             "LCPG becomes increasingly favourable as n grows.",
             grows if len(ratios) > 1 else None,
-            _timing(runs, baseline),
+            f"{_timing(runs, baseline)} The bar is a ratio that rises with n and passes 1, with "
+            f"objectives within {SAME_OBJECTIVE:g}.",
         ),
         dual(
             "LCPG's DNorm closely aligns with CVXPY's.",
@@ -140,18 +141,11 @@ def table4(runs: Runs) -> list[Claim]:
     return [Claim("Table 4", statement, None, _timing(runs, BASELINES["table4"]))]
 
 
-def headline(runs: Runs, table: str) -> str:
-    """Each LCPG column against the baseline, at the largest size where both finished."""
-    baseline, parts = BASELINES[table], []
+def headline(runs: Runs, table: str) -> list[list[Any]]:
+    """Method, baseline, the largest n that both finished, speed-up there, worst excess."""
+    baseline, lines = BASELINES[table], []
     for method in (PAPER, DEFAULTS, NATIVE):
-        if speedups := _speedups(runs, method, baseline):
-            n, excess = max(speedups), _excess(runs, method, baseline)
-            parts.append(
-                f"{method}: {speedups[n]:.3g} at n = {n} (objective at worst {excess:+.0e})"
-            )
-    if not parts:
-        return f"No instance was finished by both {baseline} and LCPG."
-    return (
-        f"Speed-up over {baseline} at the largest size that both finished, and the relative "
-        f"excess over its objective at any size. {'. '.join(parts)}."
-    )
+        speedups = _speedups(runs, method, baseline)
+        n, speedup = max(speedups.items(), default=(None, None))
+        lines.append([method, baseline, n, speedup, _excess(runs, method, baseline)])
+    return lines

@@ -14,7 +14,7 @@ from lcpg_model.report.table import Column, Table
 from reproductions.section import Claim, Section
 
 BETA, THETA = 1.0, 5.0
-ITERATIONS = 1000
+ITERATIONS = 400
 DEGENERATE, REGULAR = 3.0, 2.5  # the levels of Figures 1 and 2
 LIMITS = {DEGENERATE: (5.0, 0.0), REGULAR: (3.0, 0.0)}  # as the paper states them
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from lcpg_model.arrays import Array, Matrix
 from lcpg_model.report.page import Block, Heading, Image
-from lcpg_model.report.plots import panels, png
+from lcpg_model.report.plots import MARKERS, panels, png
 from lcpg_model.report.row import Row
 from lcpg_model.report.table import Column, Table
 from reproductions import datasets
@@ -22,6 +22,7 @@ from reproductions.settings import Settings
 
 STAND_IN = "news20, a stand-in for real-sim"
 SIGMAS = {"covtype": (0.4, 0.6), "real-sim": (0.1, 0.2), STAND_IN: (0.1, 0.2)}
+OVERSHOOT = 1.05  # runs stop at records, so their last ones do not quite coincide
 SOURCES = {
     "covtype": "covtype.data.gz from https://archive.ics.uci.edu/dataset/31/covertype",
     "real-sim": "real-sim.bz2 from https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/",
@@ -64,7 +65,8 @@ def gather(settings: Settings) -> Data:
 
 
 def cells(data: Data, settings: Settings) -> list[Cell]:
-    found = []
+    # Half the time: a run that is cut short still gives a curve, unlike a table's cell.
+    found, limits = [], (settings.time_limit / 2, settings.memory_limit)
     for name, (A, y) in data.sets.items():
         digest = hashlib.sha256()
         for array in (A.data, A.indices, A.indptr, y):
@@ -74,7 +76,7 @@ def cells(data: Data, settings: Settings) -> list[Cell]:
                 pose = functools.partial(pose_logistic, A, y, sigma, settings.passes, options)
                 inputs = options | {"passes": settings.passes, "data": digest.hexdigest()[:16]}
                 place = _experiment(name, sigma), method, len(y), settings.seeds[0]
-                found.append(Cell(*place, pose, inputs, settings.time_limit, settings.memory_limit))
+                found.append(Cell(*place, pose, inputs, *limits))
     return found
 
 
@@ -123,7 +125,8 @@ def section(results: Results, data: Data, settings: Settings) -> Section:
         f"(beta = {datasets.BETA:g}, theta = {datasets.THETA:g}), with the paper's steps, levels "
         f"and batch sizes, for up to {settings.passes} passes. "
         "Covtype's features are scaled to at most 1, and the text "
-        "data's rows to unit length. The table compares objectives at the passes that all three "
+        "data's rows to unit length. Markers are where the full objective was recorded. "
+        "The table compares objectives at the last record of the sparsest curve that all three "
         "methods reached; its other figures are for the whole run.",
         *(
             Image(f"figure3-{index}.png", f"Figure 3 on {name}", png(_plot(runs, name)))
@@ -135,11 +138,18 @@ def section(results: Results, data: Data, settings: Settings) -> Section:
 
 
 def at_equal_passes(rows: dict[str, Row]) -> tuple[float | None, dict[str, float]]:
-    """Each method's objective, interpolated at the most passes that all of them reached."""
+    """Each method's objective at the last record of the sparsest curve that all have reached.
+
+    LCSVRG is recorded once a round, many passes apart, and a chord between those would wrong it.
+    """
     if not rows or not all(row.trace for row in rows.values()):
         return None, {}
     curves = {method: _curve(row) for method, row in rows.items()}
-    common = float(min(passes[-1] for passes, _ in curves.values()))
+    reached = OVERSHOOT * min(passes[-1] for passes, _ in curves.values())
+    records = min((passes[passes <= reached] for passes, _ in curves.values()), key=len)
+    if len(records) < 2:  # a method is still at its start
+        return None, {}
+    common = float(records[-1])
     return common, {method: float(np.interp(common, *curve)) for method, curve in curves.items()}
 
 
@@ -170,7 +180,7 @@ def _plot(runs: dict[str, dict[str, Row]], name: str) -> Any:
         experiment = _experiment(name, sigma)
         for index, (method, row) in enumerate(runs[experiment].items()):
             if row.trace:
-                panel.plot(*_curve(row), c=f"C{index}", label=method)
+                panel.plot(*_curve(row), c=f"C{index}", marker=MARKERS[index], ms=3, label=method)
         panel.set(title=experiment, xlabel="passes over the data", ylabel="objective")
         if panel.lines:
             panel.legend()

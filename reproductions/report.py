@@ -27,7 +27,8 @@ def compose(sections: list[Section], results: Results, settings: Settings) -> li
     conditions = {
         "command": settings.command(),
         "hardware": "; ".join(machines) or provenance.hardware(),
-        "limits for a cell": f"{settings.time_limit:g} s, {settings.memory_limit:g} GB",
+        "limits for a cell": f"{settings.time_limit:g} s (half in Figure 3), "
+        f"{settings.memory_limit:g} GB",
         "versions": ", ".join(f"{name} {v}" for name, v in provenance.versions().items()),
         "code fingerprint": provenance.fingerprint(),
     }

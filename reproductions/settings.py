@@ -23,8 +23,8 @@ class Settings:
     total_limit: float | None = None  # minutes; a cell that might overrun is not started
     memory_limit: float = 4.0  # GB for a cell
     solver: str | None = None  # None: MOSEK if it is licensed, else Clarabel
-    iterations: int = 300  # of LCPG at the paper's settings, whose tail is sublinear
-    passes: int = 30  # over the data, in Figure 3
+    iterations: int = 200  # of LCPG at the paper's settings, whose tail is sublinear
+    passes: int = 35  # over the data, in Figure 3: about two rounds of LCSVRG
     data: Path | None = None
     offline: bool = False
     only: tuple[str, ...] = PARTS

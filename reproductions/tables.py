@@ -27,6 +27,8 @@ _FIGURES = {
     "iterations": Column("iterations", ".0f"),
     "memory": Column("memory (GB)", ".2f"),
 }
+_HEADLINE = [Column("method"), Column("baseline"), Column("n", "d")]
+_HEADLINE += [Column("speed-up", ".3g"), Column("excess", "+.0e")]
 _WITH_SPREAD = ("objective", "time")
 _WORST = ("violation", "memory")
 
@@ -77,7 +79,9 @@ def section(results: Results, settings: Settings, solver: str) -> Section:
             by_size.setdefault(cell.size, []).append(measurement.row)
     blocks: list[Block] = [
         Heading("QCQP: time against n"),
-        *(claims.headline(runs[table], table) for table in TITLES),
+        "The speed-up is the baseline's time over LCPG's, at the largest n that both finished. The "
+        "excess is the most by which LCPG's objective is above the baseline's, relatively.",
+        Table(_HEADLINE, [line for t in TITLES for line in claims.headline(runs[t], t)]),
         Image("time.png", "Time against n for each method", png(_plot(runs, settings.time_limit))),
         "Figures are means over the instances that finished, ± one standard deviation; violation "
         "and memory are the worst. Time includes compilation and excludes process start-up. Memory "

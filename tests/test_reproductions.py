@@ -24,7 +24,7 @@ def read(path):
 def test_a_killed_run_resumes_and_reports(tmp_path, capsys):
     out, page = tmp_path / "report", tmp_path / "page.md"
     page.write_text(f"Before.\n{report.BEGIN}\nstale\n{report.END}\nAfter.\n")
-    arguments = ["--sizes", "40", "--iterations", "60", "--solver", "clarabel", "--offline"]
+    arguments = ["--sizes", "40", "--iterations", "40", "--solver", "clarabel", "--offline"]
     arguments += ["--only", "tables", "figure3", "--out", str(out), "--docs", str(page)]
     command = [sys.executable, "-m", "reproductions", *arguments]
     with subprocess.Popen(command, cwd=Path(__file__).parents[1]) as first:
@@ -69,14 +69,14 @@ def test_example_1_has_the_papers_limits_and_multipliers():
 def test_figure_3_runs_each_method_for_the_passes_given(tmp_path):
     A, y = make_classification(300, 8, random_state=0)
     dump_svmlight_file(A, 2 * y - 1, str(tmp_path / "real-sim"), zero_based=False)
-    settings = Settings(data=tmp_path, passes=6)
+    settings = Settings(data=tmp_path, passes=20)
     data = figure3.gather(settings)
     cells = figure3.cells(data, settings)
     results = run_grid(cells[:3], tmp_path / "cells", deadline=np.inf)
     for measurement in results.values():
         row = measurement.row
         assert (row.outcome, row.violation) == ("finished", 0), row.reason
-        assert row.objective < np.log(2) and 5 <= row.trace[-1].passes < 20
+        assert row.objective < np.log(2) and 19 <= row.trace[-1].passes < 40
     section = figure3.section(results, data, settings)
     assert all("of 1 cases" in claim.evidence for claim in section.claims)
 

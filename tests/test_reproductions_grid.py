@@ -134,12 +134,14 @@ def test_each_verdict_on_table_3_follows_the_data():
 
 
 def test_figure_3_is_judged_at_equal_passes():
-    def run(passes, objective):
-        return finished(trace=[Point(0.0, 1.0, 0.0), Point(1.0, objective, passes)])
+    def run(rate, passes):
+        return finished(trace=[Point(0.0, 1 - rate * p, p) for p in passes])
 
-    rows = {"LCPG": run(10, 0.9), "LCSPG": run(10, 0.5), "LCSVRG": run(20, 0.2)}
-    passes, objectives = figure3.at_equal_passes(rows)
-    assert (passes, objectives["LCSVRG"]) == pytest.approx((10, 0.6))
+    rows = {"LCPG": run(0.01, range(13)), "LCSPG": run(0.05, range(0, 13, 2))}
+    assert figure3.at_equal_passes(rows | {"LCSVRG": run(0.04, [0, 18])}) == (None, {})
+    passes, objectives = figure3.at_equal_passes(rows | {"LCSVRG": run(0.04, [0, 9, 18])})
+    assert passes == 9
+    assert objectives == pytest.approx({"LCPG": 0.91, "LCSPG": 0.55, "LCSVRG": 0.64})
     assert [claim.holds for claim in figure3.judge({"data": objectives})] == [True, False]
     assert [claim.holds for claim in figure3.judge({"data": {}})] == [None, None]
 

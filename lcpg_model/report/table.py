@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 MISSING = "-"
+PROSE = 30  # characters; wider columns may wrap
 
 _LATEX = {mark: "\\" + mark for mark in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -68,12 +69,14 @@ class Table:
         body = [[c.show(value) for c, value in zip(self.columns, row)] for row in self.rows]
         return [[one_line(column.title) for column in self.columns], *body]
 
+    def _widths(self) -> list[int]:
+        return [max(map(len, column)) for column in zip(*self._cells())]
+
     def _sides(self, left: Any, right: Any) -> list[Any]:
         return [left if column.spec is None else right for column in self.columns]
 
     def to_text(self) -> str:
-        cells = self._cells()
-        widths = [max(map(len, column)) for column in zip(*cells)]
+        cells, widths = self._cells(), self._widths()
         cells.insert(1, ["-" * width for width in widths])
         pads = self._sides(str.ljust, str.rjust)
         return "\n".join(
@@ -87,12 +90,15 @@ class Table:
         return "\n".join(f"| {' | '.join(row)} |" for row in cells)
 
     def to_html(self) -> str:
-        sides = self._sides("left", "right;white-space:nowrap")
+        styles = [
+            f"text-align:{side}" + (";white-space:nowrap" if width <= PROSE else "")
+            for side, width in zip(self._sides("left", "right"), self._widths())
+        ]
 
         def line(row: list[str], tag: str) -> str:
             cells = (
-                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
-                for side, cell in zip(sides, row)
+                f'<{tag} style="{style}">{html.escape(cell)}</{tag}>'
+                for style, cell in zip(styles, row)
             )
             return f"<tr>{''.join(cells)}</tr>\n"
 
@@ -106,8 +112,9 @@ class Table:
 
     def to_latex(self) -> str:
         header, *body = (" & ".join(map(_latex_text, row)) + r" \\" for row in self._cells())
-        widths = [max(map(len, column)) for column in zip(*self._cells())]
-        sides = ["p{5cm}" if w > 40 else side for w, side in zip(widths, self._sides("l", "r"))]
+        sides = [
+            "p{5cm}" if w > PROSE else s for w, s in zip(self._widths(), self._sides("l", "r"))
+        ]
         inside = textwrap.indent("\n".join([r"\hline", header, r"\hline", *body, r"\hline"]), "  ")
         return f"\\begin{{tabular}}{{{''.join(sides)}}}\n{inside}\n\\end{{tabular}}\n"
 
