@@ -58,8 +58,8 @@ def random_problem(seed, size=None, rows=None, metric=None, entries=None, **feat
     inside = np.clip(0.3 * rng.normal(size=size), (lower - center) / 2, (upper - center) / 2)
 
     two_sided = has["equalities"] & (rng.random(rows) < 0.3) & (np.arange(rows) < size // 2)
-    penalised = has["penalties"] & (rng.random(rows) < 0.5)
-    most = np.where(penalised, 10 ** rng.uniform(-1, 2, rows), np.inf)
+    is_soft = has["penalties"] & (rng.random(rows) < 0.5)
+    most = np.where(is_soft, 10 ** rng.uniform(-1, 2, rows), np.inf)
     row_l1 = None
     if has["row_l1"]:
         chosen = ~two_sided & (rng.random(rows) < 0.5)
@@ -81,12 +81,12 @@ def random_problem(seed, size=None, rows=None, metric=None, entries=None, **feat
         row_l1=row_l1,
         local=bool(has["local"] and entries),
     )
-    slack = ~two_sided * rng.uniform(0.05, 1, rows) - penalised * rng.normal(size=rows)
+    slack = ~two_sided * rng.uniform(0.05, 1, rows) - is_soft * rng.normal(size=rows)
     return replace(problem, values=-problem.rows(inside) - slack)
 
 
 def with_groups(problem, seed):
-    """Adds 2-norms of disjoint groups, which have no bounds, to the objective and some rows."""
+    """Adds 2-norms of disjoint groups to the objective and some rows."""
     rng = np.random.default_rng(seed)
     size, rows = problem.center.size, problem.values.size
     groups = rng.permutation(size)[: size // 4 * 3].reshape(-1, 3)
@@ -100,10 +100,8 @@ def with_groups(problem, seed):
         lambda step: cp.hstack([cp.norm((center + step)[group]) for group in groups]) - norms,
         groups,
     )
-    lower, upper = problem.lower.copy(), problem.upper.copy()
-    lower[groups], upper[groups] = -np.inf, np.inf
-    values = problem.values - 0.5 * weights[1:].sum(axis=1)
-    return replace(problem, kept=(term,), lower=lower, upper=upper, values=values)
+    values = problem.values - weights[1:].sum(axis=1)
+    return replace(problem, kept=(term,), values=values)
 
 
 def with_rows(problem, jacobian, values, equalities=False):
@@ -167,6 +165,55 @@ def rescaled(problem, objective, rows, variables):
     )
 
 
+def with_variable_units(problem, units):
+    """The same problem with each variable multiplied by its unit. It must have no curved rows."""
+    inverse = sp.diags_array(1 / units)
+    matrix = problem.metric.to_dense(units.size) / np.outer(units, units)
+    return replace(
+        problem,
+        center=problem.center * units,
+        gradient=problem.gradient / units,
+        metric=Metric(1e-14 * matrix.diagonal().min(), matrix=matrix),
+        lower=problem.lower * units,
+        upper=problem.upper * units,
+        jacobian=problem.jacobian @ inverse,
+        l1=None if problem.l1 is None else problem.l1 / units,
+        row_l1=None if problem.row_l1 is None else problem.row_l1 @ inverse,
+    )
+
+
+def penalised(problem, weight):
+    """Every row becomes a penalty with this weight."""
+    least = np.where(problem.multiplier_lower < 0, -weight, 0.0)
+    return replace(problem, multiplier_lower=least, multiplier_upper=np.full(least.size, weight))
+
+
+def packing_problem(seed, circles, scale):
+    """A step of packing equal circles in a square, from a lattice: nearly a degenerate LP."""
+    rng = np.random.default_rng(seed)
+    side = int(np.ceil(np.sqrt(circles)))
+    centers = (np.indices((side, side)).reshape(2, -1).T[:circles] + 0.5) / side
+    centers += 0.1 / side * rng.normal(size=centers.shape) * (rng.random((circles, 1)) < 0.5)
+    first, second = np.triu_indices(circles, 1)
+    apart = centers[first] - centers[second]
+    radius, size, pairs = 0.25 / side, 2 * circles + 1, first.size
+    columns = np.c_[2 * first, 2 * first + 1, 2 * second, 2 * second + 1, np.full(pairs, size - 1)]
+    entries = np.c_[-2 * apart, 2 * apart, np.full(pairs, 8 * radius)]
+    gradient = np.append(np.zeros(size - 1), -1)
+    return Subproblem(
+        center=np.append(centers, radius),
+        gradient=gradient,
+        metric=random_metric(rng, size, "low rank").times(scale),
+        lower=np.zeros(size),
+        upper=np.ones(size),
+        values=4 * radius**2 - (apart**2).sum(axis=1),
+        jacobian=sp.csr_array((entries.ravel(), columns.ravel(), 5 * np.arange(pairs + 1))),
+        curvature=np.zeros(pairs),
+        multiplier_lower=np.zeros(pairs),
+        multiplier_upper=np.full(pairs, np.inf),
+    )
+
+
 def planted_problem(seed, step_size, **features):
     """A problem and its exact step, which has this size while the multipliers are of order one."""
     rng = np.random.default_rng([seed, 3])
@@ -186,7 +233,7 @@ def planted_problem(seed, step_size, **features):
     balance = (
         problem.metric @ step
         + multipliers @ problem.smooth_jacobian(step)
-        + weights * np.where(center == 0, rng.uniform(-0.9, 0.9, size), np.sign(center))
+        + weights * np.where(center == 0, rng.uniform(-0.9, 0.9, size), np.sign(center + step))
         + (1.0 * at_upper - at_lower) * rng.uniform(0.1, 1, size)
     )
     values = -replace(problem, values=np.zeros(rows)).rows(step) - ~active * rng.uniform(

@@ -8,25 +8,23 @@ with exact zeros. The warm start's face is tried first, since it rarely changes 
 """
 
 from contextlib import suppress
-from dataclasses import replace
-from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
 
 from lcpg_model.arrays import Array
-from lcpg_model.errors import OptionError
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
 from lcpg_model.subproblem.interior_quality import Quality, feasible_distance, judge, snapped
 from lcpg_model.subproblem.interior_start import Scales, centered_point, guess_scales, warm_face
 from lcpg_model.subproblem.optimality import Conditions, Linearisation, Point, Residuals
-from lcpg_model.subproblem.presolve import ROW_TOLERANCE, presolve
+from lcpg_model.subproblem.options import iteration_limit
+from lcpg_model.subproblem.presolve import solve_presolved
 
 SHORT_STEP = 0.1
 OUTGROWN = 100  # how far the predicted solution must exceed the start for a restart
 MOST_RESTARTS = 6
 PATIENCE = 30  # steps without progress before giving up
-FINAL_PATIENCE = 3  # the same, once an acceptable point is in hand
+SHORT_PATIENCE = 3  # the same, with an acceptable point in hand or a restart to turn to
 USABLE_VIOLATION = 1e-6
 IMPLAUSIBLE = 1e6  # a distance to the feasible set, relative to the step's size
 
@@ -37,22 +35,16 @@ class InteriorPoint:
     name = "IPM"
 
     def __init__(self, max_iter: int = 150) -> None:
-        if isinstance(max_iter, bool) or not isinstance(max_iter, Integral) or max_iter < 1:
-            raise OptionError(f"IPM's max_iter must be a positive integer, not {max_iter!r}.")
-        self.max_iter: int = int(max_iter)
+        self.max_iter = iteration_limit(self.name, max_iter)
 
     def solve(self, problem: Subproblem, request: Request) -> Solution | None:
         if problem.kept or problem.cones is not None:
             return None
         with np.errstate(all="ignore"):  # overflow shows as a non-finite error, which ends the run
-            presolved = presolve(problem, request.accuracy)
-            if presolved is None:
-                return None
-            if not presolved.variables.any():
-                return Solution(presolved.step, presolved.multipliers, converged=True)
-            request = replace(request, multipliers=request.multipliers[presolved.rows])
-            solution = _Run(presolved.problem, request, self.max_iter).solve()
-        return None if solution is None else presolved.restore(solution)
+            return solve_presolved(problem, request, self._run)
+
+    def _run(self, problem: Subproblem, request: Request) -> Solution | None:
+        return _Run(problem, request, self.max_iter).solve()
 
 
 class _Iterate(NamedTuple):
@@ -61,61 +53,81 @@ class _Iterate(NamedTuple):
     contrast: Array  # per pair: -1 if its slack is vanishing, 1 if its dual is, 0 if unknown
 
 
+class _Record:
+    """The best point so far, and how many steps have passed without progress."""
+
+    def __init__(self, point: Point, quality: Quality) -> None:
+        self.point, self.quality = point, quality
+        self.idle, self.lowest_error, self.farthest = 0, np.inf, 0.0
+
+    def note(self, point: Point, quality: Quality, distance: float) -> None:
+        if quality.rank() < self.quality.rank():
+            self.point, self.quality = point, quality
+        self.idle += 1
+        if quality.error < 0.7 * self.lowest_error:
+            self.idle, self.lowest_error = 0, quality.error
+        if distance > 1.5 * self.farthest:  # progress towards a proof of infeasibility
+            self.idle, self.farthest = 0, distance
+
+    @property
+    def is_final(self) -> bool:
+        patience = SHORT_PATIENCE if self.quality.acceptable else PATIENCE
+        return self.quality.finished or self.idle > patience
+
+
 class _Run:
     def __init__(self, problem: Subproblem, request: Request, max_iter: int) -> None:
         self.problem, self.request, self.max_iter = problem, request, max_iter
         self.conditions = Conditions(problem)
         self.scales = self.first_scales = guess_scales(self.conditions, request.step_size)
         self.iterations = self.restarts = 0
+        self.last_face = np.zeros(0, bool)
 
     def solve(self) -> Solution | None:
         point, tight = warm_face(self.conditions, self.request.multipliers)
         return self._solve_face(point, tight, self.scales.reach, swaps=3) or self._follow_path()
 
     def _follow_path(self) -> Solution | None:
-        iterate = best = self._start(self.scales)
-        best_quality, tried = None, np.zeros(0, bool)
-        idle, lowest_error, farthest = 0, np.inf, 0.0
-        while True:
-            residuals = self.conditions.residuals(iterate.point)
-            quality = self._judge(iterate.point, residuals)
-            if not np.isfinite(quality.error):
-                break
-            if best_quality is None or quality.rank() < best_quality.rank():
-                best, best_quality = iterate, quality
-            idle += 1
-            if quality.error < 0.7 * lowest_error:
-                idle, lowest_error = 0, quality.error
-            patience = FINAL_PATIENCE if best_quality.acceptable else PATIENCE
-            if quality.finished or idle > patience or self.iterations >= self.max_iter:
-                break
-            distance = feasible_distance(
-                self.conditions, iterate.point, residuals, self.first_scales
-            )
-            if distance > IMPLAUSIBLE:
-                return None
-            if distance > 1.5 * farthest:
-                idle, farthest = 0, distance
-            tight = iterate.contrast < 0
-            if (np.abs(iterate.contrast) > 0.5).all() and not np.array_equal(tight, tried):
-                tried = tight
-                if solution := self._solve_face(iterate.point, tight, iterate.reach, swaps=1):
+        conditions, iterate = self.conditions, self._start(self.scales)
+        record = _Record(iterate.point, Quality(np.inf, np.inf, False, False, False))
+        with suppress(np.linalg.LinAlgError):
+            while True:
+                point, scales = iterate.point, self.scales
+                residuals = conditions.residuals(point)
+                quality = self._judge(point, residuals)
+                if not np.isfinite(quality.error):
+                    break
+                distance = feasible_distance(conditions, point, residuals, self.first_scales)
+                if distance > IMPLAUSIBLE:
+                    return None
+                record.note(point, quality, distance)
+                if record.is_final or self.iterations >= self.max_iter:
+                    break
+                if solution := self._try_face(iterate, quality):
                     return solution
-            # Multipliers that are growing into a proof of infeasibility are left to do so.
-            restarts = self.restarts
-            may_restart = restarts < MOST_RESTARTS and (distance == 0 or idle > FINAL_PATIENCE)
-            try:
+                # A start that was too small leaves residuals that outweigh the gap.
+                may_restart = (
+                    self.restarts < MOST_RESTARTS
+                    and quality.error > 1.5 * (point.slacks @ point.duals)
+                    and (distance == 0 or record.idle > SHORT_PATIENCE)
+                )
                 iterate = self._advance(iterate, residuals, may_restart)
-            except np.linalg.LinAlgError:
-                break
-            if self.restarts > restarts:
-                lowest_error = np.inf
-        if best_quality is None or best_quality.violation > USABLE_VIOLATION:
+                if self.scales is not scales:
+                    record.lowest_error = np.inf
+        if record.quality.violation > USABLE_VIOLATION:
             return None
-        return self._solution(
-            snapped(self.conditions, best.point, self.first_scales, self.request.accuracy),
-            best_quality,
-        )
+        point = snapped(conditions, record.point, self.first_scales, self.request.accuracy)
+        return self._solution(point, record.quality)
+
+    def _try_face(self, iterate: _Iterate, quality: Quality) -> Solution | None:
+        """Jump to the face that the iterates are nearing, if it is clear and has not been tried."""
+        if quality.error > 0.1 * self.scales.energy or (np.abs(iterate.contrast) < 0.5).any():
+            return None
+        tight = iterate.contrast < 0
+        if np.array_equal(tight, self.last_face):
+            return None
+        self.last_face = tight
+        return self._solve_face(iterate.point, tight, iterate.reach, swaps=1)
 
     def _start(self, scales: Scales) -> _Iterate:
         self.scales = scales
@@ -145,6 +157,7 @@ class _Run:
         trust = 1 if length > SHORT_STEP else length**2 / SHORT_STEP
         targets = (target - trust * predictor.slacks * predictor.duals) / duals - slacks
         direction = newton.direction(targets, self._bent(residuals, predictor, length), 1)
+        # Going ever nearer the boundary as the predictor improves makes the end superlinear.
         fraction = 1 - min(0.01, max(shrink, 1e-6))
         rates = np.minimum(direction.slacks / slacks, direction.duals / duals)
         taken = -fraction / rates.min(initial=-fraction)

@@ -40,8 +40,8 @@ class MovingJacobian:
         self.base: Matrix = lay_out(problem, signs)
         self.matrix: Matrix = self.base.copy()
         self.transposed = self.matrix.T
-        self.entries: Array = self.matrix.data if self.is_sparse else self.matrix
-        self.base_entries: Array = self.base.data if self.is_sparse else self.base
+        self.entries: Matrix = self.matrix.data if self.is_sparse else self.matrix
+        self.base_entries: Matrix = self.base.data if self.is_sparse else self.base
 
     def _dense_base(self, problem: Subproblem, signs: Array) -> Array:
         base = np.zeros((problem.values.size, self.size))

@@ -6,33 +6,37 @@ Every system solves, for a positive `diagonal` and a positive `softness`,
     [ jacobian             -softness  ] [ multipliers ] = [ shift ]
 
 `diagonal` may be longer than the metric, which then acts on the leading variables. Near a
-solution, `diagonal` and `softness` each span fifty orders of magnitude.
+solution, `diagonal` and `softness` each span fifty orders of magnitude. A row is stiff when its
+softness is far below its mobility: eliminating it would then round the metric away.
 """
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from lcpg_model.arrays import Array, entry_rows
+from lcpg_model.arrays import Array, Matrix, scale_rows, with_entries
 from lcpg_model.subproblem.data import Metric
 from lcpg_model.subproblem.moving_jacobian import MovingJacobian
 
 Solve = Callable[[Array, Array], tuple[Array, Array]]
 
 # Shrinking the Hessian block by this makes partial pivoting take a stiff row's own entries as
-# pivots. Such a row then constrains the step, where eliminating it would round the metric away.
+# pivots, so that the row constrains the step exactly. It is also where stiffness begins.
 PIVOT_BIAS = 1e-8
+CROWDED_BIAS = 1e-6  # a variable in many rows pivots last, or it would fill the sparse factor
 # Dependent rows need this much softness, relative to their mobility, to leave a nonzero pivot.
 LEAST_SOFTNESS = 1e-22
 LEAST_SCHUR_SOFTNESS = 1e-14
 LEAST_CHOLESKY_PIVOT = 1e-11
 
 SMALL_SIZE = 100  # variables for which a dense factorisation costs less than any bookkeeping
-MEDIUM_SIZE = 300  # the same, against a sparse factorisation
+MEDIUM_SIZE = 220  # the same, against a sparse factorisation
+LARGEST_DENSE_SIZE = 3000
+DENSE_FILL = 0.15  # the share of a factor's entries beyond which dense is faster
 FEW_ROWS = 100
 
 
@@ -49,10 +53,26 @@ def choose_system(metric: Metric, jacobian: MovingJacobian) -> NewtonSystem:
         return BorderedSystem(metric, jacobian, np.ones(rows, bool))
     if size <= MEDIUM_SIZE or not jacobian.is_sparse:
         return DenseSystem(metric, jacobian)
-    long_rows = np.diff(jacobian.matrix.indptr) > 4 * np.sqrt(size)
-    if long_rows.sum() >= size:
+    long_rows = _is_crowded(np.diff(jacobian.matrix.indptr), size)
+    if long_rows.sum() >= size or (
+        size <= min(rows, LARGEST_DENSE_SIZE)
+        and _factor_entries(jacobian.matrix[~long_rows]) > DENSE_FILL * size**2
+    ):
         return DenseSystem(metric, jacobian)
     return BorderedSystem(metric, jacobian, long_rows)
+
+
+def _is_crowded(entries: Array, size: int) -> Array:
+    return entries > 4 * np.sqrt(size)
+
+
+def _factor_entries(rows: Matrix) -> int:
+    """The size of a sparse factor of the normal matrix."""
+    pattern = with_entries(rows, np.ones(rows.nnz))
+    normal = pattern.T @ pattern + sp.eye_array(rows.shape[1])
+    if normal.nnz > DENSE_FILL * rows.shape[1] ** 2:
+        return normal.nnz
+    return _sparse_lu(sp.csc_array(normal), is_definite=True).nnz
 
 
 def metric_diagonal(metric: Metric, size: int) -> Array:
@@ -65,7 +85,7 @@ def metric_diagonal(metric: Metric, size: int) -> Array:
 
 
 class DenseSystem:
-    """Cholesky on the variables; LU with the stiff rows beside them once that loses the metric."""
+    """Cholesky on the variables; once that loses its pivots, LU with the stiff rows beside them."""
 
     def __init__(self, metric: Metric, jacobian: MovingJacobian) -> None:
         self.jacobian = jacobian
@@ -80,12 +100,13 @@ class DenseSystem:
         if failed or (cholesky.diagonal() ** 2 / normal.diagonal()).min() < LEAST_CHOLESKY_PIVOT:
             return self._factor_with_stiff_rows(diagonal, softness)
 
-        def solve(force: Array, shift: Array) -> tuple[Array, Array]:
-            total = force + self.jacobian.transposed_times(weights * shift)
-            step = lapack.dpotrs(cholesky, total, lower=True)[0]
-            return step, weights * (self.jacobian.times(step) - shift)
+        return self._solver(
+            weights, np.zeros(0, int), lambda right: lapack.dpotrs(cholesky, right, lower=True)[0]
+        )
 
-        return solve
+    def _solver(self, weights: Array, stiff: Array, reduced: Callable[[Array], Array]) -> Solve:
+        jacobian = self.jacobian
+        return _eliminating(jacobian.times, jacobian.transposed_times, weights, stiff, reduced)
 
     def _normal_matrix(self, diagonal: Array, weights: Array) -> Array:
         normal = self.jacobian.gram(weights)
@@ -107,16 +128,8 @@ class DenseSystem:
         augmented[size:, :size] = rows
         augmented[:size, size:] = rows.T
         np.fill_diagonal(augmented[size:, size:], -(softness + LEAST_SOFTNESS * mobility)[stiff])
-        solve_augmented = _factor_lu(augmented, _pivoting_scales(hessian, mobility[stiff]))
-
-        def solve(force: Array, shift: Array) -> tuple[Array, Array]:
-            total = force + self.jacobian.transposed_times(weights * shift)
-            both = solve_augmented(np.concatenate([total, shift[stiff]]))
-            multipliers = weights * (self.jacobian.times(both[:size]) - shift)
-            multipliers[stiff] = both[size:]
-            return both[:size], multipliers
-
-        return solve
+        scales = _pivoting_scales(hessian, mobility[stiff])
+        return self._solver(weights, stiff, _factor_lu(augmented, scales))
 
 
 class BorderedSystem:
@@ -187,52 +200,87 @@ class BorderedSystem:
 
 
 class _SparseCore:
-    """Sparse LU of the system with only `rows`, on a pattern that is sorted once."""
+    """Sparse LU of the system with only `rows`, of which all but the stiff ones are eliminated."""
 
     def __init__(self, metric: Metric, jacobian: MovingJacobian, rows: Array) -> None:
-        self.jacobian = jacobian
-        size = jacobian.matrix.shape[1]
-        total = size + rows.size
-        matrix = sp.coo_array((size, size) if metric.matrix is None else metric.matrix)
-        matrix.sum_duplicates()
-        on_diagonal = matrix.row == matrix.col
-        self.metric_diagonal = np.bincount(matrix.row[on_diagonal], matrix.data[on_diagonal], size)
-        self.metric_entries = matrix.data[~on_diagonal]
-
-        self.entries = self.entry_row = self.entry_column = np.zeros(0, int)
-        if rows.size:
-            position = np.full(jacobian.matrix.shape[0], -1)
-            position[rows] = np.arange(rows.size)
-            entry_row = position[entry_rows(jacobian.matrix)]
-            self.entries = np.flatnonzero(entry_row >= 0)
-            self.entry_row = entry_row[self.entries]
-            self.entry_column = jacobian.matrix.indices[self.entries]
-        below, every = size + self.entry_row, np.arange(total)
-        row = np.concatenate([every, matrix.row[~on_diagonal], below, self.entry_column])
-        column = np.concatenate([every, matrix.col[~on_diagonal], self.entry_column, below])
-        self.order = np.argsort(column * total + row)
-        self.row, self.column = row[self.order], column[self.order]
-        starts = np.searchsorted(self.column, np.arange(total + 1))
-        self.matrix = sp.csc_array(
-            (np.ones(row.size), self.row.astype(np.intc), starts.astype(np.intc)), (total, total)
-        )
+        self.jacobian, self.rows = jacobian, rows
+        size = jacobian.size
+        self.metric = sp.coo_array((size, size) if metric.matrix is None else metric.matrix)
+        self.metric.resize((size, size))
+        self.metric_diagonal = self.metric.diagonal()
 
     def factor(self, diagonal: Array, softness: Array) -> Callable[[Array], Array]:
-        """A solver for one right-hand side, or for one in each row of a matrix."""
+        """A solver for one stacked right-hand side, or for one in each row of a matrix."""
+        size, rows = diagonal.size, self.jacobian.matrix
+        if self.rows.size < rows.shape[0] or not self.jacobian.is_sparse:
+            rows = sp.csr_array(rows[self.rows])
+        transposed = rows.T
         hessian = self.metric_diagonal + diagonal
-        entries = self.jacobian.matrix.data[self.entries] if softness.size else np.zeros(0)
-        mobility = np.bincount(
-            self.entry_row, entries**2 / hessian[self.entry_column], softness.size
+        mobility = with_entries(rows, rows.data**2) @ (1 / hessian)
+        stiff = np.flatnonzero(softness < PIVOT_BIAS * mobility)
+        weights = 1 / softness
+        weights[stiff] = 0
+
+        gram, kept = (transposed @ scale_rows(rows, weights)).tocoo(), rows[stiff].tocoo()
+        every = np.arange(size + stiff.size)
+        blocks = [
+            (every, every, np.append(diagonal, -(softness + LEAST_SOFTNESS * mobility)[stiff])),
+            (self.metric.row, self.metric.col, self.metric.data),
+            (gram.row, gram.col, gram.data),
+            (size + kept.row, kept.col, kept.data),
+            (kept.col, size + kept.row, kept.data),
+        ]
+        row, column, data = map(np.concatenate, zip(*blocks))
+        scales = _pivoting_scales(hessian, mobility[stiff])
+        scales[_is_crowded(np.bincount(kept.col, minlength=every.size), size)] *= CROWDED_BIAS
+        matrix = sp.csc_array((data * scales[row] * scales[column], (row, column)))
+        lu = _sparse_lu(matrix, is_definite=not stiff.size)
+        solve = _eliminating(
+            rows.dot, transposed.dot, weights, stiff, lambda b: scales * lu.solve(scales * b)
         )
-        softness = softness + LEAST_SOFTNESS * mobility
-        scales = _pivoting_scales(hessian, mobility + softness)
-        data = np.concatenate([hessian, -softness, self.metric_entries, entries, entries])
-        self.matrix.data = data[self.order] * scales[self.row] * scales[self.column]
-        try:
-            lu = splu(self.matrix, diag_pivot_thresh=0.01, relax=1, panel_size=1)
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError(str(error)) from error
-        return lambda right: scales * lu.solve((scales * right).T).T
+
+        def solve_stacked(right: Array) -> Array:
+            if right.ndim == 2:
+                return np.array([solve_stacked(each) for each in right])
+            return np.concatenate(solve(right[:size], right[size:]))
+
+        return solve_stacked
+
+
+def _eliminating(
+    times: Callable[[Array], Array],
+    transposed_times: Callable[[Array], Array],
+    weights: Array,
+    stiff: Array,
+    solve_reduced: Callable[[Array], Array],
+) -> Solve:
+    """The whole system's solver, from one for the variables and the `stiff` rows alone."""
+
+    def solve(force: Array, shift: Array) -> tuple[Array, Array]:
+        total = force + transposed_times(weights * shift)
+        both = solve_reduced(np.concatenate([total, shift[stiff]]))
+        step = both[: force.size]
+        multipliers = weights * (times(step) - shift)
+        multipliers[stiff] = both[force.size :]
+        return step, multipliers
+
+    return solve
+
+
+def _sparse_lu(matrix: Matrix, is_definite: bool) -> Any:
+    ordering, threshold = ("MMD_AT_PLUS_A", 0.0) if is_definite else ("COLAMD", 0.01)
+    try:
+        # Supernodes only slow down factors as sparse as these.
+        return splu(
+            matrix,
+            ordering,
+            threshold,
+            relax=1,
+            panel_size=1,
+            options={"SymmetricMode": is_definite},
+        )
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from error
 
 
 def _pivoting_scales(hessian: Array, row_sizes: Array) -> Array:

@@ -1,34 +1,24 @@
-"""Removes what an interior point method cannot move: fixed variables and constant rows."""
+"""Removes what an iterative solver cannot move: fixed variables and constant rows."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from lcpg_model.arrays import Array, row_norms
-from lcpg_model.subproblem.data import Metric, Solution, Subproblem
+from lcpg_model.subproblem.data import Metric, Request, Solution, Subproblem
 
 ROW_TOLERANCE = 1e-13
 
 
-@dataclass(frozen=True)
-class Presolved:
-    problem: Subproblem
-    variables: Array  # which of the original's variables and rows `problem` has
-    rows: Array
-    step: Array  # the answer on the others
-    multipliers: Array
-
-    def restore(self, solution: Solution) -> Solution:
-        step, multipliers = self.step.copy(), self.multipliers.copy()
-        step[self.variables], multipliers[self.rows] = solution.step, solution.multipliers
-        return replace(solution, step=step, multipliers=multipliers)
-
-
-def presolve(problem: Subproblem, accuracy: float) -> Presolved | None:
-    """None if the bounds or a constant row cannot hold."""
+def solve_presolved(
+    problem: Subproblem, request: Request, solve: Callable[[Subproblem, Request], Solution | None]
+) -> Solution | None:
+    """`solve` on what is left of `problem`. None if the bounds or a constant row cannot hold."""
     if (problem.lower > problem.upper).any():
         return None
     variables = problem.lower - problem.center < problem.upper - problem.center
+    variables |= bool(problem.kept)  # kept terms are functions of the whole step
     step = np.where(variables, 0.0, problem.lower - problem.center)
     reduced = problem if variables.all() else _fix_variables(problem, variables, step)
 
@@ -38,16 +28,25 @@ def presolve(problem: Subproblem, accuracy: float) -> Presolved | None:
         moves |= reduced.curvature * reduced.squared_lengths(np.ones(reduced.center.size)) > 0
     if reduced.row_l1 is not None:
         moves |= row_norms(reduced.row_l1) > 0
+    for term in reduced.kept:
+        moves |= row_norms(term.weights)[1:] > 0
     rows = moves & (lower < upper)
     multipliers = np.where(values > 0, upper, np.where(values < 0, lower, 0.0))
     if not rows.all():
         sizes = np.abs(problem.values) + abs(problem.jacobian) @ np.abs(problem.center + step)
-        broken = np.isinf(multipliers) & (np.abs(values) > accuracy + ROW_TOLERANCE * sizes)
+        broken = np.isinf(multipliers) & (np.abs(values) > request.accuracy + ROW_TOLERANCE * sizes)
         if (broken & ~rows).any():
             return None
         reduced = reduced.restricted(np.flatnonzero(rows))
     multipliers[np.isinf(multipliers)] = 0
-    return Presolved(reduced, variables, rows, step, multipliers)
+    if not variables.any():
+        return Solution(step, multipliers, converged=True)
+
+    solution = solve(reduced, replace(request, multipliers=request.multipliers[rows]))
+    if solution is None:
+        return None
+    step[variables], multipliers[rows] = solution.step, solution.multipliers
+    return replace(solution, step=step, multipliers=multipliers)
 
 
 def _fix_variables(problem: Subproblem, free: Array, step: Array) -> Subproblem:

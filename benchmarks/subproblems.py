@@ -1,0 +1,149 @@
+"""Time every subproblem solver over sizes and shapes, at checked accuracy.
+
+Run `python -m benchmarks.subproblems`. Each problem has a planted solution, so the check relies on
+no solver. The crossings in this table are what `solver=None` goes by.
+"""
+
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lcpg_model.arrays import Array
+from lcpg_model.subproblem.conex import ConEx
+from lcpg_model.subproblem.conic import Conic
+from lcpg_model.subproblem.data import Metric, Request, Solver, Subproblem
+from lcpg_model.subproblem.dual_newton import DualNewton
+from lcpg_model.subproblem.interior_point import InteriorPoint
+
+SOLVERS: list[Solver] = [DualNewton(), InteriorPoint(), ConEx(max_iter=5000), Conic("CLARABEL")]
+DENSE_SHAPES = [(10, 3), (10, 30), (100, 10), (100, 100), (100, 300)]
+DENSE_SHAPES += [(1000, 10), (1000, 100), (1000, 300), (10_000, 10)]
+SPARSE_SHAPES = [(200, 30), (200, 100), (200, 300), (200, 1000), (2000, 100), (2000, 1000)]
+SPARSE_SHAPES += [(10_000, 10_000)]
+SCALING_SIZES = [1000, 3000, 10_000, 30_000, 100_000]
+ROW_ENTRIES = 5
+LARGEST_NATIVE_ROWS = 1000  # its dual Hessian is dense
+ACCURACY = 1e-6  # in the objective, relative to its terms, and in the rows
+REPEAT_SECONDS = 0.2
+
+
+def planted(size: int, rows: int, sparse: bool, seed: int = 0) -> tuple[Subproblem, Array]:
+    """A problem with an l1 term and curved rows, half of them active at most; and its step."""
+    rng = np.random.default_rng(seed)
+    if sparse:
+        columns = rng.integers(0, size - ROW_ENTRIES + 1, (rows, 1)) + np.arange(ROW_ENTRIES)
+        starts = ROW_ENTRIES * np.arange(rows + 1)
+        entries = rng.normal(size=columns.size) / np.sqrt(ROW_ENTRIES)
+        jacobian = sp.csr_array((entries, columns.ravel(), starts), shape=(rows, size))
+    else:
+        jacobian = rng.normal(size=(rows, size)) / np.sqrt(size)
+    is_zero = rng.random(size) < 0.3
+    center, step = rng.normal(size=(2, size)) * ~is_zero
+    step *= 0.1
+    problem = Subproblem(
+        center=center,
+        gradient=np.zeros(size),
+        metric=Metric(1.0),
+        lower=np.full(size, -np.inf),
+        upper=np.full(size, np.inf),
+        values=np.zeros(rows),
+        jacobian=jacobian,
+        curvature=rng.uniform(0, 1 if sparse else 1 / np.sqrt(size), rows),
+        multiplier_lower=np.zeros(rows),
+        multiplier_upper=np.full(rows, np.inf),
+        l1=np.full(size, 0.1),
+        local=sparse,
+    )
+    is_active = rng.permutation(rows) < min(rows + 1, size) // 2
+    multipliers = is_active * rng.uniform(0.1, 1, rows)
+    signs = np.where(is_zero, rng.uniform(-1, 1, size), np.sign(center + step))
+    gradient = -(step + multipliers @ problem.smooth_jacobian(step) + 0.1 * signs)
+    values = -problem.rows(step) - ~is_active * rng.uniform(0.01, 1, rows)
+    return replace(problem, gradient=gradient, values=values), step
+
+
+def measure(solver: Solver, problem: Subproblem, exact: Array) -> dict[str, Any]:
+    """The fastest of as many cold solves as fit a short time, and the answer's error."""
+    terms = float(np.abs(problem.gradient) @ np.abs(exact))
+    accuracy = 0.1 * ACCURACY * min(terms, 1)
+    request = Request(np.zeros(problem.values.size), accuracy, float(np.abs(exact).max()))
+    times: list[float] = []
+    while sum(times) < REPEAT_SECONDS:
+        began = time.perf_counter()
+        solution = solver.solve(problem, request)
+        times.append(time.perf_counter() - began)
+    error, iterations = np.inf, 0
+    if solution is not None:
+        step, iterations = solution.step, solution.iterations
+        excess = problem.objective(step) - problem.objective(exact)
+        excess += (step @ step - exact @ exact) / 2
+        error = max(abs(excess) / terms, problem.rows(step).max())
+    return {
+        "solver": solver.name,
+        "d": problem.center.size,
+        "m": problem.values.size,
+        "rows": "sparse" if sp.issparse(problem.jacobian) else "dense",
+        "seconds": min(times),
+        "iterations": iterations,
+        "error": float(error),
+        "accurate": bool(error <= ACCURACY),
+    }
+
+
+def compare_solvers() -> Iterator[dict[str, Any]]:
+    for shapes, sparse in ((DENSE_SHAPES, False), (SPARSE_SHAPES, True)):
+        for size, rows in shapes:
+            problem, exact = planted(size, rows, sparse)
+            for solver in SOLVERS:
+                if solver.name != "NATIVE" or rows <= LARGEST_NATIVE_ROWS:
+                    yield {"table": "solvers", **measure(solver, problem, exact)}
+
+
+def newton_step_times() -> Iterator[dict[str, Any]]:
+    for size in SCALING_SIZES:
+        record = measure(InteriorPoint(), *planted(size, 10, sparse=False))
+        per_step = record["seconds"] / max(record["iterations"], 1)
+        yield {"table": "newton step", **record, "seconds_per_step": per_step}
+
+
+def run() -> list[dict[str, Any]]:
+    """One record a solve. Its `table` is "solvers" or "newton step"."""
+    return [*compare_solvers(), *newton_step_times()]
+
+
+def format_tables(records: list[dict[str, Any]]) -> str:
+    cells: dict[str, dict[str, str]] = {}
+    steps = []
+    for record in records:
+        mark = " " if record["accurate"] else "*"
+        if record["table"] == "solvers":
+            shape = f"{record['rows']:<7}{record['d']:>7}{record['m']:>7}"
+            cells.setdefault(shape, {})[record["solver"]] = f"{1e3 * record['seconds']:.1f}{mark}"
+        else:
+            per_step = record["seconds_per_step"]
+            steps.append(
+                f"{record['d']:>7}{record['iterations']:>7}{1e3 * per_step:>10.2f}{mark}"
+                f"{1e9 * per_step / record['d']:>15.0f}"
+            )
+    names = [solver.name for solver in SOLVERS]
+    lines = [
+        f"Milliseconds a solve (* marks an error above {ACCURACY:g})",
+        f"{'rows':<7}{'d':>7}{'m':>7}" + "".join(f"{name + ' ':>11}" for name in names),
+        *(
+            shape + "".join(f"{row.get(name, '- '):>11}" for name in names)
+            for shape, row in cells.items()
+        ),
+        "",
+        "IPM's Newton step at m = 10",
+        f"{'d':>7}{'steps':>7}{'ms a step':>10}{'ns a variable':>16}",
+        *steps,
+    ]
+    return "\n".join(lines)
+
+
+if __name__ == "__main__":
+    print(format_tables(run()))

@@ -1,0 +1,223 @@
+"""ConEx, the constraint extrapolation method of Boob, Deng and Lan, with restarts.
+
+With rows r(d) and an objective of modulus a, iteration t is
+
+    y <- project(y + ((1 + theta) r(d_t) - theta r(d_{t-1})) / tau)
+    d <- argmin Lagrangian(d, y) + eta |d - d_t|^2 / 2
+
+    theta = (t + t_0 + 1) / (t + t_0 + 2)    eta = a (t + t_0 + 1) / 2    tau = 2 M^2 / (a (t + 1))
+
+With averaging weights w = t + t_0 + 2, these give what the O(1/T^2) proof needs: w theta is the
+last w, w tau never rises, w eta is the last w (eta + a), and tau eta >= M^2. Three things differ
+from the published constants:
+
+- The rows' quadratic terms have a cheap prox, so they are kept exact rather than linearised. Then
+  t_0 = 4 (L_0 + B |L|) / a + 2 is 2, and a loose dual bound B costs nothing: it only confines y.
+- tau has the factor 2 in place of 32, which leaves room for linearisation and sampling errors.
+- Each restart scales the variables by the Lagrangian's Hessian and the rows by their norms, and
+  M, the rows' Lipschitz constant, is measured along the iterates.
+
+The answer is the Lagrangian's minimiser at the averaged or the last multipliers. It has exact
+zeros, and its duality gap is a sum over the rows that involves no cancellation.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from lcpg_model.arrays import Array, largest, row_norms, with_entries
+from lcpg_model.subproblem.data import Request, Solution, Subproblem
+from lcpg_model.subproblem.group_prox import Groups, Prox, find_groups
+from lcpg_model.subproblem.options import iteration_limit, positive_number
+from lcpg_model.subproblem.presolve import solve_presolved
+
+T_0 = 2
+CHECK_EVERY = 8
+RESTART_GAIN = 0.3  # the share of the residual left at which a restart pays
+LONGEST_EPOCH = 0.4  # as a share of all iterations so far
+TOLERANCE = 1e-11  # relative, for a request with no accuracy
+ROUNDING = 1e-14
+IMPLAUSIBLE = 1e4  # a distance to the feasible set, relative to the step's size
+
+
+class ConEx:
+    """`dual_bound` bounds the multipliers' norm, and overrides the one in each request."""
+
+    name = "CONEX"
+
+    def __init__(self, max_iter: int = 20_000, dual_bound: float | None = None) -> None:
+        self.max_iter = iteration_limit(self.name, max_iter)
+        self.dual_bound = (
+            None if dual_bound is None else positive_number(self.name, "dual_bound", dual_bound)
+        )
+
+    @staticmethod
+    def refusal(problem: Subproblem) -> str | None:
+        """Why `problem` has no exact proximal step, or None if it has one."""
+        if problem.cones is not None:
+            return "it has cone constraints"
+        if problem.metric.basis is not None or problem.metric.matrix is not None:
+            return "its metric is not a multiple of the identity"
+        if problem.kept and find_groups(problem) is None:
+            return "it keeps convex terms other than l1 norms and 2-norms of disjoint groups"
+        return None
+
+    def solve(self, problem: Subproblem, request: Request) -> Solution | None:
+        if self.refusal(problem):
+            return None
+        with np.errstate(all="ignore"):  # overflow shows as a non-finite gap, which ends the run
+            return solve_presolved(problem, request, self._run)
+
+    def _run(self, problem: Subproblem, request: Request) -> Solution | None:
+        groups = find_groups(problem)
+        assert groups is not None
+        bound = self.dual_bound or request.dual_bound or np.inf
+        return _Run(problem, groups, request.accuracy, bound).solve(
+            request.multipliers, self.max_iter
+        )
+
+
+class _Certificate(NamedTuple):
+    multipliers: Array
+    step: Array  # the Lagrangian's minimiser
+    rows: Array
+    gap: float
+    shortfall: float  # gap and violation against their tolerances: at most 1 for an answer
+
+
+class _Run:
+    def __init__(self, problem: Subproblem, groups: Groups, accuracy: float, bound: float) -> None:
+        self.problem, self.groups, self.accuracy = problem, groups, accuracy
+        self.prox = Prox(problem, groups)
+        self.is_hard = np.isinf(problem.multiplier_upper)
+        self.least = np.maximum(problem.multiplier_lower, np.where(self.is_hard, -bound, -np.inf))
+        self.most = np.where(self.is_hard, bound, problem.multiplier_upper)
+        self.transposed = problem.jacobian.T
+        self.magnitudes = abs(problem.jacobian)
+        if problem.row_l1 is not None:
+            self.magnitudes = self.magnitudes + problem.row_l1
+        self.group_weights = groups.weights.T
+        self.group_norms = row_norms(groups.weights)[1:]
+        self.iterations, self.lipschitz = 0, 1.0
+
+    def solve(self, multipliers: Array, max_iter: int) -> Solution | None:
+        best = start = self._certify(self._project(multipliers))
+        while best.shortfall > 1 and self.iterations < max_iter:
+            end = self._epoch(start, max_iter)
+            if not np.isfinite(end.gap) or self._is_infeasible(start, end):
+                return None
+            if np.array_equal(end.multipliers, start.multipliers):  # held by too small a bound
+                break
+            best, start = min(best, end, key=lambda found: found.shortfall), end
+        if not np.isfinite(best.gap):
+            return None
+        return Solution(best.step, best.multipliers, best.shortfall <= 1, self.iterations, best.gap)
+
+    def _epoch(self, start: _Certificate, max_iter: int) -> _Certificate:
+        """ConEx from `start` until a restart is due, in units where the modulus a is 1."""
+        problem = self.problem
+        multipliers, step, rows = start.multipliers, start.step, start.rows
+        hessian = self._hessian(multipliers)
+        mobility = self._mobility(start, hessian)
+
+        def residual(found: _Certificate) -> float:
+            move = self._project(found.multipliers + found.rows / mobility) - found.multipliers
+            return -1.0 if found.shortfall <= 1 else float(move @ (move * mobility)) ** 0.5
+
+        goal = RESTART_GAIN * residual(start)
+        self.lipschitz *= 0.7  # a chance to find that a smaller one will do
+        change, weighted, total, t = np.zeros(rows.size), np.zeros(rows.size), 0, 0
+        while True:
+            weight = t + T_0 + 2
+            tau = 2 * self.lipschitz**2 / (t + 1) * mobility
+            last = multipliers
+            multipliers = self._project(last + (rows + (weight - 1) / weight * change) / tau)
+            moved = self._minimise(multipliers, (weight - 1) / 2 * hessian, step)
+            change = problem.rows(moved) - rows
+            self._measure_lipschitz(moved - step, change * (multipliers != last), hessian, mobility)
+            step, rows = moved, rows + change
+            weighted += weight * multipliers
+            total, t, self.iterations = total + weight, t + 1, self.iterations + 1
+            if t % CHECK_EVERY and self.iterations < max_iter:
+                continue
+            average = self._project(weighted / total)
+            found = min(self._certify(multipliers), self._certify(average), key=residual)
+            is_long = t >= LONGEST_EPOCH * self.iterations or self.iterations >= max_iter
+            if is_long or not residual(found) > goal:
+                return found
+
+    def _measure_lipschitz(
+        self, move: Array, change: Array, hessian: Array, mobility: Array
+    ) -> None:
+        length = move @ (hessian * move)
+        if length > 0:
+            self.lipschitz = max(self.lipschitz, (change @ (change / mobility) / length) ** 0.5)
+
+    def _project(self, multipliers: Array) -> Array:
+        return np.minimum(np.maximum(multipliers, self.least), self.most)
+
+    def _hessian(self, multipliers: Array) -> Array:
+        scale = np.full(self.problem.center.size, self.problem.metric.scale)
+        return scale + self.problem.row_curvature(multipliers)
+
+    def _minimise(
+        self, multipliers: Array, eta: Array | float, anchor: Array | float, objective: float = 1.0
+    ) -> Array:
+        """argmin objective * f(d) + multipliers @ r(d) + eta |d - anchor|^2 / 2."""
+        problem = self.problem
+        slope = objective * problem.gradient + self.transposed @ multipliers - eta * anchor
+        hessian = np.full(slope.size, objective * problem.metric.scale) + eta
+        if problem.is_curved:
+            hessian += problem.row_curvature(multipliers)
+        l1 = None if problem.l1 is None else objective * problem.l1
+        if problem.row_l1 is not None:
+            l1 = multipliers @ problem.row_l1 + (0 if l1 is None else l1)
+        norm_weights = np.zeros(0)
+        if problem.kept:
+            norm_weights = self.group_weights @ np.append(objective, multipliers)
+        return self.prox.step(slope, hessian, l1, norm_weights)
+
+    def _mobility(self, found: _Certificate, hessian: Array) -> Array:
+        """Each row's squared Lipschitz constant near `found`, in the norm of `hessian`."""
+        problem, matrix = self.problem, self.magnitudes
+        squares = with_entries(matrix, matrix.data**2) if sp.issparse(matrix) else matrix**2
+        bend = problem.curvature**2 * problem.squared_lengths(found.step / np.sqrt(hessian))
+        # A curved row may be flat here, but not where it vanishes.
+        rest = problem.curvature * np.abs(found.rows) + self.group_norms**2
+        return np.maximum(squares @ (1 / hessian) + bend + rest / hessian.max(), 1e-150)
+
+    def _certify(self, multipliers: Array) -> _Certificate:
+        problem = self.problem
+        step = self._minimise(multipliers, 0.0, 0.0)
+        rows = problem.rows(step)
+        limits = np.where(rows > 0, problem.multiplier_upper, problem.multiplier_lower)
+        broken = np.isinf(limits)
+        prices = np.abs(np.where(broken, 0, limits) - multipliers)
+
+        # The step is no better than the rounding of the forces that balance at it.
+        forces = np.abs(problem.gradient) + np.abs(multipliers) @ self.magnitudes
+        blur = np.abs(problem.center) + forces / self._hessian(multipliers)
+        noise = ROUNDING * (self.magnitudes @ blur + self.group_norms * np.linalg.norm(blur))
+        sizes = np.abs(problem.values) + self.magnitudes @ np.abs(step)
+        excess = np.maximum(np.abs(rows) - noise - TOLERANCE * sizes, 0)
+        if self.accuracy > 0:
+            shortfall = max(prices @ excess, largest(excess * broken)) / self.accuracy
+        else:
+            shortfall = 1 + largest(excess * (broken | (prices > 0)) / (sizes + noise + 1e-300))
+        return _Certificate(multipliers, step, rows, float(prices @ np.abs(rows)), shortfall)
+
+    def _is_infeasible(self, start: _Certificate, end: _Certificate) -> bool:
+        """Whether the multipliers' drift weighs the hard rows into one that fails far and wide."""
+        problem = self.problem
+        drift = np.maximum(end.multipliers - start.multipliers, problem.multiplier_lower)
+        drift[~self.is_hard] = 0
+        excess = drift @ end.rows
+        floor = ROUNDING * np.abs(drift) @ (self.magnitudes @ np.abs(problem.center))
+        if not excess > floor:
+            return False
+        gradients = np.linalg.norm(np.abs(drift) @ self.magnitudes)
+        radius = np.linalg.norm(end.step) + (excess / gradients if gradients else 0)
+        eta = excess / (IMPLAUSIBLE * radius) ** 2
+        step = self._minimise(drift, eta, 0.0, objective=0.0)
+        return bool(drift @ problem.rows(step) + eta * (step @ step) / 2 > excess / 2)
