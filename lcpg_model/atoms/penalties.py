@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from lcpg_model.arrays import dense
 from lcpg_model.atoms.base import NonconvexAtom
 from lcpg_model.atoms.markers import checked_number
 from lcpg_model.oracles.elementwise import ramp_integral
@@ -30,11 +31,11 @@ class Penalty(NonconvexAtom):
         return True, False
 
     def numeric(self, values: list[Any]) -> Any:
-        x = np.asarray(values[0], dtype=float)
-        return self.beta * np.abs(x) - ramp_integral(self.start, self.end, self.beta).value(x)
+        x = np.minimum(np.abs(dense(values[0])), self.end)  # beyond it the two parts cancel
+        return self.beta * x - ramp_integral(self.start, self.end, self.beta).value(x)
 
     def _grad(self, values: list[Any]) -> list[Any]:
-        x = np.ravel(values[0], order="F")
+        x = dense(values[0]).ravel(order="F")
         (concave_slope,) = ramp_integral(self.start, self.end, self.beta).partials(None, x)
         return [sp.diags_array(self.beta * np.sign(x) - concave_slope, format="csc")]
 

@@ -1,6 +1,7 @@
 """What a rule may do: add nodes to the graph, and record the domains that they imply."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,10 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from lcpg_model.arrays import Matrix
+from lcpg_model.compiler.cvxpy_internals import value_of
 from lcpg_model.compiler.survey import check_parameter
 from lcpg_model.compiler.terms import Term
 from lcpg_model.oracles.affine import Affine
-from lcpg_model.oracles.graph import NONLINEAR, Graph, Mode
+from lcpg_model.oracles.graph import CONSTANT, NONLINEAR, Graph, Mode
 from lcpg_model.oracles.op import Op, Reduction
 
 
@@ -46,7 +48,10 @@ class Builder:
 
     def require_positive(self, vector: Affine, closed: bool = False) -> None:
         self_evident = self.graph.degree(vector) == NONLINEAR and self.graph.is_nonneg(vector)
-        if vector.sources and not self_evident:
+        varying = self.graph.row_maximum(vector, "degree") > CONSTANT
+        if varying.any() and not self_evident:
+            # An entry that is data may lie on the edge, where no step could move it inside.
+            vector = vector if varying.all() else vector.take(np.flatnonzero(varying))
             earlier = self.domains.get(vector.fingerprint)
             closed = closed or (earlier is not None and earlier.closed)
             self.domains[vector.fingerprint] = Domain(vector, closed)
@@ -54,9 +59,9 @@ class Builder:
     def number(self, expr: Any) -> Any:
         """A constant's present value. The model is compiled again if that changes."""
         for parameter in expr.parameters():
-            check_parameter(parameter, parameter.value)
-            self.frozen.append((parameter, parameter.value.copy()))
-        return expr.value
+            check_parameter(parameter, value := value_of(parameter))
+            self.frozen.append((parameter, copy(value)))
+        return value_of(expr)
 
     def before_squaring(self, vector: Affine) -> Affine:
         """`vector`, with abs, hinge or norm marked as smooth: squaring removes a kink at zero."""

@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import PSD, SOC, ExpCone, PowCone3D, PowConeND
 from scipy import special
 
 from lcpg_model.arrays import Array, dense
-from lcpg_model.compiler.cvxpy_internals import values_preserved
+from lcpg_model.compiler.cvxpy_internals import value_of, values_preserved
 from lcpg_model.compiler.layout import Layout
 from lcpg_model.compiler.rows import ALGEBRAIC
 
@@ -52,9 +53,12 @@ class Cones:
 
 def _excess(constraint: Any) -> Array:
     """CVXPY's own residuals for the exponential and power cones each solve a problem."""
-    if isinstance(constraint, (*ALGEBRAIC, SOC)):
+    if isinstance(constraint, ALGEBRAIC):
         return np.asarray(constraint.residual)
-    args = [dense(arg.value) for arg in constraint.args]
+    args = [dense(value_of(arg)) for arg in constraint.args]
+    if isinstance(constraint, SOC):
+        axis = constraint.axis if args[1].ndim == 2 else None
+        return np.sqrt((np.abs(args[1]) ** 2).sum(axis=axis)) - args[0].ravel()
     if isinstance(constraint, PSD):
         return -np.linalg.eigvalsh(args[0] + np.swapaxes(args[0], -1, -2).conj()) / 2
     if isinstance(constraint, ExpCone):
@@ -67,7 +71,15 @@ def _excess(constraint: Any) -> Array:
         return _power_excess(np.array([x, y]), np.array([alpha, 1 - alpha]), z, 0)
     if isinstance(constraint, PowConeND):
         return _power_excess(args[0], constraint.alpha.value, args[1], constraint.axis)
-    return np.zeros(1)  # the quadrature cones are approximations, held to the solver's tolerance
+    return _distance(constraint, args)
+
+
+def _distance(constraint: Any, values: list[Array]) -> Array:
+    """For the quadrature cone, which is defined only by its conic form."""
+    nearest = [cp.Variable(arg.shape) for arg in constraint.args]
+    gaps = cp.hstack([cp.vec(point - value, order="C") for point, value in zip(nearest, values)])
+    problem = cp.Problem(cp.Minimize(cp.norm(gaps)), [constraint.copy(nearest)])
+    return np.array(problem.solve(solver=cp.CLARABEL))
 
 
 def _power_excess(bases: Array, powers: Array, bound: Array, axis: int) -> Array:

@@ -22,6 +22,7 @@ class Part:
     start: int
     free: Array  # flat row-major positions in the variable
     mirrored: Array | None
+    mirror_sign: float
     imaginary: bool
 
     @property
@@ -40,22 +41,27 @@ class Part:
         index[self.free] = np.arange(self.free.size)
         if self.mirrored is not None:
             index[self.mirrored] = np.arange(self.free.size)
-            signs[self.mirrored] = -1.0 if self.imaginary else 1.0
+            signs[self.mirrored] = self.mirror_sign
         return own.take(index) * signs
 
 
-def _free_entries(variable: Any, imaginary: bool) -> tuple[Array, Array | None]:
+def _free_entries(variable: Any, imaginary: bool) -> tuple[Array, Array | None, float]:
     kind = variable.attributes
+    try:
+        check_size(variable.size)
+    except ModelError as error:
+        raise ModelError(f"In the variable {variable.name()}: {error}") from None
     if variable.sparse_idx is not None:
-        return np.sort(np.ravel_multi_index(variable.sparse_idx, variable.shape)), None
-    check_size(variable.size)
+        return np.sort(np.ravel_multi_index(variable.sparse_idx, variable.shape)), None, 1.0
     positions = np.arange(variable.size).reshape(variable.shape)
     if kind["diag"]:
-        return np.diagonal(positions, axis1=-2, axis2=-1).ravel(), None
+        return np.diagonal(positions, axis1=-2, axis2=-1).ravel(), None, 1.0
     if kind["symmetric"] or kind["PSD"] or kind["NSD"] or kind["hermitian"]:
-        rows, columns = np.triu_indices(variable.shape[-1], k=int(imaginary))
-        return positions[..., rows, columns].ravel(), positions[..., columns, rows].ravel()
-    return positions.ravel(), None
+        skew = imaginary and not kind["symmetric"]
+        rows, columns = np.triu_indices(variable.shape[-1], k=int(skew))
+        upper, lower = positions[..., rows, columns], positions[..., columns, rows]
+        return upper.ravel(), lower.ravel(), -1.0 if skew else 1.0
+    return positions.ravel(), None, 1.0
 
 
 class Layout:
@@ -124,7 +130,7 @@ class Layout:
             for part in self.parts[variable.id]:
                 try:
                     low, high = (part.of(end, variable.shape) for end in variable.sample_bounds)
-                    usable = np.isfinite([low, high]).all() and (low <= high).all()
+                    usable = bool(np.isfinite([low, high]).all() and (low <= high).all())
                 except (TypeError, ValueError):
                     usable = False
                 if not usable:
@@ -143,7 +149,7 @@ class Layout:
             target = full.imag if part.imaginary else full.real
             target[part.free] = x[part.span]
             if part.mirrored is not None:
-                target[part.mirrored] = -x[part.span] if part.imaginary else x[part.span]
+                target[part.mirrored] = part.mirror_sign * x[part.span]
         full = full.reshape(variable.shape)
         return sp.diags_array(full.diagonal()) if variable.attributes["diag"] else full
 

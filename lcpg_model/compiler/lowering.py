@@ -13,11 +13,12 @@ from lcpg_model.compiler.builder import Builder
 from lcpg_model.compiler.cvxpy_internals import value_of
 from lcpg_model.compiler.layout import Layout
 from lcpg_model.compiler.rules import REFUSED, RULES
-from lcpg_model.compiler.rules_affine import over, times
+from lcpg_model.compiler.rules_affine import ZeroDivisor, over, parts_of, times
 from lcpg_model.compiler.survey import (
     HAS_PARAMETER,
     HAS_VARIABLE,
     Survey,
+    arguments,
     children_first,
     describe,
     first_not_finite,
@@ -34,6 +35,28 @@ _UNKNOWN = "it has no rule. If it is smooth, give it as code with lm.blackbox."
 
 class UnsupportedAtom(ModelError):
     pass
+
+
+def _is_known(term: Term) -> bool:
+    return term.size == 0 or (term.fixed and term.imag is None)
+
+
+def _of_empty(atom: Any, args: list[Term]) -> Term:
+    values = [dense(arg.read()) if arg.read else np.zeros(arg.shape) for arg in args]
+    try:
+        value = np.asarray(atom.numeric(values))
+    except ValueError:
+        value = np.array(np.nan)
+    if first_not_finite(value):
+        raise ModelError(f"{describe(atom)} has no value, as its argument is empty. Drop the term.")
+    return Term.of(atom.shape, Affine.constant(value))
+
+
+def _not_finite(data: Any) -> ModelError:
+    while culprits := [arg for arg in data.args if first_not_finite(value_of(arg))]:
+        data = culprits[0]
+    found = first_not_finite(value_of(data))
+    return ModelError(f"{describe(data)} evaluates to {found}. Check its data.")
 
 
 class Lowering:
@@ -59,7 +82,7 @@ class Lowering:
         has_rule = type(expr) in RULES or type(expr) is cp.perspective
         if not (has_rule and self.survey.contents(expr) & HAS_VARIABLE):
             return []
-        return [(arg, _MODES.get(type(expr), mode)) for arg in expr.args]
+        return [(arg, _MODES.get(type(expr), mode)) for arg in arguments(expr)]
 
     def _lower(self, expr: Any, mode: Mode) -> Term:
         if not self.survey.contents(expr) & HAS_VARIABLE:
@@ -74,18 +97,17 @@ class Lowering:
             raise UnsupportedAtom(
                 f"The atom {type(expr).__name__} in {describe(expr)} is not supported: {reason}"
             )
-        if any(arg.size == 0 for arg in args) and all(arg.size == 0 or arg.fixed for arg in args):
-            empty = [dense(arg.read()) if arg.read else np.zeros(arg.shape) for arg in args]
-            return Term.of(expr.shape, Affine.constant(np.asarray(expr.numeric(empty))))
+        if any(arg.size == 0 for arg in args) and all(_is_known(arg) for arg in args):
+            return _of_empty(expr, args)
         self.build.mode, self.build.origin = mode, expr
         try:
             check_size(expr.size)
             lowered = RULES.get(type(expr), self._perspective)(self.build, expr, *args)
-        except ZeroDivisionError:
-            raise ModelError(f"{describe(expr)} divides by zero. Check the divisor.") from None
+        except ZeroDivisor:
+            raise
         except ModelError as error:
             raise type(error)(f"In {describe(expr)}: {error}") from None
-        return Term.of(expr.shape, *(lowered if isinstance(lowered, tuple) else (lowered,)))
+        return Term.of(expr.shape, *parts_of(lowered))
 
     def _perspective(self, build: Builder, atom: Any, scale: Term, *variables: Term) -> Affine:
         build.require_positive(scale.vector, closed=True)
@@ -99,9 +121,8 @@ class Lowering:
     def _data(self, expr: Any) -> Term:
         def evaluate() -> Any:
             with np.errstate(all="ignore"):
-                value = value_of(expr)
-            if found := first_not_finite(value):
-                raise ModelError(f"{describe(expr)} evaluates to {found}. Check its data.")
+                if first_not_finite(value := value_of(expr)):
+                    raise _not_finite(expr)
             return value if sp.issparse(value) else np.reshape(value, expr.shape)
 
         read: Callable[[], Any] = evaluate

@@ -10,7 +10,7 @@ from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, NonPos, Ze
 from lcpg_model.arrays import Array
 from lcpg_model.compiler.builder import Builder
 from lcpg_model.compiler.lowering import Lowering, UnsupportedAtom
-from lcpg_model.compiler.survey import describe
+from lcpg_model.compiler.survey import HAS_PROGRAM, describe
 from lcpg_model.errors import ModelError
 from lcpg_model.oracles import reductions
 from lcpg_model.oracles.affine import ENTRY_MASK, NODE_SHIFT, Affine, concatenate, interleave
@@ -42,10 +42,17 @@ def constraint_rows(lower: Lowering, constraint: Any) -> list[Rows] | None:
             f"{describe(constraint)} is discrete, and LCPG is a continuous method. "
             "Use a mixed-integer solver."
         )
+    if isinstance(constraint, cp.OpRelEntrConeQuad):
+        raise ModelError(
+            "OpRelEntrConeQuad is not supported, as CVXPY passes it to neither Clarabel nor SCS. "
+            "Bound cp.quantum_rel_entr instead."
+        )
     if not isinstance(constraint, ALGEBRAIC):
         if constraint.is_dcp():
             return None
         return _inequality(lower.build, lower(_cone_excess(constraint)).vector)
+    if lower.survey.contents(constraint.expr) & HAS_PROGRAM and constraint.is_dcp():
+        return None  # as a row it would be evaluated only to a solver's accuracy
     try:
         term = lower(constraint.expr)
     except UnsupportedAtom:

@@ -25,6 +25,7 @@ from lcpg_model.compiler import rules_added as added
 from lcpg_model.compiler import rules_affine as affine
 from lcpg_model.compiler import rules_matrix as matrix
 from lcpg_model.compiler import rules_nonlinear as nonlinear
+from lcpg_model.compiler import rules_programs as programs
 from lcpg_model.compiler.rules_affine import RuleFunction
 from lcpg_model.compiler.rules_nonlinear import entrywise, reduction
 from lcpg_model.oracles import elementwise, matrices, reductions
@@ -114,6 +115,7 @@ GROUPS = [
             cp.MatrixFrac: matrix.matrix_fraction,
             cp.eye_minus_inv: matrix.resolvent,
             cp.pf_eigenvalue: matrix.perron_root,
+            cp.gen_lambda_max: matrix.generalised_eigenvalue,
         },
     ),
     Group(
@@ -140,6 +142,11 @@ GROUPS = [
             cp.condition_number: matrix.condition_number,
         },
     ),
+    Group(
+        "Convex programs",
+        "As nonsmooth atoms, evaluated by Clarabel; in a convex constraint, passed to CVXPY",
+        dict.fromkeys((SuppFuncAtom, PartialProblem), programs.optimal_value),
+    ),
 ]
 RULES: dict[type, RuleFunction] = {
     **{atom: rule for group in GROUPS for atom, rule in group.rules.items()},
@@ -152,13 +159,8 @@ RULES: dict[type, RuleFunction] = {
 
 _JUMPS = "it is discontinuous. Use a mixed-integer solver, or a stand-in such as lm.capped_l1."
 _LOGIC = "it needs boolean variables. Use a mixed-integer solver."
-_CONSTRAINT_ONLY = (
-    "it is accepted only in a convex constraint. Bound it there by a new variable, and use that."
-)
 REFUSED: dict[type, str] = {
     **dict.fromkeys((cp.ceil, cp.floor, cp.sign, cp.length), _JUMPS),
     **dict.fromkeys((logic.And, logic.Or, logic.Xor, logic.Not), _LOGIC),
-    **dict.fromkeys((SuppFuncAtom, PartialProblem), _CONSTRAINT_ONLY),
     indicator: "it takes infinite values. List its constraints in the problem.",
-    cp.gen_lambda_max: "it has no rule. Write A << t * B with a new variable t, and use t.",
 }

@@ -9,7 +9,7 @@ from lcpg_model.compiler.rules_affine import Lowered, identity
 from lcpg_model.compiler.terms import Term
 from lcpg_model.errors import ModelError
 from lcpg_model.oracles import elementwise, reductions
-from lcpg_model.oracles.affine import ENTRY_MASK, NODE_SHIFT, Affine
+from lcpg_model.oracles.affine import Affine
 from lcpg_model.oracles.graph import Node
 from lcpg_model.oracles.op import Op
 
@@ -54,5 +54,4 @@ def smoothed(build: Builder, atom: Any, arg: Term) -> Affine:
         op = _smoothed_op(nodes[source], accuracy)
         assert op is not None
         renumbered[source] = build.apply(op, *nodes[source].args).sources[0]
-    columns = renumbered[vector.columns >> NODE_SHIFT] << NODE_SHIFT | vector.columns & ENTRY_MASK
-    return Affine(vector.rows, columns, vector.weights, vector.offset)
+    return vector.renumbered(renumbered)

@@ -8,16 +8,26 @@ import scipy.sparse as sp
 
 from lcpg_model.arrays import Array, dense
 from lcpg_model.compiler.builder import Builder
+from lcpg_model.compiler.survey import describe
 from lcpg_model.compiler.terms import Term
+from lcpg_model.errors import ModelError
 from lcpg_model.oracles import elementwise
 from lcpg_model.oracles.affine import Affine, add, check_size, concatenate
 from lcpg_model.oracles.graph import NONLINEAR
-from lcpg_model.oracles.linear import MatrixProduct, MatrixTimes, RunningSum
+from lcpg_model.oracles.linear import MatrixProduct, MatrixTimes, RunningSum, Slot
 
 Lowered = Affine | tuple[Affine, Affine | None]
 RuleFunction = Callable[..., Lowered]
 # A product with more entries than this stays a node, which uses the user's matrix as it is.
 FOLD_LIMIT = 2_500
+
+
+class ZeroDivisor(ModelError):
+    """Its message already names the expression."""
+
+
+def parts_of(lowered: Lowered) -> tuple[Affine, Affine | None]:
+    return lowered if isinstance(lowered, tuple) else (lowered, None)
 
 
 def linear(rule: Callable[..., Affine]) -> RuleFunction:
@@ -129,9 +139,27 @@ def times(build: Builder, left: Affine, right: Affine) -> Affine:
 def over(build: Builder, top: Affine, bottom: Affine) -> Affine:
     if bottom.sources:
         return build.apply(elementwise.QUOTIENT, top, bottom)
-    if not bottom.offset.all():
-        raise ZeroDivisionError
-    return top * (1 / bottom.offset)
+    return top * _inverted(bottom.offset, build.origin)
+
+
+def _inverted(values: Array, origin: Any) -> Array:
+    if not values.all():
+        raise ZeroDivisor(f"{describe(origin)} divides by zero. Check the divisor.")
+    return 1 / values
+
+
+def reciprocal(build: Builder, data: Term) -> Term:
+    """Of real data. Multiplying by it keeps `x / parameter` affine."""
+    read, origin = data.read, build.origin
+    assert read is not None
+    if data.fixed:
+        return Term.of(data.shape, Affine.constant(_inverted(dense(read()), origin)))
+    slot = Slot(
+        read=lambda: _inverted(dense(read()), origin),
+        constants=("reciprocal", read),
+        nonneg=build.graph.is_nonneg(data.vector),
+    )
+    return Term.of(data.shape, build.apply(slot, size=data.size))
 
 
 def _entrywise(build: Builder, atom: Any, left: Term, right: Term) -> Affine:
@@ -147,10 +175,9 @@ def divide(build: Builder, atom: Any, top: Term, bottom: Term) -> Lowered:
         size = times(build, re, re) + times(build, im, im)
         inverse = Term.of(bottom.shape, over(build, re, size), over(build, -im, size))
         return multiply(build, atom, top, inverse)
+    if bottom.read is not None:
+        return multiply(build, atom, top, reciprocal(build, bottom))
     divisor = bottom.broadcast(atom.shape)
-    if not bottom.fixed and bottom.read is not None:  # keeps x / parameter affine
-        inverse = Term.of(atom.shape, over(build, Affine.constant(np.ones(atom.size)), divisor))
-        return multiply(build, atom, top, inverse)
     return linear(lambda _, __, part: over(build, part.broadcast(atom.shape), divisor))(
         build, atom, top
     )

@@ -88,14 +88,22 @@ def quantum_relative_entropy(build: Builder, atom: Any, first: Term, second: Ter
 
 
 def condition_number(build: Builder, atom: Any, arg: Term) -> Affine:
+    arg = arg.as_real_matrix()
     _definite(build, arg)
     least = -top_eigenvalues(build, Term.of(arg.shape, -arg.vector))
     return over(build, largest_eigenvalues(build, atom, arg), least)
 
 
+def generalised_eigenvalue(build: Builder, atom: Any, arg: Term, weight: Term) -> Affine:
+    copies = _copies(arg, weight)
+    matrix, weight = _embedded(arg, copies), _embedded(weight, copies)
+    op = matrices.generalised_eigenvalue(matrix.shape[0])
+    return build.apply(op, matrix.symmetric_part(), _definite(build, weight), size=1)
+
+
 def resolvent(build: Builder, atom: Any, arg: Term) -> Affine:
     side = arg.shape[0]
-    return build.apply(matrices.inverse(side), (-arg.vector).shifted(np.eye(side).ravel()))
+    return build.apply(matrices.Inverse(), (-arg.vector).shifted(np.eye(side).ravel()))
 
 
 def perron_root(build: Builder, atom: Any, arg: Term) -> Affine:

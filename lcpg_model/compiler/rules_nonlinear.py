@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import dense
+from lcpg_model.arrays import Matrix, dense, largest
 from lcpg_model.compiler.builder import Builder
 from lcpg_model.compiler.cvxpy_internals import geo_mean_weights
 from lcpg_model.compiler.rules_affine import (
@@ -14,18 +15,22 @@ from lcpg_model.compiler.rules_affine import (
     data_times,
     matmul,
     over,
+    parts_of,
     prefixes,
+    reciprocal,
     times,
 )
 from lcpg_model.compiler.terms import Term
 from lcpg_model.oracles import elementwise, reductions
 from lcpg_model.oracles.affine import Affine, add, concatenate, interleave
-from lcpg_model.oracles.graph import CONSTANT, Mode
+from lcpg_model.oracles.graph import Mode
 from lcpg_model.oracles.linear import HEAVY_ENTRIES, compact
 from lcpg_model.oracles.op import CONCAVE, CONVEX, Op
 
 # A sparse quad_form matrix up to this side is stacked with others as a dense one.
 STACKED_SIDE = 64
+# max(x, c) is written pos(x - c) + c only up to this size of c, which would round x away.
+HINGE_SHIFT = 1e4
 
 
 def entrywise(
@@ -66,18 +71,29 @@ def power(build: Builder, atom: Any, arg: Term) -> Affine:
         length = node.args[0].size // node.size
         norms = build.apply(reductions.norm(length, 2.0), node.args[0])
         return build.graph.reading(base * base.weights**-0.5, norms)
-    whole_line = p % 1 == 0 and (p > 0 or p % 2 == 0)
-    if not whole_line or (p not in (2, 4, 8, 16, 32, 64) and build.has_dcp_domains):
+    nonneg = build.graph.is_nonneg(base)
+    if p % 1 or (p < 0 and (p % 2 or nonneg)) or (not nonneg and _is_restricted(build, atom, p)):
         build.require_positive(base, closed=p > 0)
     elif p < 0:
         base, p = over(build, Affine.constant(np.ones(atom.size)), base), -p
+    elif p % 2 and not nonneg:
+        return build.apply(elementwise.odd_power(p), base)
     return build.apply(elementwise.power(p), build.before_squaring(base) if p > 1 else base)
 
 
+def _is_restricted(build: Builder, atom: Any, p: float) -> bool:
+    """Whether CVXPY would solve the problem, with x >= 0 in this integer power."""
+    # Its second-order cones, unlike its power cones, restrict the even powers but 2, 4, 8, ...
+    free = p > 0 and p % 2 == 0 and (np.log2(p) % 1 == 0 or not isinstance(atom, cp.PowerApprox))
+    return not free and build.has_dcp_domains
+
+
 def xexp(build: Builder, atom: Any, arg: Term) -> Affine:
-    if build.has_dcp_domains:
+    if not build.graph.is_nonneg(arg.vector):
+        if not build.has_dcp_domains:
+            return build.apply(elementwise.XEXP, arg.vector)
         build.require_positive(arg.vector, closed=True)
-    return build.apply(elementwise.XEXP, arg.vector)
+    return build.apply(elementwise.CONVEX_XEXP, arg.vector)
 
 
 def huber(build: Builder, atom: Any, arg: Term) -> Affine:
@@ -102,7 +118,7 @@ def entrywise_extreme(sign: float) -> RuleFunction:
         parts = sorted(
             (arg.broadcast(atom.shape) * sign for arg in args), key=lambda part: not part.sources
         )
-        if len(parts) == 2 and not parts[1].sources:
+        if len(parts) == 2 and not parts[1].sources and largest(parts[1].offset) <= HINGE_SHIFT:
             return (build.apply(elementwise.HINGE, parts[0] - parts[1]) + parts[1]) * sign
         return build.apply(reductions.maximum(len(parts)), interleave(parts)) * sign
 
@@ -158,24 +174,35 @@ def p_norm(build: Builder, atom: Any, arg: Term) -> Affine:
 
 
 def squares_over(build: Builder, atom: Any, arg: Term, divisor: Term) -> Affine:
+    if not arg.size:
+        return Affine.constant(np.zeros(atom.size))
     entries, length = _runs_of_parts(arg, atom.axis)
-    if build.graph.degree(divisor.vector) != CONSTANT:
+    if divisor.read is None:
         build.require_positive(divisor.vector, closed=True)
         ratios = build.apply(elementwise.SQUARE_OVER, entries, divisor.broadcast((entries.size,)))
         return ratios.sum_runs(length)
     squares = build.apply(reductions.sum_squares(length), build.before_squaring(entries))
-    ones = Affine.constant(np.ones(squares.size))
-    return times(build, squares, over(build, ones, divisor.broadcast((squares.size,))))
+    return times(build, squares, reciprocal(build, divisor).broadcast((squares.size,)))
+
+
+def _symmetrised(matrix: Matrix) -> Matrix:
+    """CVXPY checks symmetry loosely, and under assume_PSD not at all. A probe spares a copy."""
+    probe = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    image = matrix @ probe
+    if largest(image - probe @ matrix) <= 1e-12 * largest(image):
+        return matrix
+    return compact((matrix + matrix.T) / 2)
 
 
 def quadratic_form(build: Builder, atom: Any, arg: Term, matrix: Term) -> Affine:
     if arg.imag or matrix.imag or not matrix.fixed:
         flat = Term.of((arg.size,), arg.vector, arg.imag.vector if arg.imag else None)
-        image = matmul(build, atom, matrix, flat)
-        pairs = zip((arg.vector, arg.imag and arg.imag.vector), image)  # type: ignore[arg-type]
-        return add([times(build, a, b) for a, b in pairs if a and b]).sum_runs(arg.size)
+        image = Term.of(flat.shape, *parts_of(matmul(build, atom, matrix, flat)))
+        pairs = ((flat, image), (flat.imag, image.imag))
+        products = [times(build, a.vector, b.vector) for a, b in pairs if a and b]
+        return add(products).sum_runs(arg.size)
     assert matrix.read is not None
-    values = compact(matrix.read())
+    values = _symmetrised(compact(matrix.read()))
     op = reductions.QuadForm(
         matrix=dense(values) if arg.size <= STACKED_SIDE else values,
         constants=build.identify(matrix),
@@ -183,6 +210,7 @@ def quadratic_form(build: Builder, atom: Any, arg: Term, matrix: Term) -> Affine
     )
     if build.mode is Mode.ALL:  # lm.prox has asked CVXPY for the curvature already
         op.curvature = CONVEX if atom.is_atom_convex() else CONCAVE
+        op.nonneg = op.curvature == CONVEX
         op.expression = lambda z: atom.copy([z, atom.args[1]]).flatten("C")
     return build.apply(op, arg.vector, size=1)
 

@@ -7,12 +7,14 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.transforms.partial_optimize import PartialProblem
 
 from lcpg_model.errors import ModelError
 
 # CVXPY's own recursion stops near depth 300 unless the user raises Python's limit.
 MAX_DEPTH = 5_000
-HAS_PARAMETER, HAS_VARIABLE = 1, 2
+HAS_PARAMETER, HAS_VARIABLE, HAS_PROGRAM = 1, 2, 4
 
 
 def describe(expr: Any, limit: int = 100) -> str:
@@ -66,7 +68,7 @@ class Survey:
         self._bad_data: dict[int, str] = {}
 
     def contents(self, expr: Any) -> int:
-        """HAS_VARIABLE and HAS_PARAMETER, as bits."""
+        """HAS_VARIABLE, HAS_PARAMETER and HAS_PROGRAM, as bits."""
         if id(expr) not in self._contents:
             self.add(expr)
         return self._contents[id(expr)]
@@ -102,7 +104,7 @@ class Survey:
             return HAS_PARAMETER
         if isinstance(expr, cp.Constant) and (found := first_not_finite(expr.value)):
             self._bad_data[id(expr)] = found
-        return 0
+        return HAS_PROGRAM if isinstance(expr, SuppFuncAtom | PartialProblem) else 0
 
     def _refuse_bad_data(self, child: Any, parent: Any) -> None:
         if id(child) in self._bad_data:
@@ -112,9 +114,18 @@ class Survey:
             )
 
 
+def arguments(expr: Any) -> list[Any]:
+    """What a rule is given."""
+    if isinstance(expr, PartialProblem):
+        return expr.dont_opt_vars
+    return expr.variables() if isinstance(expr, SuppFuncAtom) else expr.args
+
+
 def _children(expr: Any) -> list[Any]:
     if isinstance(expr, Atom):
         # Some atoms hold an exponent, a threshold or a function outside their arguments.
         held = [getattr(expr, name, None) for name in ("p", "M", "A", "f")]
         return expr.args + [item for item in held if isinstance(item, cp.Expression)]
+    if isinstance(expr, PartialProblem):
+        return [*expr.dont_opt_vars, *expr.parameters(), *expr.constants()]
     return [*expr.variables(), *expr.parameters()] if expr.args else []

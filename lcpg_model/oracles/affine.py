@@ -72,7 +72,7 @@ class Affine:
         total = int(ends[-1]) if ends.size else 0
         check_size(total)
         entries = np.arange(total) + (starts - ends + counts).repeat(counts)
-        offset = self.offset[index]
+        offset = self.offset[index] if self.size else np.zeros(index.size)
         offset[index < 0] = 0.0
         rows = np.arange(index.size).repeat(counts)
         return Affine(rows, self.columns[entries], self.weights[entries], offset)
@@ -97,6 +97,11 @@ class Affine:
 
     def shifted(self, amount: Array | float) -> "Affine":
         return Affine(self.rows, self.columns, self.weights, self.offset + amount)
+
+    def renumbered(self, nodes: Array) -> "Affine":
+        """Reading node `nodes[i]` in place of node i."""
+        columns = nodes[self.columns >> NODE_SHIFT] << NODE_SHIFT | self.columns & ENTRY_MASK
+        return _merged(self.rows, columns, self.weights, self.offset)
 
     def sum_into(self, groups: Array, size: int) -> "Affine":
         """Row i is added to row `groups[i]` of the result."""

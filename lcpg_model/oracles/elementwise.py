@@ -1,6 +1,9 @@
 """Functions applied entry by entry. Each `partials` takes the value first, then the arguments."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
+from fractions import Fraction
 from functools import cache
 from typing import Any
 
@@ -19,6 +22,14 @@ def _unary(
     name: str, value: Callable[[Array], Array], slope: Callable[[Array, Array], Array], **facts: Any
 ) -> Elementwise:
     return Elementwise(name=name, value=value, partials=lambda y, x: (slope(y, x),), **facts)
+
+
+def as_fractions(*numbers: float) -> list[Fraction] | None:
+    """The numbers, if CVXPY's second-order cones are exact for them. Those solve more reliably."""
+    fractions = [Fraction(number).limit_denominator(1024) for number in numbers]
+    exact = all(math.isclose(a, b, rel_tol=1e-14) for a, b in zip(fractions, numbers))
+    common = math.lcm(*(fraction.denominator for fraction in fractions))
+    return fractions if exact and common * (1 + max(map(abs, fractions))) <= 1024 else None
 
 
 def _inside(x: Array) -> Array:
@@ -99,6 +110,14 @@ ENTR = _unary(
     expression=cp.entr,
 )
 XEXP = _unary("xexp", lambda x: x * np.exp(x), lambda y, x: np.exp(x) + y, keeps_sign=True)
+CONVEX_XEXP = replace(  # where the argument is nonnegative
+    XEXP,
+    constants="half line",
+    curvature=CONVEX,
+    monotone=(RISES,),
+    nonneg=True,
+    expression=lambda x: cp.xexp(cp.pos(x)),
+)
 SIN = _unary("sin", np.sin, lambda y, x: np.cos(x), bend=(-1.0, 1.0))
 COS = _unary("cos", np.cos, lambda y, x: -np.sin(x), bend=(-1.0, 1.0))
 TAN = _unary(
@@ -151,15 +170,20 @@ SQUARE_OVER = Elementwise(
 
 
 @cache
+def odd_power(p: float) -> Elementwise:
+    return _unary("odd power", lambda x: x**p, lambda y, x: p * x ** (p - 1), constants=p, **_ODD)
+
+
+@cache
 def power(p: float) -> Elementwise:
+    """Of a nonnegative argument, unless p is positive and even."""
     if p == 2:
         return SQUARE
-    facts: dict[str, Any] = {"constants": p, "expression": lambda x: cp.power(x, p)}
-    if p > 0 and p % 2 == 1:
-        return _unary("power", lambda x: x**p, lambda y, x: p * x ** (p - 1), constants=p, **_ODD)
+    approx = as_fractions(p) is not None
+    facts: dict[str, Any] = {"constants": p, "expression": lambda x: cp.power(x, p, approx=approx)}
     if p > 0 and p % 2 == 0:
-        # CVXPY restricts the even powers other than 2, 4, 8, ... to x >= 0.
-        facts["expression"] = lambda x: cp.power(cp.abs(x), p)
+        # CVXPY takes the even powers other than 2, 4, 8, ... to be increasing.
+        facts["expression"] = lambda x: cp.power(cp.abs(x), p, approx=approx)
         monotone = WITH_SIZE
     else:
         monotone = FALLS if p < 0 else RISES

@@ -15,7 +15,7 @@ HEAVY_ENTRIES = 30_000
 
 
 def compact(matrix: Matrix) -> Matrix:
-    """The matrix as products read it fastest: doubles and 32-bit indices, copied only if need be."""
+    """The matrix as products read it fastest, in doubles and 32-bit indices. Seldom a copy."""
     if not sp.issparse(matrix):
         return np.asarray(matrix, dtype=float)
     if matrix.format not in ("csr", "csc"):

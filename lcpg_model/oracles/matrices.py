@@ -1,5 +1,6 @@
 """Functions of a matrix argument, given flat in row-major order."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import linalg, special
 
-from lcpg_model.arrays import Array, Matrix
+from lcpg_model.arrays import Array, Matrix, dense
 from lcpg_model.oracles.elementwise import EDGE
 from lcpg_model.oracles.op import CONCAVE, CONVEX, Op
 
@@ -162,12 +163,31 @@ def matrix_fraction(shape: tuple[int, int]) -> MatrixFunction:
     )
 
 
-def inverse(side: int) -> MatrixFunction:
-    def function(matrix: Array) -> tuple[Any, list[Array]]:
-        inverted = np.linalg.inv(matrix)
-        return inverted, [-np.kron(inverted, inverted.T)]
+def generalised_eigenvalue(side: int) -> MatrixFunction:
+    def function(matrix: Array, weight: Array) -> tuple[Any, list[Array]]:
+        w, vector = linalg.eigh(matrix, weight, subset_by_index=(side - 1, side - 1))
+        return w, [vector @ vector.T, -w * vector @ vector.T]
 
-    return MatrixFunction(name="inverse", shapes=((side, side),), function=function, size=side**2)
+    return MatrixFunction(name="gen_lambda_max", shapes=((side, side),) * 2, function=function)
+
+
+@dataclass(eq=False, kw_only=True)
+class Inverse(Op):
+    """Not a MatrixFunction, whose Jacobian would have side^4 entries."""
+
+    name: str = "inverse"
+
+    def forward(self, args: list[Array]) -> tuple[Array, Any]:
+        matrix = args[0].reshape(math.isqrt(args[0].size), -1)
+        try:
+            inverted = np.linalg.inv(matrix)
+        except np.linalg.LinAlgError:
+            inverted = np.full_like(matrix, np.nan)
+        return inverted.ravel(), inverted
+
+    def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
+        stacked = dense(adjoint).reshape(-1, *saved.shape)
+        return [-(saved.T @ stacked @ saved.T).reshape(adjoint.shape)]
 
 
 def perron_root(side: int) -> MatrixFunction:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from lcpg_model.arrays import Array, Matrix
-from lcpg_model.oracles.elementwise import EDGE
+from lcpg_model.oracles.elementwise import EDGE, as_fractions
 from lcpg_model.oracles.op import CONCAVE, CONVEX, RISES, WITH_SIZE, Op, Reduction, spread
 
 
@@ -65,7 +65,10 @@ def norm(length: int, p: float) -> Reduction:
     def value(z: Array) -> Array:
         if p == 2:
             return np.sqrt(_squares(z))
-        return np.where((z >= 0).all(axis=1) | (p > 1), np.linalg.norm(z, p, axis=1), np.nan)
+        # Dividing by the dominant entry keeps high powers from overflowing or vanishing.
+        unit = np.abs(z).max(axis=1) if p > 0 else np.abs(z).min(axis=1)
+        norms = np.where(unit == 0, 0.0, unit * np.linalg.norm(z / unit[:, None], p, axis=1))
+        return np.where((z >= 0).all(axis=1) | (p > 1), norms, np.nan)
 
     return Reduction(
         name="norm",
@@ -80,7 +83,7 @@ def norm(length: int, p: float) -> Reduction:
         nonneg=True,
         expression=(lambda z: cp.norm(_runs(z, length), 2, axis=1))
         if p == 2
-        else _each_run(lambda z: cp.pnorm(z, p), length),
+        else _each_run(lambda z: cp.pnorm(z, p, approx=as_fractions(p) is not None), length),
     )
 
 
@@ -144,6 +147,10 @@ def geo_mean(weights: Array) -> Reduction:
         z = np.maximum(z, EDGE)
         return np.prod(z**weights, axis=1, keepdims=True) * weights / z
 
+    def expression(z: Any) -> Any:
+        fractions = as_fractions(*weights)
+        return cp.geo_mean(z, fractions or list(weights), approx=fractions is not None)
+
     return Reduction(
         name="geo_mean",
         constants=weights.tobytes(),
@@ -153,7 +160,7 @@ def geo_mean(weights: Array) -> Reduction:
         curvature=CONCAVE,
         monotone=(RISES,),
         nonneg=True,
-        expression=_each_run(lambda z: cp.geo_mean(z, list(weights), approx=False), weights.size),
+        expression=_each_run(expression, weights.size),
     )
 
 
