@@ -85,6 +85,8 @@ def _why(run: dict[str, Any]) -> str:
     late = ", at the time limit" if run["seconds"] >= LIMIT else ""
     if not run["violation"] < FEASIBLE:
         return f"violation {run['violation']:.1e}{late}"
+    if run["excess"] <= ACCURACY:
+        return "accurate, but still running at the time limit"
     return f"objective above the reference by {run['excess']:.1e}{late}"
 
 

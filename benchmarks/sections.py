@@ -12,8 +12,10 @@ from benchmarks import (
     qplib_runs,
     scale,
     sparse_logistic,
+    subproblems,
 )
 from benchmarks.figures import Findings
+from benchmarks.subproblem_figures import summarise
 
 
 class Section(NamedTuple):
@@ -31,6 +33,7 @@ SECTIONS = {
     "scad": Section("SCAD on breast cancer data", lambda _: sparse_logistic.small()),
     "covtype": Section("SCAD on covtype", sparse_logistic.covtype),
     "news20": Section("SCAD on news20", sparse_logistic.news20),
+    "subproblems": Section("Subproblem solvers", lambda _: summarise(subproblems.run())),
     "size": Section("Loop-built models and matrix variables", lambda _: scale.large_models()),
     "scale": Section("Sparse QCQPs up to a million variables", lambda _: scale.sparse_qcqp()),
 }

@@ -28,9 +28,11 @@ from benchmarks import (
     saved,
     scale,
     sparse_logistic,
+    subproblems,
 )
 from benchmarks.figures import Figure, Findings, Skipped, need
 from benchmarks.sections import SECTIONS, Section
+from benchmarks.subproblem_figures import summarise
 from reproductions import qcqp
 
 # Maximise x y + 1 with x + y = 1, x^2 + y^2 >= 0.68, 0 <= x <= 1 and y >= 0: 1.16, at (0.8, 0.2).
@@ -221,3 +223,14 @@ def test_scad_sections(tmp_path):
 
     (tmp_path / "news20").write_text("".join(f"{1 + i} {1 + i % 7}:2 9:1\n" for i in range(20)))
     assert untimed_verdicts(sparse_logistic.news20(tmp_path)) == {"met"}
+
+
+@pytest.mark.parametrize(("exponent", "verdict"), [(1, "met"), (2, "MISSED")])
+def test_subproblem_section_tells_linear_growth_from_quadratic(monkeypatch, exponent, verdict):
+    sizes = {"DENSE_SHAPES": [(10, 3)], "SPARSE_SHAPES": [], "SCALING_SIZES": [20, 40]}
+    for name, value in (sizes | {"REPEAT_SECONDS": 1e-9}).items():
+        monkeypatch.setattr(subproblems, name, value)
+    records = [r | {"seconds_per_step": r["d"] ** exponent} for r in subproblems.run()]
+    findings = summarise(records)
+    assert (findings.figures[-1].value, findings.figures[-1].verdict) == (exponent, verdict)
+    assert list(findings.table[0])[:5] == ["rows", "d", "m", "NATIVE ms", "IPM ms"]
