@@ -188,7 +188,7 @@ def penalised(problem, weight):
     return replace(problem, multiplier_lower=least, multiplier_upper=np.full(least.size, weight))
 
 
-def packing_problem(seed, circles, scale):
+def packing_problem(seed, circles, metric, scale):
     """A step of packing equal circles in a square, from a lattice: nearly a degenerate LP."""
     rng = np.random.default_rng(seed)
     side = int(np.ceil(np.sqrt(circles)))
@@ -203,7 +203,7 @@ def packing_problem(seed, circles, scale):
     return Subproblem(
         center=np.append(centers, radius),
         gradient=gradient,
-        metric=random_metric(rng, size, "low rank").times(scale),
+        metric=random_metric(rng, size, metric).times(scale),
         lower=np.zeros(size),
         upper=np.ones(size),
         values=4 * radius**2 - (apart**2).sum(axis=1),

@@ -34,7 +34,7 @@ class InteriorPoint:
 
     name = "IPM"
 
-    def __init__(self, max_iter: int = 150) -> None:
+    def __init__(self, max_iter: int = 200) -> None:
         self.max_iter = iteration_limit(self.name, max_iter)
 
     def solve(self, problem: Subproblem, request: Request) -> Solution | None:

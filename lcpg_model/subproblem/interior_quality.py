@@ -15,6 +15,7 @@ OBJECTIVE_TOLERANCE = 1e-13
 STEP_TOLERANCE = 1e-8
 ACCEPTABLE_OBJECTIVE = 1e-8
 ACCEPTABLE_VIOLATION = 1e-11
+ROW_FLOOR = 1e-6  # the least size of a row, as a share of what the whole step could do to it
 CLEAR = 1e3  # how far one side of a pair must exceed the other for that one to count as zero
 
 
@@ -43,6 +44,7 @@ def judge(
     # The terms in ROUNDING matter only where the step tends to zero, and its own size with it.
     sizes = residuals.row_sizes + conditions.center_sizes
     sizes += ROUNDING * (scales.row_reach + conditions.row_norms * conditions.gradient_norm)
+    sizes += ROW_FLOOR * conditions.row_norms * conditions.step_norm(point.step)
     violation = largest(np.maximum(rows - accuracy, 0) / sizes)
     floor = ROUNDING**2 * scales.energy
     terms = residuals.energy + abs(conditions.gradient @ point.step)
@@ -91,6 +93,9 @@ def feasible_distance(
     excess -= point.slacks @ point.duals
     if not excess > 0:
         return 0.0
+    excess -= (np.abs(residuals.prices) + conditions.kink_prices) @ point.slacks[
+        conditions.crossings
+    ]
     excess -= ROW_TOLERANCE * np.abs(hard) @ (residuals.row_sizes + conditions.center_sizes)
     slope = np.abs(residuals.stationarity) + np.abs(problem.metric @ point.step)
     slope += conditions.gradient_sizes + ROUNDING * residuals.forces
