@@ -1,5 +1,6 @@
 """Compiles a problem once, and maps results back onto it."""
 
+import copy
 import weakref
 from typing import Any
 
@@ -91,7 +92,7 @@ class Compiled:
         self._solved: list[Any] = []
 
     def _state(self, x: Array) -> list[Any]:
-        return [x, *(value_of(parameter).copy() for parameter in self.survey.parameters)]
+        return [x, *(copy.copy(value_of(parameter)) for parameter in self.survey.parameters)]
 
     def remember_solution(self, x: Array | None) -> None:
         self._solved = [] if x is None else self._state(x)
@@ -193,4 +194,7 @@ def _shaped_duals(constraint: Any, multipliers: Array) -> list[Any]:
         return [weights * lowest @ np.swapaxes(lowest, -1, -2).conj()]
     axis = constraint.axis if value.ndim == 2 else None
     lengths = np.maximum(np.sqrt((value**2).sum(axis=axis, keepdims=True)), 1e-300)
-    return [multipliers, -multipliers.reshape(lengths.shape) * value / lengths]
+    return [
+        multipliers,
+        (-multipliers.reshape(lengths.shape) * value / lengths).reshape(len(value), -1),
+    ]

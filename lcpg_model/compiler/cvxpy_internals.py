@@ -16,6 +16,10 @@ from lcpg_model.result import Result
 
 
 def value_of(leaf: Any) -> Any:
+    if getattr(leaf, "sparse_idx", None) is None:
+        return leaf.value
+    if isinstance(leaf, cp.Parameter) and leaf.ndim == 2 and leaf._value is not None:
+        return leaf.value_sparse.tocsc()
     with warnings.catch_warnings():
         # CVXPY warns on reading a variable with a sparsity pattern as a dense array.
         warnings.simplefilter("ignore", RuntimeWarning)

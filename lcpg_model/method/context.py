@@ -56,10 +56,10 @@ class Context:
             return curvature.Curvature(self.constants[0] or scale, self.constants[1:])
         known = model.objective_squares if optimising else None
         large = model.size > curvature.DENSE_SIZE
-        if self.options.solver == "CONEX" or (large and self.is_conic and known is None):
-            return curvature.Secant(scale, np.zeros(rows))
+        if self.options.solver == "CONEX" or (large and self.is_conic):
+            return curvature.Diagonal(scale, np.zeros(rows))
         if not large:
             return curvature.DenseQuasiNewton(scale, rows, np.maximum(np.abs(point.x), 1.0), known)
         if self.options.solver == "NATIVE":
             known = None
-        return curvature.LimitedQuasiNewton(scale, rows, model.size, known)
+        return curvature.LimitedQuasiNewton(scale, rows, known)

@@ -1,5 +1,8 @@
 """The quadratic terms of the subproblem: the objective's metric and each row's constant."""
 
+import os
+from dataclasses import dataclass
+
 import numpy as np
 
 from lcpg_model.arrays import Array, Matrix, dense
@@ -7,8 +10,18 @@ from lcpg_model.subproblem.data import Metric
 
 # Up to this many variables, a full quasi-Newton matrix costs less than the iterations it saves.
 DENSE_SIZE = 120
-MEMORY = 6
+MEMORY = int(os.environ.get("MEM", 6))
 ROW_SAFETY = 1.2
+V = os.environ.get("V", "")
+
+
+@dataclass(frozen=True)
+class Secant:
+    """What an accepted step showed."""
+
+    step: Array
+    change: Array  # of the Lagrangian's gradient
+    row_bends: Array  # each row's curvature along the step
 
 
 class Curvature:
@@ -22,11 +35,11 @@ class Curvature:
     def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
         return Metric(self.scale), self.row_constants
 
-    def learn(self, step: Array, gradient_change: Array, row_bends: Array) -> None:
-        """Take in an accepted step, the Lagrangian's response and each row's curvature along it."""
+    def learn(self, secant: Secant) -> None:
+        pass
 
 
-class Secant(Curvature):
+class Diagonal(Curvature):
     """Constants measured along the last step. `scale` stands for the whole Lagrangian."""
 
     adapts = True
@@ -35,13 +48,14 @@ class Secant(Curvature):
         in_rows = 0.0 if local else float(multipliers @ self.row_constants)
         return Metric(max(self.scale - in_rows, 0.1 * self.scale)), self.row_constants
 
-    def learn(self, step: Array, gradient_change: Array, row_bends: Array) -> None:
-        self.row_constants = ROW_SAFETY * np.maximum(row_bends, 0.0)
-        self.scale = max(float(step @ gradient_change / (step @ step)), 0.1 * self.scale)
+    def learn(self, secant: Secant) -> None:
+        self.row_constants = ROW_SAFETY * np.maximum(secant.row_bends, 0.0)
+        bend = float(secant.step @ secant.change / (secant.step @ secant.step))
+        self.scale = max(bend, 0.1 * self.scale)
 
 
 class DenseQuasiNewton(Curvature):
-    """Damped BFGS on the Lagrangian. The rows stay linear, and corrections keep them feasible."""
+    """BFGS on the Lagrangian. The rows stay linear, and corrections keep them feasible."""
 
     adapts = True
 
@@ -53,29 +67,31 @@ class DenseQuasiNewton(Curvature):
         self._fresh = True
 
     def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
-        return Metric(
-            1e-14 * float(self.matrix.diagonal().max()), matrix=self.matrix
-        ), self.row_constants
+        floor = 1e-14 * float(self.matrix.diagonal().max())
+        return Metric(floor, matrix=self.matrix), self.row_constants
 
-    def learn(self, step: Array, gradient_change: Array, row_bends: Array) -> None:
-        bend = float(step @ gradient_change)
+    def learn(self, secant: Secant) -> None:
+        step, change = secant.step, secant.change
+        bend = float(step @ change)
         if self._fresh:
-            unexplained = bend - float(step @ np.dot(self.known, step))
+            unexplained = abs(bend - float(step @ np.dot(self.known, step)))
             scale = max(unexplained / float(step @ self._shape @ step), 1e-2 * self.scale)
             self.matrix, self._fresh = scale * self._shape + self.known, False
         image = self.matrix @ step
         expected = float(step @ image)
         if not expected > 0:
             return
-        matrix = self.matrix
-        if bend < expected:  # BFGS is slow to unlearn curvature, so all of it is scaled down
-            factor = max(bend / expected, 0.5)
-            matrix, image, expected = factor * matrix, factor * image, factor * expected
-        change = _damped(gradient_change, bend, image, expected)
-        matrix = (
-            matrix - np.outer(image, image / expected) + np.outer(change, change / (step @ change))
-        )
-        matrix = (matrix + matrix.T) / 2
+        # BFGS is slow to unlearn curvature, so where it expected too much, all of it is reduced.
+        factor = float(np.clip(bend / expected, 0.5, 1.0))
+        image, expected = factor * image, factor * expected
+        if bend <= 0.2 * expected:
+            # Powell's damping would inflate the matrix step after step on an indefinite Lagrangian.
+            # With no curvature to go by, it is made rounder, like a trust region.
+            even = self._shape * (expected / float(step @ self._shape @ step))
+            self.matrix = 0.8 * factor * self.matrix + 0.2 * even
+            return
+        matrix = factor * self.matrix - np.outer(image, image) / expected
+        matrix += np.outer(change, change) / bend
         try:
             np.linalg.cholesky(matrix)
         except np.linalg.LinAlgError:
@@ -83,79 +99,69 @@ class DenseQuasiNewton(Curvature):
         self.matrix = matrix
 
 
-class LimitedQuasiNewton(Secant):
-    """Limited-memory BFGS on what `known` leaves of the Lagrangian's Hessian."""
+class LimitedQuasiNewton(Diagonal):
+    """Limited-memory BFGS on the Lagrangian, starting from `scale I + known`."""
 
-    def __init__(self, scale: float, rows: int, size: int, known: Matrix | None) -> None:
+    def __init__(self, scale: float, rows: int, known: Matrix | None) -> None:
         super().__init__(scale, np.zeros(rows))
         self.known = known
-        self._pairs = np.zeros((2 * MEMORY, size))  # unit steps in even rows, responses in odd ones
-        self._gram = np.zeros((2 * MEMORY, 2 * MEMORY))
-        self._count = 0
-        self._learned = Metric(scale)
+        self._pairs: list[tuple[Array, Array]] = []  # unit steps, and the changes they made
+        self._learned = Metric(scale, matrix=known)
 
     def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
         metric = self._learned
         in_rows = float(multipliers @ self.row_constants)
-        if local or in_rows > metric.scale:
+        if local or in_rows > metric.scale or self.known is not None:
             # The rows' constants would drown what has been learned; corrections take their place.
-            constants, in_rows = np.zeros(multipliers.size), 0.0
-        else:
-            constants = self.row_constants
+            return metric, np.zeros(multipliers.size)
         scale, weights = max(metric.scale - in_rows, 0.1 * metric.scale), metric.weights
         if weights is not None:
             eigenvalues = metric.scale + weights
             weights = np.maximum(eigenvalues - in_rows, 0.1 * eigenvalues) - scale
-        return Metric(scale, metric.basis, weights, self.known), constants
+        return Metric(scale, metric.basis, weights), self.row_constants
 
-    def learn(self, step: Array, gradient_change: Array, row_bends: Array) -> None:
-        self.row_constants = ROW_SAFETY * np.maximum(row_bends, 0.0)
-        length = float(np.linalg.norm(step))
-        step, change = step / length, gradient_change / length
+    def learn(self, secant: Secant) -> None:
+        self.row_constants = ROW_SAFETY * np.maximum(secant.row_bends, 0.0)
+        length = float(np.linalg.norm(secant.step))
+        step, change = secant.step / length, secant.change / length
+        moving = step != 0
+        unexplained = change if self.known is None else change - self.known @ step
+        size = float(np.linalg.norm(unexplained[moving]))
+        if step @ unexplained > 1e-3 * size:
+            self.scale = size
+        else:  # no curvature to go by, so the steps lengthen
+            floor = 0.0 if self.known is None else 1e-8 * float(self.known.diagonal().max())
+            self.scale = max(0.25 * self.scale, floor)
+        if step @ change > 1e-3 * np.linalg.norm(change[moving]):
+            self._pairs = [*self._pairs[1 - MEMORY :], (step, change)]
+        else:
+            self._pairs = []
+        self._learned = Metric(self.scale, *self._updates(), matrix=self.known)
+
+    def _updates(self) -> tuple[Array, Array] | tuple[None, None]:
+        """The BFGS updates' sum, as an orthonormal basis and a weight for each of its rows."""
+        if not (count := len(self._pairs)):
+            return None, None
+        steps = np.array([step for step, _ in self._pairs])
+        vectors = np.empty((2 * count, steps.shape[1]))  # the updates lie in their span
+        np.multiply(steps, self.scale, out=vectors[:count])
         if self.known is not None:
-            change = change - self.known @ step
-        bend = float(step @ change)
-        moved = float(np.linalg.norm(change[step != 0]))
-        if bend <= 1e-3 * moved or bend <= 1e-3 * self.scale * bool(self.known is not None):
-            # No curvature to learn from: lengthen the steps instead.
-            floor = 0.0 if self.known is None else 1e-10 * float(self.known.diagonal().max())
-            self._count, self.scale = 0, max(0.25 * self.scale, floor)
-            self._learned = Metric(self.scale)
-            return
-        slot = 2 * (self._count % MEMORY)
-        self._pairs[slot], self._pairs[slot + 1] = step, change
-        self._count += 1
-        used = 2 * min(self._count, MEMORY)
-        products = self._pairs[:used] @ self._pairs[slot : slot + 2].T
-        self._gram[:used, slot : slot + 2], self._gram[slot : slot + 2, :used] = (
-            products,
-            products.T,
-        )
-        self.scale = moved
-        self._learned = self._spectral_form(used)
-
-    def _spectral_form(self, used: int) -> Metric:
-        """Runs the BFGS updates in an orthonormal basis of the stored vectors' span."""
-        lengths = np.sqrt(self._gram.diagonal()[:used])
-        spread, axes = np.linalg.eigh(self._gram[:used, :used] / np.outer(lengths, lengths))
-        spanned = spread > 1e-7 * spread[-1]
+            vectors[:count] += (self.known @ steps.T).T
+        np.stack([change for _, change in self._pairs], out=vectors[count:])
+        products, gram = vectors @ steps.T, vectors @ vectors.T
+        middle = np.zeros((2 * count, 2 * count))
+        for i in range(count):
+            image = middle @ products[:, i] + (np.arange(2 * count) == i)
+            middle -= np.outer(image, image / max(image @ products[:, i], 1e-10 * products[i, i]))
+            middle[count + i, count + i] += 1 / products[count + i, i]
+        lengths = np.sqrt(gram.diagonal())
+        spread, axes = np.linalg.eigh(gram / np.outer(lengths, lengths))
+        spanned = spread > 1e-9 * spread[-1]
         spread, axes = np.sqrt(spread[spanned]), axes[:, spanned]
         coordinates = lengths[:, None] * axes * spread
-        matrix = self.scale * np.eye(spread.size)
-        for index in range(self._count - used // 2, self._count):
-            step, change = coordinates[2 * (index % MEMORY) :][:2]
-            image = matrix @ step
-            if step @ change > 0:
-                matrix += np.outer(change, change / (step @ change))
-                matrix -= np.outer(image, image / (step @ image))
-        eigenvalues, rotation = np.linalg.eigh(matrix)
-        basis = (rotation.T @ (axes / spread).T / lengths) @ self._pairs[:used]
-        return Metric(self.scale, basis, np.maximum(eigenvalues, 1e-6 * self.scale) - self.scale)
-
-
-def _damped(change: Array, bend: float, image: Array, expected: float) -> Array:
-    """Powell's blend of the measured and the expected change, which keeps the matrix definite."""
-    if bend >= 0.2 * expected:
-        return change
-    share = 0.8 * expected / (expected - bend)
-    return share * change + (1 - share) * image
+        weights, rotation = np.linalg.eigh(coordinates.T @ middle @ coordinates)
+        if self.known is None:
+            weights = np.maximum(weights, (1e-6 - 1) * self.scale)
+        else:  # a margin against rounding, since definiteness cannot be read off the weights
+            weights = np.where(weights < 0, 0.999 * weights, weights)
+        return (rotation.T @ (axes / spread).T / lengths) @ vectors, weights

@@ -68,7 +68,9 @@ class Stochastic(Estimator):
         super().reset()
         self.is_sampling, self.is_exact, self.only_observes = True, True, False
         self._checkpoint: Point | None = None
-        self._steps_left, self._first_decrease = 0, 0.0
+        self._estimated: Point | None = None  # the latest point whose gradient the method knows
+        self._steps_left = self._round_left = 0
+        self._first_decrease = 0.0
 
     def passes(self) -> float:
         read = sum(term.rows_read for term in self.terms.values()) - self._uncounted
@@ -77,39 +79,53 @@ class Stochastic(Estimator):
     def refresh(self, point: Point, slopes: Slopes, is_last: bool) -> tuple[Point, Slopes]:
         if not self.is_sampling:
             return point, slopes
-        self.is_exact = self._steps_left <= 0 or (is_last and not self.only_observes)
+        if not self.only_observes:
+            self._estimated = point
+        due = self._steps_left <= 0 or self._round_left <= 0 or is_last
+        self.is_exact = due and not self.only_observes
+        self.only_observes = False
         if self.is_exact:
             point = self._read_all(point)
-        self.only_observes = self.is_exact and self.is_sampling and not self._reduces_variance
         if self.is_sampling and not self.only_observes:
-            for number, term in self.terms.items():
-                known: Reading = point.trace.saved[number]
-                sample = Sample(int(self._rng.integers(1, 2**62)), int(self._size))
-                term.use(sample, known if self._reduces_variance else None)
-            point = self.model.evaluate(point.x)
-            self._steps_left -= 1
-            if self._adapts and not self._reduces_variance:
-                self._size *= GROWTH_PER_STEP
+            point = self._draw(point)
         return point, self.model.linearize(point)
+
+    def _draw(self, point: Point) -> Point:
+        assert self._estimated is not None
+        for number, term in self.terms.items():
+            known: Reading = self._estimated.trace.saved[number]
+            sample = Sample(int(self._rng.integers(1, 2**62)), int(self._size))
+            term.use(sample, known if self._reduces_variance else None)
+        point = self.model.evaluate(point.x)
+        self._steps_left -= 1
+        self._round_left -= 1
+        if self._adapts and not self._reduces_variance:
+            self._size *= GROWTH_PER_STEP
+        elif not self._reduces_variance:
+            for term in self.terms.values():
+                term.hold()  # an untested step needs no value at its end
+        return point
 
     def _read_all(self, point: Point) -> Point:
         if self._checkpoint is not None:
             Estimator.reset(self)
             point = self.model.evaluate(point.x)
-        batches = math.ceil(self._count / self._size)
-        self._steps_left, self._first_decrease = batches, 0.0
-        if not self._adapts:
-            if self._reduces_variance:
-                self._steps_left = self._round
-            else:  # the paper's LCSPG never reads all rows; this pass is only for the history
-                self._uncounted += sum(term.population.count for term in self.terms.values())
-        elif self._checkpoint is not None:
+        if self._adapts and self._checkpoint is not None:
             # Under a penalty the objective may have to rise.
             rose = not point.objective <= self._checkpoint.objective + self._mending(point)
             point = self._checkpoint if rose else point
             self._size *= GROWTH_AFTER_RISE if rose else GROWTH_PER_CHECKPOINT
             self.is_sampling = self._size < self._count / 2
-        self._checkpoint = point
+        self._checkpoint, self._first_decrease = point, 0.0
+        self._steps_left = math.ceil(self._count / self._size)
+        restarts = self._reduces_variance and (self._adapts or self._round_left <= 0)
+        if restarts:
+            self._estimated = point
+        elif not self._adapts:  # the paper's method does not make this pass; the history does
+            self._uncounted += sum(term.population.count for term in self.terms.values())
+        if self._adapts or self._round_left <= 0:
+            self._round_left = self._steps_left if self._adapts else self._round
+        self.only_observes = self.is_sampling and not restarts
         return point
 
     def _mending(self, point: Point) -> float:

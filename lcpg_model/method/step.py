@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from lcpg_model.arrays import Array, largest
 from lcpg_model.method.certificate import FEASIBILITY, RowScales
 from lcpg_model.method.context import Context
+from lcpg_model.method.curvature import Secant
 from lcpg_model.method.goal import LEVEL_FLOOR, Goal
 from lcpg_model.oracles.model import Point, Slopes
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
@@ -103,6 +104,10 @@ class Stepper:
         solution = solve_screened(self.context.solver, problem, request)
         if solution is None or not np.isfinite(solution.step.sum() + solution.multipliers.sum()):
             return None
+        if problem.kept and not np.isfinite(
+            problem.objective(solution.step) + problem.rows(solution.step).sum()
+        ):
+            return None  # the step has ended just outside a kept term's domain
         if solution.converged:
             self.multipliers = solution.multipliers
         return solution
@@ -180,7 +185,8 @@ class Stepper:
                 reach = proposal.decrease / (2 * (hoped + proposal.decrease))
                 return None, proposal, float(np.clip(np.nan_to_num(reach), 0.05, 0.5))
             missed = trial.rows - self._levels - proposal.rows
-            size = (breach or 0.0) + float(self.scales.relative(missed * goal.priced, slopes).sum())
+            mattering = goal.priced | (goal.leveled & (multipliers != 0))
+            size = (breach or 0.0) + largest(self.scales.relative(missed * mattering, slopes))
             if not 0 < size < worst / 2:
                 break
             worst = size
@@ -255,9 +261,8 @@ class Stepper:
             step, change = np.where(at_edge, 0.0, step), np.where(at_edge, 0.0, change)
         if step @ step > 1e-280 and np.isfinite(change @ change):
             lengths = np.maximum(problem.squared_lengths(step), 1e-300)
-            self.curvature.learn(
-                step, change, np.where(self.goal.leveled, moved @ step / lengths, 0.0)
-            )
+            bends = np.where(self.goal.leveled, moved @ step / lengths, 0.0)
+            self.curvature.learn(Secant(step, change, bends))
 
 
 def _bends(problem: Subproblem, step: Array, errors: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lcpg_model.arrays import largest
+from lcpg_model.arrays import Array, largest
 from lcpg_model.method.certificate import FEASIBILITY, Residuals, RowScales, residuals
 from lcpg_model.method.context import Context
 from lcpg_model.method.goal import Goal
@@ -124,6 +124,10 @@ class OptimalityJudge(Judge):
         if self.visits and (distance := largest(point.x - self.point.x)):
             steepness = max(steepness, largest(slopes.gradient - self.slopes.gradient) / distance)
         self._steepest = max(self._steepest, steepness * size)
+        if not self.visits and self._steepest < 1e-3:  # the start may be too flat to show the scale
+            self._steepest = max(
+                self._steepest, self._stiffness(point.x, slopes, np.zeros(point.rows.size))
+            )
         super().arrive(point, slopes)
         self.context.journal.note(self.iterate)
         if self._first is None or not self._first[1]:
@@ -187,7 +191,7 @@ class OptimalityJudge(Judge):
             return super().give_up() and Ending.NOT_FEASIBLE
         error, iterate, point, slopes, found = self._closest
         # Rounding can keep a steep model from the strict test; its own stiffness sets a fair one.
-        unit = max(self.unit, self._stiffness(iterate, slopes))
+        unit = max(self.unit, self._stiffness(iterate.x, slopes, iterate.multipliers))
         ending: Ending | None = Ending.CONVERGED
         if np.isfinite(error) and found.error(unit) <= self.context.options.tol:
             self._score(iterate, found, unit)
@@ -200,16 +204,15 @@ class OptimalityJudge(Judge):
         iterate.stationarity = found.stationarity(unit)
         iterate.complementarity = found.complementarity(unit)
 
-    def _stiffness(self, iterate: Iterate, slopes: Slopes) -> float:
+    def _stiffness(self, x: Array, slopes: Slopes, multipliers: Array) -> float:
         """The change in the Lagrangian's gradient for a unit relative change in the point."""
-        sizes, reach = np.maximum(np.abs(iterate.x), 1.0), 1e-2
+        sizes, reach = np.maximum(np.abs(x), 1.0), 1e-2
         direction = np.random.default_rng(0).choice([-reach, reach], sizes.size) * sizes
-        nearby = self.model.evaluate(np.clip(iterate.x + direction, *self.model.box))
+        nearby = self.model.evaluate(np.clip(x + direction, *self.model.box))
         if not nearby.is_defined or not (moved := self.model.linearize(nearby)).is_defined:
             return 0.0
-        change = moved.gradient - slopes.gradient
-        change += iterate.multipliers @ (moved.jacobian - slopes.jacobian)
-        return min(largest(change * sizes) / reach, self._steepest)
+        change = moved.gradient - slopes.gradient + multipliers @ (moved.jacobian - slopes.jacobian)
+        return largest(change * sizes) / reach
 
     def _ending(self, ending: Ending) -> Ending:
         """Multipliers that still grow once the objective has settled mean that MFCQ fails."""

@@ -39,7 +39,7 @@ def tighten(
     """Apply the rows `slopes * x[at] + offsets` that bound from this side: +1 is above."""
     limits = -offsets / slopes
     # Rounding must not let a nonlinear inequality, such as abs(x - 0.1) <= 0.3, fail.
-    inward = np.where(kinds == Kind.STRICT, 8 * np.spacing(np.abs(limits)), 0.0)
+    inward = np.where((kinds == Kind.STRICT) & (offsets != 0), 8 * np.spacing(np.abs(limits)), 0.0)
     limits = limits - sign * inward
     applies = (sign * slopes > 0) | (kinds == Kind.EQUALITY)
     order = np.flatnonzero(applies)[np.argsort(-sign * limits[applies], kind="stable")]

@@ -47,7 +47,7 @@ class SampledMean(Op):
 
     def use(self, sample: Sample | None, known: Reading | None = None) -> None:
         """From now on evaluate over `sample`, plus the affine term that makes it agree with `known`."""
-        self._sample = sample
+        self._sample, self._is_held = sample, False
         self._last: Reading | None = None
         self._correction: Reading | None = None
         if known is not None:
@@ -56,7 +56,14 @@ class SampledMean(Op):
                 known.point, known.value - own.value, known.gradient - own.gradient
             )
 
+    def hold(self) -> None:
+        """From now on be the last reading's linearisation, which reads no rows."""
+        self._is_held = True
+
     def _read(self, point: Array) -> Reading:
+        if self._is_held and self._last is not None:
+            value = self._last.value + self._last.gradient @ (point - self._last.point)
+            return Reading(point, float(value), self._last.gradient)
         if self._last is None or not np.array_equal(self._last.point, point):
             self.rows_read += self._sample.size if self._sample else self.population.count
             self._last = Reading(point, *self.population.mean(point, self._sample))

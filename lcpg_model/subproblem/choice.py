@@ -19,7 +19,7 @@ from lcpg_model.subproblem.interior_point import InteriorPoint
 
 OWN_SOLVERS: dict[str, Any] = {"NATIVE": DualNewton, "IPM": InteriorPoint, "CONEX": ConEx}
 # benchmarks/subproblems.py measures where dual Newton stops being the fastest.
-DUAL_NEWTON_ROWS = 100
+DUAL_NEWTON_ROWS = 50
 # An interior point method needs memory of order side^4 for a semidefinite block; SCS needs side^2.
 LARGE_SEMIDEFINITE_SIDE = 70
 

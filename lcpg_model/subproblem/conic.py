@@ -190,4 +190,8 @@ class Conic:
                 if self._given and not self._has_run:
                     raise OptionError(f"{self.name} refused solver_opts: {error}") from None
                 return False
+            except BaseException as error:  # Clarabel's Rust panics are no Exception
+                if type(error).__name__ != "PanicException":
+                    raise
+                return False
         return problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from lcpg_model.arrays import Array, Matrix, dense, row_norms
-from lcpg_model.errors import OptionError
 from lcpg_model.subproblem.box_qp import minimise_on_box
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
 from lcpg_model.subproblem.lagrangian import Lagrangian, Minimum, lagrangian_of
+from lcpg_model.subproblem.options import iteration_limit
 
 
 @dataclass
@@ -23,9 +23,7 @@ class DualNewton:
     name = "NATIVE"
 
     def __init__(self, max_iter: int = 200) -> None:
-        if not isinstance(max_iter, int) or max_iter < 1:
-            raise OptionError(f"solver_opts max_iter must be a positive integer, not {max_iter!r}.")
-        self.max_iter = max_iter
+        self.max_iter = iteration_limit(self.name, max_iter)
 
     def solve(self, problem: Subproblem, request: Request) -> Solution | None:
         with np.errstate(all="ignore"):
