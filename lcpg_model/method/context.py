@@ -27,7 +27,6 @@ class Context:
     estimator: Estimator
     constants: Array | None = None  # the objective's and each row's, for step="fixed"
     subproblems: int = 0
-    level_floor: float = 1e-10  # for the conic solvers, which are less exact
 
     @property
     def is_conic(self) -> bool:

@@ -39,7 +39,7 @@ class Stepper:
         self.multipliers = np.zeros(goal.model.kinds.size)
         self.scales = RowScales(goal.model)
         self.step_size = 0.0
-        self._last_decrease = np.inf
+        self._last_decrease, self._precision = np.inf, LEVEL_FLOOR
         self.restart(point, slopes)
 
     def restart(self, point: Point, slopes: Slopes) -> None:
@@ -49,12 +49,7 @@ class Stepper:
         goal, model, weight = self.goal, self.model, self.goal.objective_weight
         goal.calibrate(slopes)
         self._iteration = iteration
-        floor = (
-            self.context.level_floor
-            if slopes.kept.weights or self.context.is_conic
-            else LEVEL_FLOOR
-        )
-        self._levels = goal.levels(iteration, point, slopes, floor)
+        self._levels = goal.levels(iteration, point, slopes, self._precision)
         local = self.curvature.adapts and sp.issparse(slopes.jacobian)
         metric, constants = self.curvature.model(self.multipliers, local)
         lower, upper = model.box
@@ -109,7 +104,7 @@ class Stepper:
         ):
             return None  # the step has ended just outside a kept term's domain
         if solution.converged:
-            self.multipliers = solution.multipliers
+            self.multipliers, self._precision = solution.multipliers, solution.precision
         return solution
 
     def _assess(self, problem: Subproblem, solution: Solution, slopes: Slopes) -> Proposal:

@@ -11,13 +11,18 @@ import scipy.sparse as sp
 from lcpg_model.arrays import Array, Matrix, dense
 from lcpg_model.oracles.affine import Affine
 from lcpg_model.oracles.graph import NONLINEAR, Node
-from lcpg_model.oracles.op import WITH_SIZE
+from lcpg_model.oracles.op import WITH_SIZE, Op
 from lcpg_model.oracles.tape import Sweep, Tape, Trace
-from lcpg_model.subproblem.data import Kept
+from lcpg_model.subproblem.data import Kept, Runs
 
 
 def is_l1(node: Node) -> bool:
     return node.plain and node.op.name == "abs"
+
+
+def has_runs(op: Op) -> bool:
+    """Whether it is a maximum or a 2-norm of its argument's entries."""
+    return op.name in ("abs", "pos", "max") or (op.name == "norm" and op.constants == 2)
 
 
 def groups_of(node: Node, arg: Affine) -> Array | None:
@@ -83,8 +88,19 @@ class KeptTerms:
                 node, args = self._tape.batches[number].first, self._tape.arguments[number]
                 change = partial(self._convex, self._change, number)
                 expression = partial(self._convex, self._expression, number)
-                terms.append(Kept(weights, change, expression, groups_of(node, args[0])))
+                terms.append(
+                    Kept(weights, change, expression, groups_of(node, args[0]), self._runs(number))
+                )
         return tuple(terms)
+
+    def _runs(self, number: int) -> Runs | None:
+        op, arg = self._tape.batches[number].op, self.arguments(number)[0]
+        if arg.inner or not has_runs(op):
+            return None
+        if op.name in ("abs", "pos"):
+            return Runs.of_two_slopes(arg.value, arg.jacobian, -1.0 if op.name == "abs" else 0.0)
+        values = arg.value.reshape(self._tape.batches[number].size, -1)
+        return Runs(values, arg.jacobian, is_norm=op.name == "norm")
 
     def gradient_change(self, earlier: "KeptTerms", multipliers: Array) -> Array | float:
         """What the bending of the arguments adds to the change in the Lagrangian's gradient."""

@@ -14,6 +14,7 @@ from lcpg_model.errors import OptionError, suggestion
 from lcpg_model.subproblem.conex import ConEx
 from lcpg_model.subproblem.conic import Conic
 from lcpg_model.subproblem.data import Request, Solution, Solver, Subproblem
+from lcpg_model.subproblem.direct import DirectClarabel
 from lcpg_model.subproblem.dual_newton import DualNewton
 from lcpg_model.subproblem.interior_point import InteriorPoint
 
@@ -65,14 +66,19 @@ class Automatic:
     def __init__(self, needs: Needs) -> None:
         self._needs = needs
         self._newton, self._interior = DualNewton(max_iter=25), InteriorPoint()
+        self._direct = DirectClarabel()
         self.used: dict[str, int] = {}
 
     def candidates(self, problem: Subproblem) -> list[Solver]:
+        direct: list[Solver] = [self._direct] if self._direct.applies(problem) else []
         if problem.kept or problem.cones:
-            return [Conic(conic_name(self._needs))]
-        if problem.values.size > DUAL_NEWTON_ROWS or sp.issparse(problem.metric.matrix):
-            return [self._interior]
-        return [self._newton, self._interior]
+            return [*direct, Conic(conic_name(self._needs))]
+        rows = problem.values.size
+        if rows <= DUAL_NEWTON_ROWS and not sp.issparse(problem.metric.matrix):
+            return [self._newton, self._interior]
+        if rows > DUAL_NEWTON_ROWS and sp.issparse(problem.jacobian):
+            return [*direct, self._interior]
+        return [self._interior]
 
     def solve(self, problem: Subproblem, request: Request) -> Solution | None:
         best = None

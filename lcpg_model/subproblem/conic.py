@@ -11,9 +11,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, largest, row_norms, scale_rows
+from lcpg_model.arrays import Array, scale_rows
 from lcpg_model.errors import OptionError
 from lcpg_model.subproblem.data import Metric, Request, Solution, Subproblem
+from lcpg_model.subproblem.scaling import Scaling
 
 # The outer method's last steps change the objective by less than these solvers' default tolerances.
 TIGHT_SETTINGS: dict[str, dict[str, Any]] = {
@@ -24,17 +25,15 @@ TIGHT_SETTINGS: dict[str, dict[str, Any]] = {
 
 
 class ConicForm:
-    """A subproblem in CVXPY. With a `length`, the step, objective and rows are scaled to order 1."""
+    """A subproblem in CVXPY. Without a `scaling` it is in the model's own units."""
 
-    def __init__(self, source: Subproblem, length: float | None = None) -> None:
+    def __init__(self, source: Subproblem, scaling: Scaling | None = None) -> None:
         self.source = source
-        self.length = length or 1.0
+        self.scaling = scaling or Scaling(1.0, 1.0, np.ones(source.values.size))
+        self.length = self.scaling.length
         self.unit = cp.Variable(source.center.size, name="step")
         self.step = self.length * self.unit
         self.constraints: list[Any] = []
-        self.cost_scale, self.row_scales = 1.0, np.ones(source.values.size)
-        if length is not None:
-            self._choose_scales()
 
         objective = source.gradient @ self.step + self._quadratic(source.metric)
         rows = source.values + source.jacobian @ self.step
@@ -51,25 +50,8 @@ class ConicForm:
         self.cones = source.cones.constraints(source.center + self.step) if source.cones else []
         self.constraints += [bound for *_, bound in self.bound_sets] + self.cones
         self.problem = cp.Problem(
-            cp.Minimize(cp.sum(objective) / self.cost_scale), self.constraints
+            cp.Minimize(cp.sum(objective) / self.scaling.cost), self.constraints
         )
-
-    def _choose_scales(self) -> None:
-        source = self.source
-        probe = np.full(source.center.size, self.length / np.sqrt(source.center.size))
-        cost = largest(source.gradient) + largest(source.metric @ probe)
-        cost += 0.0 if source.l1 is None else largest(source.l1)
-        norms = row_norms(source.jacobian) + source.curvature * self.length
-        norms += 0.0 if source.row_l1 is None else row_norms(source.row_l1)
-        for term in source.kept:
-            weights = row_norms(term.weights)
-            cost, norms = cost + weights[0], norms + weights[1:]
-        soft = np.isfinite(source.multiplier_upper)
-        if not largest(source.gradient):
-            cost += largest(source.multiplier_upper[soft] * norms[soft])
-        self.cost_scale = cost * self.length
-        sizes = np.maximum(norms * self.length, 1e-4 * np.abs(source.values))
-        self.row_scales = np.where(sizes > 0, sizes, 1.0)
 
     def _quadratic(self, metric: Metric) -> Any:
         half, step = self.length**2 / 2, self.unit
@@ -91,15 +73,7 @@ class ConicForm:
     def _convex_parts(self) -> list[tuple[Any, Any]]:
         """Nonnegative weights, objective first, and the convex vector that they multiply."""
         source = self.source
-        parts = [(term.weights, term.expression(self.step)) for term in source.kept]
-        if source.l1 is not None or source.row_l1 is not None:
-            first = np.zeros(source.center.size) if source.l1 is None else source.l1
-            rest = sp.csr_array(source.jacobian.shape) if source.row_l1 is None else source.row_l1
-            weights = sp.vstack([sp.csr_array(first[None, :]), rest], format="csr")
-            if (used := np.unique(weights.indices)).size:
-                center = source.center[used] / self.length
-                change = cp.abs(center + self.unit[used]) - np.abs(center)
-                parts.append((weights[:, used] * self.length, change))
+        parts = [(term.weights, term.expression(self.step)) for term in source.kept_with_l1]
         if source.is_curved:
             halves = source.curvature * self.length**2 / 2
             if source.local:
@@ -121,35 +95,37 @@ class ConicForm:
             if not at.size:
                 continue
             rows = affine[at] + sum(w[at] @ part for w, part in convex if w[at].count_nonzero())
-            rows = cp.multiply(1 / self.row_scales[at], rows)
+            rows = cp.multiply(1 / self.scaling.rows[at], rows)
             if elastic:
                 slack = cp.Variable(at.size, nonneg=not equal)
-                prices = source.multiplier_upper[at] * self.row_scales[at]
+                prices = source.multiplier_upper[at] * self.scaling.rows[at]
                 penalty += prices @ (cp.abs(slack) if equal else slack)
                 rows = rows - slack
             self.row_sets.append((at, rows == 0 if equal else rows <= 0))
             self.constraints.append(self.row_sets[-1][1])
         return penalty
 
-    def solution(self, tolerance: float) -> Solution:
-        source = self.source
-        multipliers, bound_multipliers = np.zeros(source.values.size), np.zeros(source.center.size)
+    def solution(self, is_accurate: bool) -> Solution:
+        source, cost = self.source, self.scaling.cost
+        duals, bound_duals = np.zeros(source.values.size), np.zeros(source.center.size)
         for at, constraint in self.row_sets:
-            multipliers[at] = constraint.dual_value * self.cost_scale / self.row_scales[at]
+            duals[at] = constraint.dual_value
         for sign, at, constraint in self.bound_sets:
-            bound_multipliers[at] += sign * constraint.dual_value * self.cost_scale / self.length
-        step = self.length * self.unit.value
-        return Solution(
-            np.clip(step, source.lower - source.center, source.upper - source.center),
-            np.clip(multipliers, source.multiplier_lower, source.multiplier_upper),
-            converged=True,
-            iterations=self.problem.solver_stats.num_iters or 0,
-            error=tolerance * self.cost_scale,
-            bound_multipliers=bound_multipliers,
-            cone_duals=source.cones.collect_duals(self.cones, self.cost_scale)
-            if source.cones
-            else [],
+            bound_duals[at] += sign * constraint.dual_value
+        return self.scaling.solution(
+            source,
+            self.length * self.unit.value,
+            duals,
+            bound_duals,
+            self.problem.solver_stats.num_iters or 0,
+            is_accurate,
+            source.cones.collect_duals(self.cones, cost) if source.cones else None,
         )
+
+
+def is_panic(error: BaseException) -> bool:
+    """Whether Clarabel's Rust code gave up. That error is no Exception, and cannot be imported."""
+    return type(error).__name__ == "PanicException"
 
 
 class Conic:
@@ -158,16 +134,16 @@ class Conic:
         self._has_run = False
 
     def solve(self, problem: Subproblem, request: Request) -> Solution | None:
-        length = max(request.step_size, 1e-2 * largest(problem.center), 1e-8)
+        scaling = Scaling.of(problem, request.step_size)
         tight = TIGHT_SETTINGS.get(self.name, {})
         if request.accuracy:
             tight = {}
         # A solver that cannot reach the tight tolerances may return nothing at all.
         for settings in [tight, {}] if tight else [{}]:
-            form = ConicForm(problem, length)
+            form = ConicForm(problem, scaling)
             if self._run(form.problem, settings | self._given):
                 accurate = form.problem.status == cp.OPTIMAL and bool(settings)
-                return form.solution(1e-9 if accurate else 1e-7)
+                return form.solution(accurate)
         return None
 
     def _run(self, problem: cp.Problem, settings: dict[str, Any]) -> bool:
@@ -190,8 +166,8 @@ class Conic:
                 if self._given and not self._has_run:
                     raise OptionError(f"{self.name} refused solver_opts: {error}") from None
                 return False
-            except BaseException as error:  # Clarabel's Rust panics are no Exception
-                if type(error).__name__ != "PanicException":
+            except BaseException as error:
+                if not is_panic(error):
                     raise
                 return False
         return problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)

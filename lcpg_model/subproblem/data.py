@@ -19,10 +19,11 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix, dense, entry_rows, with_entries
+from lcpg_model.arrays import Array, Matrix, dense, entry_rows, scale_rows, with_entries
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,28 @@ class Metric:
 
 
 @dataclass(frozen=True)
+class Runs:
+    """Term j is the maximum, or the 2-norm, of `values[j]` plus its rows of `jacobian @ d`."""
+
+    values: Array
+    jacobian: Matrix
+    is_norm: bool = False
+
+    def change(self, step: Array) -> Array:
+        moved = self.values + (self.jacobian @ step).reshape(self.values.shape)
+        if self.is_norm:
+            return np.linalg.norm(moved, axis=1) - np.linalg.norm(self.values, axis=1)
+        return moved.max(axis=1) - self.values.max(axis=1)
+
+    @staticmethod
+    def of_two_slopes(values: Array, jacobian: Matrix, other_slope: float) -> "Runs":
+        """max(z, other_slope z): abs at -1, and the hinge at 0."""
+        slopes = np.array([1.0, other_slope])
+        doubled = jacobian[np.arange(values.size).repeat(2)]
+        return Runs(values[:, None] * slopes, scale_rows(doubled, np.tile(slopes, values.size)))
+
+
+@dataclass(frozen=True)
 class Kept:
     """Convex terms beyond weighted l1. Row 0 of `weights` is the objective's.
 
@@ -78,6 +101,7 @@ class Kept:
     change: Callable[[Array], Array]
     expression: Callable[[Any], Any]
     groups: Array | None = None
+    runs: Runs | None = None  # the same terms as matrices, where they have that form
 
 
 class ConvexSet(Protocol):
@@ -116,6 +140,24 @@ class Subproblem:
     def support(self) -> Matrix:
         """Ones at the stored entries of a sparse jacobian."""
         return with_entries(self.jacobian, np.ones(self.jacobian.nnz))
+
+    @property
+    def kept_with_l1(self) -> tuple[Kept, ...]:
+        """For solvers that take the l1 terms as they take any other."""
+        if self.l1 is None and self.row_l1 is None:
+            return self.kept
+        first = np.zeros(self.center.size) if self.l1 is None else self.l1
+        rest = sp.csr_array(self.jacobian.shape) if self.row_l1 is None else self.row_l1
+        weights = sp.vstack([sp.csr_array(first[None, :]), rest], format="csr")
+        if not (used := np.unique(weights.indices)).size:
+            return self.kept
+        selection = sp.eye_array(self.center.size, format="csr")[used]
+        runs = Runs.of_two_slopes(self.center[used], selection, -1.0)
+
+        def expression(step: Any) -> Any:
+            return cp.abs(self.center[used] + step[used]) - np.abs(self.center[used])
+
+        return (*self.kept, Kept(weights[:, used], runs.change, expression, runs=runs))
 
     def squared_lengths(self, step: Array) -> Array:
         """|d|^2 as each row sees it."""
@@ -210,6 +252,7 @@ class Solution:
     converged: bool  # False marks the best that a solve could do short of its accuracy
     iterations: int = 0
     error: float = 0.0  # an estimate of the error in the objective
+    precision: float = 1e-12  # to which the solver holds a row, relative to the row's terms
     # Only a solver of `kept` terms and `cones` need give these.
     bound_multipliers: Array | None = None  # positive at upper bounds, negative at lower ones
     cone_duals: list[Any] = field(default_factory=list)

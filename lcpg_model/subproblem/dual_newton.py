@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix, dense, row_norms
+from lcpg_model.arrays import Array, Matrix, dense, largest, row_norms
 from lcpg_model.subproblem.box_qp import minimise_on_box
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
 from lcpg_model.subproblem.lagrangian import Lagrangian, Minimum, lagrangian_of
@@ -36,37 +36,42 @@ class DualNewton:
         lagrangian = lagrangian_of(problem)
         lowest, highest = problem.multiplier_lower, problem.multiplier_upper
         at = _visit(lagrangian, np.clip(request.multipliers, lowest, highest))
-        converged, iteration = not problem.values.size, 0
-        while not converged and iteration < self.max_iter:
-            iteration += 1
+        reach = max(1.0, largest(problem.center))
+        converged, usable, iteration = not problem.values.size, True, 0
+        while not converged:
             unmet = np.abs(_projected(problem, at))
             jacobian = _jacobian(problem, at.minimum.step)
             norms = row_norms(jacobian)
-            tolerance = np.abs(problem.values) + norms * np.linalg.norm(at.minimum.step)
-            tolerance = np.maximum(1e-13 * tolerance, _share(request.accuracy, at.multipliers))
-            if converged := bool((unmet <= tolerance).all()):
+            sizes = np.abs(problem.values) + norms * np.linalg.norm(at.minimum.step)
+            tolerance = np.maximum(1e-13 * sizes, _share(request.accuracy, at.multipliers))
+            # No excuse covers more than this: multipliers that run off excuse any residual.
+            usable = bool((unmet <= tolerance + 1e-8 * sizes + 1e-14 * norms * reach).all())
+            if (converged := bool((unmet <= tolerance).all())) or iteration == self.max_iter:
                 break
+            iteration += 1
             hessian = lagrangian.dual_hessian(at.minimum, jacobian)
-            own = np.maximum(hessian.diagonal(), norms**2 / lagrangian.typical_curvature)
             # A row's value cannot be steered more finely than its multiplier is rounded.
-            rounding = 4e-16 * (np.abs(hessian) @ np.abs(at.multipliers))
-            if converged := bool((unmet <= tolerance + rounding).all()):
+            tolerance += 4e-16 * (np.abs(hessian) @ np.abs(at.multipliers))
+            if (unmet <= tolerance).all():
+                converged = usable
                 break
+            own = np.maximum(hessian.diagonal(), norms**2 / lagrangian.typical_curvature)
             hessian.flat[:: own.size + 1] += 1e-12 * np.where(own > 0, own, own.max() or 1.0)
             room = lowest - at.multipliers, highest - at.multipliers
             move, _ = minimise_on_box(hessian, -at.rows, *room, np.zeros(own.size))
             after = _search(lagrangian, at, move)
-            close = bool((unmet <= 1e4 * (tolerance + rounding)).all())
-            if after is None or (
-                close and np.abs(_projected(problem, after)).max() > unmet.max() / 2
-            ):
-                converged = close
+            close = bool((unmet <= 1e4 * tolerance).all())
+            if after is None or (close and largest(_projected(problem, after)) > unmet.max() / 2):
+                converged = close and usable
                 break
             at = after
-        if not np.isfinite(at.minimum.step.sum() + at.multipliers.sum()):
+        step = at.minimum.step
+        if not np.isfinite(step.sum() + at.multipliers.sum()):
             return None
-        error = float(np.abs(at.multipliers) @ np.abs(_projected(problem, at)))
-        return Solution(at.minimum.step, at.multipliers, converged, iteration, error)
+        unmet = np.abs(_projected(problem, at))
+        if not usable and (unmet > 1e-3 * sizes)[np.isinf(highest)].any():
+            return None
+        return Solution(step, at.multipliers, converged, iteration, np.abs(at.multipliers) @ unmet)
 
 
 def _share(accuracy: float, multipliers: Array) -> float:

@@ -1,0 +1,171 @@
+"""Clarabel called with matrices, for the sparse or nonsmooth subproblems of `solver=None`.
+
+CVXPY takes several times longer to canonicalise such a subproblem than Clarabel takes to solve it,
+and on nearly linear sparse problems Clarabel is several times faster than IPM.
+"""
+
+from typing import Any
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from lcpg_model.arrays import Array, Matrix, entry_rows
+from lcpg_model.subproblem.conic import TIGHT_SETTINGS, is_panic
+from lcpg_model.subproblem.data import Kept, Request, Solution, Subproblem
+from lcpg_model.subproblem.scaling import Scaling
+
+EQUAL, BELOW, CONE = range(3)
+
+
+class _Assembly:
+    """Rows `A u + s = b`, with s in the zero, nonnegative or second-order cones."""
+
+    def __init__(self, cost: Array) -> None:
+        self.costs, self.width, self.height = [cost], cost.size, 0
+        self.kinds: list[Array] = []
+        self.limits: list[Array] = []
+        self.entries: list[tuple[Array, Array, Array]] = []
+        self.cone_sizes: list[int] = []
+
+    def variables(self, cost: Array) -> Array:
+        self.costs.append(cost)
+        self.width += cost.size
+        return np.arange(self.width - cost.size, self.width)
+
+    def rows(self, kind: Any, limit: Array) -> Array:
+        self.kinds.append(np.broadcast_to(kind, limit.shape))
+        self.limits.append(limit)
+        self.height += limit.size
+        return np.arange(self.height - limit.size, self.height)
+
+    def put(self, rows: Array, columns: Array, values: Any) -> None:
+        self.entries.append((rows, columns, np.broadcast_to(values, rows.shape)))
+
+    def put_matrix(self, rows: Array, columns: Array, matrix: Matrix, factors: Array) -> None:
+        own_rows, own_columns, values = _triplets(matrix)
+        self.put(rows[own_rows], columns[own_columns], values * factors[own_rows])
+
+    def solve(self, quadratic: tuple[Array, Array, Array], refines: bool) -> tuple[Any, Array]:
+        """Clarabel's answer, and its duals in the order that the rows were added."""
+        kinds = np.concatenate(self.kinds)
+        order = kinds.argsort(kind="stable")
+        place = order.argsort()
+        rows, columns, values = map(np.concatenate, zip(*self.entries))
+        counts = np.bincount(kinds, minlength=2).tolist()
+        cones = [clarabel.ZeroConeT(counts[EQUAL]), clarabel.NonnegativeConeT(counts[BELOW])]
+        settings = clarabel.DefaultSettings()
+        settings.verbose, settings.iterative_refinement_enable = False, refines
+        for name, value in TIGHT_SETTINGS["CLARABEL"].items():
+            setattr(settings, name, value if refines else 10 * value)
+        answer = clarabel.DefaultSolver(
+            sp.csc_array((quadratic[2], quadratic[:2]), shape=(self.width, self.width)),
+            np.concatenate(self.costs),
+            sp.csc_array((values, (place[rows], columns)), shape=(self.height, self.width)),
+            np.concatenate(self.limits)[order],
+            cones + [clarabel.SecondOrderConeT(size) for size in self.cone_sizes],
+            settings,
+        ).solve()
+        return answer, np.array(answer.z)[place]
+
+
+class DirectClarabel:
+    name = "CLARABEL"
+
+    @staticmethod
+    def applies(problem: Subproblem) -> bool:
+        plain = problem.metric.basis is None and not problem.is_curved and not problem.cones
+        return plain and all(term.runs is not None for term in problem.kept)
+
+    def solve(self, problem: Subproblem, request: Request) -> Solution | None:
+        scaling = Scaling.of(problem, request.step_size)
+        length, size = scaling.length, problem.center.size
+        assembly, steps = _Assembly(problem.gradient * (length / scaling.cost)), np.arange(size)
+        two_sided = problem.multiplier_lower < 0
+        rows = assembly.rows(np.where(two_sided, EQUAL, BELOW), -problem.values / scaling.rows)
+        assembly.put_matrix(rows, steps, problem.jacobian, length / scaling.rows)
+
+        soft = np.isfinite(problem.multiplier_upper)
+        for sign, at in ((-1.0, soft), (1.0, soft & two_sided)):
+            slacks = assembly.variables(
+                (problem.multiplier_upper * scaling.rows)[at] / scaling.cost
+            )
+            assembly.put(rows[at], slacks, sign)
+            assembly.put(assembly.rows(BELOW, np.zeros(slacks.size)), slacks, -1.0)
+        for term in problem.kept_with_l1:
+            _add_epigraph(assembly, term, rows, steps, scaling)
+        fixed, bounds = problem.lower == problem.upper, []
+        for sign, limit, kind, at in (
+            (1.0, problem.upper, EQUAL, fixed),
+            (1.0, problem.upper, BELOW, np.isfinite(problem.upper) & ~fixed),
+            (-1.0, problem.lower, BELOW, np.isfinite(problem.lower) & ~fixed),
+        ):
+            bounds.append(
+                (sign, at, assembly.rows(kind, sign * (limit - problem.center)[at] / length))
+            )
+            assembly.put(bounds[-1][2], steps[at], sign)
+
+        quadratic = [(steps, steps, np.full(size, problem.metric.scale))]
+        quadratic += [] if problem.metric.matrix is None else [_triplets(problem.metric.matrix)]
+        first, second, values = map(np.concatenate, zip(*quadratic))
+        upper = first <= second
+        triangle = first[upper], second[upper], values[upper] * (length**2 / scaling.cost)
+        try:
+            # Refining each linear solve takes a third of the time, and is seldom needed.
+            for refines in (bool(assembly.cone_sizes), True):
+                answer, duals = assembly.solve(triangle, refines)
+                if str(answer.status) == "Solved" or refines:
+                    break
+        except BaseException as error:
+            if not is_panic(error):
+                raise
+            return None
+        if str(answer.status) not in ("Solved", "AlmostSolved"):
+            return None
+
+        step = length * np.array(answer.x)[:size]
+        multipliers, bound_multipliers = duals[rows], np.zeros(size)
+        # An interior point leaves each idle row a tiny multiplier, which would keep it in play.
+        idle = ~two_sided & (multipliers < 1e-8) & (problem.rows(step) < -1e-5 * scaling.rows)
+        for sign, at, own in bounds:
+            bound_multipliers[at] += sign * duals[own]
+        return scaling.solution(
+            problem,
+            step,
+            np.where(idle, 0.0, multipliers),
+            bound_multipliers,
+            answer.iterations,
+            is_accurate=str(answer.status) == "Solved",
+        )
+
+
+def _add_epigraph(
+    assembly: _Assembly, term: Kept, rows: Array, steps: Array, scaling: Scaling
+) -> None:
+    """One variable for the change in each weighted entry, in units of the step's length."""
+    assert term.runs is not None
+    runs, length = term.runs, scaling.length
+    used = np.unique(term.weights.indices)
+    weights = term.weights[:, used]
+    changes = assembly.variables(weights[[0]].toarray()[0] * (length / scaling.cost))
+    assembly.put_matrix(rows, changes, weights[1:], length / scaling.rows)
+    values = runs.values[used] / length
+    count = values.shape[1]
+    jacobian = runs.jacobian[(used[:, None] * count + np.arange(count)).ravel()]
+    if runs.is_norm:
+        limits = np.column_stack([np.linalg.norm(values, axis=1), -values])
+        own = assembly.rows(CONE, limits.ravel()).reshape(limits.shape)
+        assembly.put(own[:, 0], changes, -1.0)
+        assembly.cone_sizes += [count + 1] * used.size
+        pieces = own[:, 1:].ravel()
+    else:
+        pieces = assembly.rows(BELOW, (values.max(axis=1, keepdims=True) - values).ravel())
+        assembly.put(pieces, changes.repeat(count), -1.0)
+    assembly.put_matrix(pieces, steps, jacobian, np.ones(pieces.size))
+
+
+def _triplets(matrix: Matrix) -> tuple[Array, Array, Array]:
+    if sp.issparse(matrix):
+        return entry_rows(matrix), matrix.indices, matrix.data
+    rows, columns = np.nonzero(matrix)
+    return rows, columns, matrix[rows, columns]

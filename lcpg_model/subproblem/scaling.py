@@ -1,0 +1,58 @@
+"""Units that make a subproblem's step, objective and rows of order 1, as conic solvers need."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lcpg_model.arrays import Array, largest, row_norms
+from lcpg_model.subproblem.data import Solution, Subproblem
+
+
+@dataclass(frozen=True)
+class Scaling:
+    length: float
+    cost: float
+    rows: Array
+
+    @staticmethod
+    def of(problem: Subproblem, step_size: float) -> "Scaling":
+        size = problem.center.size
+        length = max(step_size, 1e-2 * largest(problem.center), 1e-8)
+        cost = largest(problem.gradient) + largest(
+            problem.metric @ np.full(size, length / size**0.5)
+        )
+        cost += 0.0 if problem.l1 is None else largest(problem.l1)
+        norms = row_norms(problem.jacobian) + problem.curvature * length
+        norms += 0.0 if problem.row_l1 is None else row_norms(problem.row_l1)
+        for term in problem.kept:
+            weights = row_norms(term.weights)
+            cost, norms = cost + weights[0], norms + weights[1:]
+        soft = np.isfinite(problem.multiplier_upper)
+        if not largest(problem.gradient):
+            cost += largest(problem.multiplier_upper[soft] * norms[soft])
+        rows = np.maximum(norms * length, 1e-4 * np.abs(problem.values))
+        return Scaling(length, cost * length, np.where(rows > 0, rows, 1.0))
+
+    def solution(
+        self,
+        problem: Subproblem,
+        step: Array,
+        duals: Array,
+        bound_duals: Array,
+        iterations: int,
+        is_accurate: bool,
+        cone_duals: list[Any] | None = None,
+    ) -> Solution:
+        """From the duals of the scaled rows and bounds."""
+        multipliers = duals * self.cost / self.rows
+        return Solution(
+            np.clip(step, problem.lower - problem.center, problem.upper - problem.center),
+            np.clip(multipliers, problem.multiplier_lower, problem.multiplier_upper),
+            converged=True,
+            iterations=iterations,
+            error=(1e-9 if is_accurate else 1e-7) * self.cost,
+            precision=1e-10,
+            bound_multipliers=bound_duals * self.cost / self.length,
+            cone_duals=cone_duals or [],
+        )
