@@ -1,6 +1,5 @@
 """The quadratic terms of the subproblem: the objective's metric and each row's constant."""
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +9,8 @@ from lcpg_model.subproblem.data import Metric
 
 # Up to this many variables, a full quasi-Newton matrix costs less than the iterations it saves.
 DENSE_SIZE = 120
-MEMORY = int(os.environ.get("MEM", 6))
+MEMORY = 6
 ROW_SAFETY = 1.2
-V = os.environ.get("V", "")
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from lcpg_model.oracles.model import Model, Point, Slopes
 LEVEL_FLOOR = 1e-12
 # A row's weight may grow this much in one iteration, and this much in all.
 WEIGHT_GROWTH, WEIGHT_RANGE = 10.0, 1e12
+FIRST_PRICE, PRICE_GROWTH = 1e-3, 3.0
 
 
 def harmonic_gap(iteration: int) -> float:
@@ -37,6 +38,7 @@ class Goal:
     ) -> None:
         self.model, self.soft, self.gap_left = model, soft, gap_left
         self.leveled = model.is_strict & ~soft
+        self.exact = self.leveled  # the rows that a feasible point meets with no tolerance
         self.priced = soft | model.is_term
         self.linear = ~self.leveled & ~self.priced
         self.first_gap = np.where(self.leveled, -point.rows / 2, 0.0)
@@ -69,7 +71,7 @@ class Goal:
         upper = np.where(self.priced, weights, np.inf)
         return np.where(self.model.is_two_sided, -upper, 0.0), upper
 
-    def calibrate(self, slopes: Slopes) -> None:
+    def calibrate(self, point: Point, slopes: Slopes) -> None:
         """Keep the weights within reach of the multipliers that these slopes suggest."""
         if not self.soft.any():
             return
@@ -111,7 +113,7 @@ class FeasibilityGoal(Goal):
         self, model: Model, point: Point, slopes: Slopes, margin: float, equalities_too: bool
     ) -> None:
         super().__init__(model, point, model.is_strict | has_no_interior(model), harmonic_gap)
-        self.equalities_too = equalities_too
+        self.equalities_too, self.exact = equalities_too, model.is_strict
         size = max(1.0, float(np.abs(point.x).max(initial=0.0)))
         scales = np.maximum(slopes.row_norms, 1e-2 * np.abs(point.rows) / size)
         self.scales = np.where(scales > 0, scales, 1.0)
@@ -121,7 +123,7 @@ class FeasibilityGoal(Goal):
         )
         self.anchors = np.where(model.is_strict, -margin * reach, 0.0)
 
-    def calibrate(self, slopes: Slopes) -> None:
+    def calibrate(self, point: Point, slopes: Slopes) -> None:
         """The weights stay as they are."""
 
     def is_reached(self, point: Point, slopes: Slopes) -> bool:
@@ -132,6 +134,26 @@ class FeasibilityGoal(Goal):
         # Well inside, so that rounding cannot pass a set without interior.
         inside = (point.rows <= self.anchors / 100) & is_strictly_inside(point, slopes)
         return bool(inside[self.model.is_strict].all())
+
+
+class ApproachGoal(FeasibilityGoal):
+    """Minimise the objective with every row a penalty, from low weights, until all are strict.
+
+    The nearest feasible point may lie in a poor basin. Under low weights the objective has a say in
+    which one is entered.
+    """
+
+    objective_weight = 1.0
+
+    def __init__(self, model: Model, point: Point, slopes: Slopes, margin: float) -> None:
+        super().__init__(model, point, slopes, margin, equalities_too=False)
+        self._distance_weights = self.weights
+        # The price of a unit of distance, relative to the objective's slope.
+        self.price, self._slope = FIRST_PRICE / PRICE_GROWTH, slopes.objective_norm or 1.0
+
+    def calibrate(self, point: Point, slopes: Slopes) -> None:
+        self.price *= PRICE_GROWTH
+        self.weights = self.price * self._slope * self._distance_weights + self.model.is_term
 
 
 def is_strictly_inside(point: Point, slopes: Slopes, margin: float = LEVEL_FLOOR / 100) -> Array:

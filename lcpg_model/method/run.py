@@ -8,16 +8,24 @@ import numpy as np
 from lcpg_model.arrays import Array, largest
 from lcpg_model.method import starts
 from lcpg_model.method.context import Context
+from lcpg_model.method.curvature import DENSE_SIZE
 from lcpg_model.method.driver import descend
-from lcpg_model.method.goal import FeasibilityGoal, Goal, has_no_interior, is_strictly_inside
+from lcpg_model.method.goal import (
+    ApproachGoal,
+    FeasibilityGoal,
+    Goal,
+    has_no_interior,
+    is_strictly_inside,
+)
 from lcpg_model.method.journal import Ending, Iterate, Stop
-from lcpg_model.method.stopping import FeasibilityJudge, Judge, OptimalityJudge
+from lcpg_model.method.stopping import ApproachJudge, FeasibilityJudge, Judge, OptimalityJudge
 from lcpg_model.oracles.model import Model, Point, Slopes
 
 # How far a failed search for a feasible point moves before each new try, relative to the point.
 RETRY_RADII = (1e-2, 0.3, 1.0, 1.0, 3.0, 3.0, 10.0)
 # The margins inside the inequalities that the feasibility phase aims at, in turn.
 MARGINS = (1e-3, 1e-6, 1e-9)
+MANY_VIOLATIONS = 10
 PROBE_RADII = (0.1, 0.5)
 
 
@@ -79,6 +87,8 @@ class Run:
         point, slopes = admitted
         soft = has_no_interior(self.model)
         if thorough or not is_strictly_inside(point, slopes)[self.model.is_strict].all():
+            if not thorough:
+                point, slopes = self._approach(point, slopes)
             searcher, without_interior = self._find_interior(self.model, point, slopes, thorough)
             if without_interior is None:
                 return Ending.NOT_FEASIBLE, searcher
@@ -86,6 +96,22 @@ class Run:
         goal = Goal(self.model, point, soft, self.context.gap_left)
         judge = OptimalityJudge(self.context, goal)
         return descend(self.context, goal, point, slopes, judge), judge
+
+    def _approach(self, point: Point, slopes: Slopes) -> tuple[Point, Slopes]:
+        """Where a penalised descent first becomes feasible; the same point if it does not."""
+        options, goal = self.context.options, ApproachGoal(self.model, point, slopes, MARGINS[0])
+        # There is a basin to choose only if many rows are well off. Under low weights an affine
+        # objective would just run away.
+        far_off = (point.rows > -10 * goal.anchors)[self.model.is_strict].sum()
+        has_choice = far_off >= MANY_VIOLATIONS and not (
+            self.model.is_convex or self.model.has_affine_objective
+        )
+        if not has_choice or options.is_stochastic or options.step == "fixed":
+            return point, slopes
+        judge = ApproachJudge(self.context, goal, reports=True)
+        if descend(self.context, goal, point, slopes, judge) is Ending.REACHED:
+            return judge.point, judge.slopes
+        return point, slopes
 
     def _find_interior(
         self, model: Model, point: Point, slopes: Slopes, thorough: bool = False
@@ -154,7 +180,9 @@ class Run:
         if self.model.is_convex or ending not in at_rest or not isinstance(judge, OptimalityJudge):
             return ending, judge
         movable = self.model.box[0] < self.model.box[1]
-        unfelt = (judge.felt[movable] <= 1e-5 * max(largest(judge.felt), judge.unit)).any()
+        # Among many variables, some feel little force by chance.
+        faint = 1e-5 if self.model.size <= DENSE_SIZE else 1e-10
+        unfelt = (judge.felt[movable] <= faint * max(largest(judge.felt), judge.unit)).any()
         if not (judge.visits <= 2 or unfelt or ending is Ending.STALLED):
             return ending, judge
         journal, best = self.context.journal, judge.iterate

@@ -47,7 +47,7 @@ class Stepper:
 
     def subproblem(self, iteration: int, point: Point, slopes: Slopes) -> Subproblem:
         goal, model, weight = self.goal, self.model, self.goal.objective_weight
-        goal.calibrate(slopes)
+        goal.calibrate(point, slopes)
         self._iteration = iteration
         self._levels = goal.levels(iteration, point, slopes, self._precision)
         local = self.curvature.adapts and sp.issparse(slopes.jacobian)

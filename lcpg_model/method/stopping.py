@@ -5,7 +5,7 @@ import numpy as np
 from lcpg_model.arrays import Array, largest
 from lcpg_model.method.certificate import FEASIBILITY, Residuals, RowScales, residuals
 from lcpg_model.method.context import Context
-from lcpg_model.method.goal import Goal
+from lcpg_model.method.goal import ApproachGoal, Goal
 from lcpg_model.method.journal import Ending, Iterate
 from lcpg_model.method.step import Proposal
 from lcpg_model.oracles.model import Point, Slopes
@@ -14,6 +14,7 @@ from lcpg_model.oracles.rows import Kind
 # Steps in a row that gain nothing before the curvature is forgotten, and then before giving up.
 PATIENCE = 12
 FEASIBILITY_STEPS = 300
+LAST_PRICE = 1e3
 # Growth beyond the start's own scale that is taken for unboundedness.
 FAR = 1e13
 
@@ -36,7 +37,7 @@ class Judge:
     def arrive(self, point: Point, slopes: Slopes) -> Ending | None:
         model, exact = (
             self.model,
-            self.goal.leveled if self.goal.objective_weight else self.model.is_strict,
+            self.goal.exact,
         )
         self.point, self.slopes = point, slopes
         self.visits += 1
@@ -94,6 +95,20 @@ class FeasibilityJudge(Judge):
         merit = self.goal.merit(self.point)
         at_rest = proposal.decrease <= 1e-9 * merit or not proposal.is_significant
         return Ending.STALLED if at_rest else None
+
+
+class ApproachJudge(FeasibilityJudge):
+    goal: ApproachGoal
+
+    @property
+    def is_idle(self) -> bool:
+        return False
+
+    def examine(self, proposal: Proposal | None) -> Ending | None:
+        return Ending.STALLED if self.goal.price > LAST_PRICE else None
+
+    def give_up(self) -> Ending | None:
+        return None  # the price is still rising
 
 
 class OptimalityJudge(Judge):
