@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from concurrent.futures import Executor
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any
@@ -19,6 +18,7 @@ _CHOICES = {
 }
 _LEAST_INTEGER = {"max_iter": 0, "seed": 0, "best_of": 1, "batch_size": 1}
 _POSITIVE = ("tol", "time_limit", "strong_convexity")
+_HUGE = 1e38  # compares with any float type, and with integers too large for one
 _FLAGS = ("verbose", "warm_start", "inexact")
 
 
@@ -74,15 +74,17 @@ def _checked(name: str, value: Any) -> Any:
     if name in _CHOICES and not (isinstance(value, str) and value in _CHOICES[name]):
         raise OptionError(f"{name}={value!r} is unknown.{suggestion(value, _CHOICES[name])}")
     if name in _LEAST_INTEGER:
-        if not (is_number and isinstance(value, Integral) and int(value) >= _LEAST_INTEGER[name]):
+        is_whole = is_number and abs(value) < math.inf and value == int(value)  # 1e4 counts
+        if not (is_whole and value >= _LEAST_INTEGER[name]):
             raise refuse(f"an integer of at least {_LEAST_INTEGER[name]}")
         return int(value)
     if name in _POSITIVE:
-        if not (is_number and value > 0 and (name == "time_limit" or math.isfinite(value))):
+        is_unlimited = is_number and value >= _HUGE
+        if not (is_number and value > 0) or (is_unlimited and name != "time_limit"):
             raise refuse("a positive number")
         if name == "tol" and value >= 1:
             raise refuse("below 1, since it is relative")
-        return float(value)
+        return math.inf if is_unlimited else float(value)
     if name in _FLAGS:
         if not isinstance(value, Integral | np.bool_):
             raise refuse("True or False")
@@ -97,6 +99,6 @@ def _checked(name: str, value: Any) -> Any:
         raise refuse("a dict of the solver's own options")
     if name == "callback" and not callable(value):
         raise refuse("a function of one iterate")
-    if name == "executor" and not (isinstance(value, Executor) or hasattr(value, "submit")):
+    if name == "executor" and (isinstance(value, type) or not hasattr(value, "submit")):
         raise refuse("a concurrent.futures.Executor or a Dask Client")
     return value

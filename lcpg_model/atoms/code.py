@@ -103,7 +103,10 @@ def finite_sum(fun: Callable[..., Any], x: Any, *data: Any, lipschitz: float | N
 def _by_rows(data: Any) -> Any:
     if is_dask_array(data):
         return data
-    array = sp.csr_array(data) if sp.issparse(data) else np.asarray(data)
+    try:
+        array = sp.csr_array(data) if sp.issparse(data) else np.asarray(data)
+    except ValueError:
+        raise ModelError("The data of lm.finite_sum has rows of different lengths.") from None
     if array.dtype.kind in "fc" and (found := first_not_finite(array)):
         raise ModelError(f"The data of lm.finite_sum holds {found}. Clean it.")
     return array

@@ -1,9 +1,11 @@
 """The paper's global constants, for `step="fixed"`: an upper bound on each row's curvature."""
 
-import numpy as np
-import scipy.sparse.linalg as sla
+from collections.abc import Callable
 
-from lcpg_model.arrays import Array, dense
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from lcpg_model.arrays import Array, dense, largest
 from lcpg_model.compiler.compiled import Compiled
 from lcpg_model.compiler.survey import describe
 from lcpg_model.errors import OptionError
@@ -12,8 +14,9 @@ from lcpg_model.oracles.affine import ENTRY_MASK, NODE_SHIFT, Affine, add
 from lcpg_model.oracles.graph import NONLINEAR, Graph, Mode, Node
 from lcpg_model.oracles.tape import Sweep, Tape
 
-# Up to this many variables the Hessian is formed; beyond, only its products are.
-FORMED_SIZE = 20
+# Hessian products are differences of gradients this far out, where linear terms cost no digits.
+FAR = 2.0**200
+FEWEST_STEPS, MOST_STEPS = 16, 1024
 
 
 def fixed_constants(source: Compiled) -> Array:
@@ -59,7 +62,7 @@ def upper_curvature(graph: Graph, row: Affine) -> float:
                 "can be derived. Give it with lm.smooth(term, lipschitz=...) or a blackbox's "
                 "lipschitz=, keep a convex term with lm.prox, or use step='adaptive'."
             )
-    return given + (max(_top_eigenvalue(graph, add(majorant)), 0.0) if majorant else 0.0)
+    return given + (_top_eigenvalue(graph, add(majorant)) if majorant else 0.0)
 
 
 def _is_exact(graph: Graph, node: Node) -> bool:
@@ -88,19 +91,33 @@ def _top_eigenvalue(graph: Graph, quadratic: Affine) -> float:
         return dense(sweep(tape.run(x))[0])[0]
 
     at_zero = gradient(np.zeros(size))
-    probe = np.random.default_rng(0).standard_normal(size)
-    image = gradient(probe) - at_zero
-    used = np.flatnonzero(image)
-    if not used.size:
-        return 0.0
 
     def product(direction: Array) -> Array:
-        x = np.zeros(size)
-        x[used] = direction.ravel()
-        return (gradient(x) - at_zero)[used]
+        return (gradient(FAR * direction) - at_zero) / FAR
 
-    if used.size <= FORMED_SIZE:
-        return float(np.linalg.eigvalsh([product(unit) for unit in np.eye(used.size)])[-1])
-    operator = sla.LinearOperator((used.size, used.size), matvec=product, dtype=float)
-    top = float(sla.eigsh(operator, 1, which="LA", v0=probe[used], tol=1e-6)[0][0])
-    return top + 1e-6 * abs(top)  # Lanczos approaches from below
+    return _lanczos(product, size)
+
+
+def _lanczos(product: Callable[[Array], Array], size: int) -> float:
+    """The greatest eigenvalue of a symmetric map, or 0 if none is positive.
+
+    ARPACK waits for the eigenvector, which never settles in a cluster such as a difference
+    operator's. The value's own error falls at least as 1 / steps^2, so its rise over the last half
+    of the steps covers what is left.
+    """
+    vector = np.random.default_rng(0).standard_normal(size)
+    vector /= np.linalg.norm(vector)
+    before, diagonal, beside, top = np.zeros(size), [], [0.0], -np.inf
+    for steps in range(1, MOST_STEPS + 1):
+        image = product(vector) - beside[-1] * before
+        diagonal.append(float(image @ vector))
+        image -= diagonal[-1] * vector
+        beside.append(float(np.linalg.norm(image)))
+        is_exhausted = beside[-1] <= 1e-12 * max(abs(diagonal[-1]), beside[-2])
+        if is_exhausted or (steps >= FEWEST_STEPS and steps.bit_count() == 1):
+            spectrum = eigvalsh_tridiagonal(diagonal, beside[1:-1])
+            rise, top = 0.0 if is_exhausted else spectrum[-1] - top, spectrum[-1]
+            if rise <= 1e-6 * largest(spectrum):
+                break
+        before, vector = vector, image / beside[-1]
+    return float(top + max(rise, 0.0)) if top > 1e-12 * largest(spectrum) else 0.0

@@ -1,6 +1,6 @@
 """Recognises the objective's sums over data rows, so that stochastic methods can sample them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import cvxpy as cp
@@ -30,10 +30,15 @@ class NotRowwise(Exception):
     pass
 
 
-def replace_sums_over_rows(lower: Lowering, objective: Any) -> list[RowLoss]:
-    """Makes `lower` turn each such sum into one node that can be sampled."""
+def replace_sums_over_rows(
+    lower: Lowering, objective: Any, constraints: Iterable[Any] = ()
+) -> list[RowLoss]:
+    """Makes `lower` turn each such sum into one node that can be sampled.
+
+    A sum that the constraints share is left whole, since they read all its rows anyway.
+    """
     losses = []
-    for term, entries, finish in _sums(objective, lower.survey):
+    for term, entries, finish in _sums(objective, lower.survey, _ids_below(constraints)):
         try:
             row = _Row(lower.survey, entries.shape[0])
             loss = row.compile(cp.sum(finish(row)))
@@ -48,15 +53,26 @@ def replace_sums_over_rows(lower: Lowering, objective: Any) -> list[RowLoss]:
     return losses
 
 
-def _sums(objective: Any, survey: Survey) -> Iterator[tuple[Any, Any, Any]]:
-    """Each additive term that sums entries: the term, the entries, and one row's share of it."""
-    pending = [objective]
+def _ids_below(roots: Iterable[Any]) -> set[int]:
+    found, pending = set(), list(roots)
     while pending:
-        term = pending.pop()
+        if id(item := pending.pop()) not in found:
+            found.add(id(item))
+            pending += item.args
+    return found
+
+
+def _sums(objective: Any, survey: Survey, skipped: set[int]) -> Iterator[tuple[Any, Any, Any]]:
+    """Each additive term that sums entries: the term, the entries, and one row's share of it."""
+    pending, seen = [objective], set(skipped)
+    while pending:
+        if id(term := pending.pop()) in seen:
+            continue
+        seen.add(id(term))
         varying = [arg for arg in term.args if survey.contents(arg) & HAS_VARIABLE]
-        first = term.args[0] if term.args else None
         if term.size != 1 or not varying or term.is_complex():
             continue
+        first = term.args[0]
         if isinstance(term, cp.Sum) and first.size > 1:
             yield term, first, lambda row, e=first: row.of(e)
         elif isinstance(term, cp.quad_over_lin) and first.size > 1 and varying[-1] is first:
@@ -71,20 +87,25 @@ def _sums(objective: Any, survey: Survey) -> Iterator[tuple[Any, Any, Any]]:
             and isinstance(first, cp.Pnorm)
             and first.p == 2
         ):
-            yield term, first.args[0], lambda row, e=first.args[0]: cp.square(row.of(e))
+            (entries,) = first.args
+            while isinstance(entries, cp.reshape):  # as in the Frobenius norm
+                (entries,) = entries.args
+            if entries.size > 1:
+                yield term, entries, lambda row, e=entries: cp.square(row.of(e))
         elif type(term) is MulExpression and all(arg.ndim == 1 for arg in term.args):
             yield term, first, lambda row, t=term: cp.multiply(*map(row.of, t.args))
-        elif isinstance(term, AddExpression | NegExpression | Smooth | cp.Sum):
-            pending += varying
-        elif len(varying) == 1 and (
-            isinstance(term, cp.multiply)
-            or (isinstance(term, DivExpression) and varying[0] is first)
+        elif isinstance(term, AddExpression | NegExpression | Smooth | cp.Sum) or (
+            len(varying) == 1
+            and (
+                isinstance(term, cp.multiply)
+                or (isinstance(term, DivExpression) and varying[0] is first)
+            )
         ):
             pending += varying
 
 
 class _Row:
-    """Rewrites an expression with `count` rows for a single row, with variables for its inputs."""
+    """Rewrites an expression with `count` rows for one row, with variables for its inputs."""
 
     def __init__(self, survey: Survey, count: int) -> None:
         self.survey, self.count = survey, count
@@ -118,14 +139,16 @@ class _Row:
         def is_data(item: Any) -> bool:
             return not self.survey.contents(item) & HAS_VARIABLE
 
-        if isinstance(expr, Promote | cp.broadcast_to):
-            (arg,) = expr.args
+        def broadcast(arg: Any) -> Any:
             per_row = arg.ndim == expr.ndim and arg.shape[0] == self.count
-            return cp.broadcast_to(self.of(arg) if per_row else self.shared(arg), shape)
+            return self.of(arg) if per_row else self.shared(arg)
+
+        if isinstance(expr, Promote | cp.broadcast_to):
+            return cp.broadcast_to(broadcast(expr.args[0]), shape)
         if is_data(expr):
             return self._input(shape, lambda: expr.value, None)
         if isinstance(expr, _ENTRYWISE):
-            return expr.copy([self.of(arg) for arg in expr.args])
+            return expr.copy([broadcast(arg) for arg in expr.args])
         if type(expr) is MulExpression:
             left, right = expr.args
             if left.ndim == 2 and is_data(left):
@@ -151,7 +174,8 @@ class _Row:
         needed = {source for node in graph.nodes for arg in node.args for source in arg.sources}
         nodes = [graph.nodes[source] for source in (needed | set(vector.sources)) - {0}]
         runs_in_batches = all(node.op.family is not None for node in graph.nodes[1:])
-        smooth = not any(node.keepable for node in nodes)
+        # A smoothed kink stays in view, for its side to be checked and its error certified.
+        smooth = not any(node.keepable or node.op.accuracy for node in nodes)
         if not (reads_matrix and runs_in_batches and smooth and graph.degree(vector) == NONLINEAR):
             raise NotRowwise
         return RowLoss(graph, vector, self._inputs, self.count)

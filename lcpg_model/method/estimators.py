@@ -115,9 +115,12 @@ class Stochastic(Estimator):
             rose = not point.objective <= self._checkpoint.objective + self._mending(point)
             point = self._checkpoint if rose else point
             self._size *= GROWTH_AFTER_RISE if rose else GROWTH_PER_CHECKPOINT
+            if rose:  # a batch that was given far too small is not worth doubling
+                self._size = max(self._size, self._round)
+        if self._adapts:
             self.is_sampling = self._size < self._count / 2
         self._checkpoint, self._first_decrease = point, 0.0
-        self._steps_left = math.ceil(self._count / self._size)
+        self._steps_left = self._steps_for_one_pass()
         restarts = self._reduces_variance and (self._adapts or self._round_left <= 0)
         if restarts:
             self._estimated = point
@@ -127,6 +130,12 @@ class Stochastic(Estimator):
             self._round_left = self._steps_left if self._adapts else self._round
         self.only_observes = self.is_sampling and not restarts
         return point
+
+    def _steps_for_one_pass(self) -> int:
+        batches = self._count / self._size
+        if self._adapts and not self._reduces_variance:  # the batch grows on the way
+            batches = math.log1p(batches * (GROWTH_PER_STEP - 1)) / math.log(GROWTH_PER_STEP)
+        return math.ceil(batches)
 
     def _mending(self, point: Point) -> float:
         assert self._checkpoint is not None

@@ -1,7 +1,6 @@
 """The populations that users give as code: rows in memory, rows on Dask workers, random draws."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -47,30 +46,43 @@ class DaskRows:
 
     def __init__(self, code: Code, data: list[Any]) -> None:
         self.code, self.data, self.count = code, data, int(data[0].shape[0])
+        self._placed: _Placed | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_blocks"}
-
-    @cached_property
-    def _blocks(self) -> list[tuple[int, list[Any]]]:
-        import dask
-        import dask.array as da
-
-        lengths = next(part for part in self.data if is_dask_array(part)).chunks[0]
-        arrays = [
-            da.asarray(part).rechunk((lengths, *[-1] * (part.ndim - 1))) for part in self.data
-        ]
-        # Held by the workers from here on; the scheduler rebuilds the blocks of one that dies.
-        blocks = zip(*(array.to_delayed().ravel() for array in dask.persist(*arrays)))
-        return list(zip(np.cumsum([0, *lengths]).tolist(), map(list, blocks)))
+        return vars(self) | {"_placed": None}
 
     def mean(self, point: Array, sample: Sample | None) -> tuple[float, Array]:
         import dask
+        from dask.base import get_scheduler
 
+        scheduler = get_scheduler(collections=self.data)
+        if self._placed is None or self._placed.scheduler != scheduler:  # another Client took over
+            self._placed = _Placed(self.data, scheduler)
         call = dask.delayed(_BlockSum(self.code, point, sample, self.count), pure=False)
-        sums = dask.compute(*(call(start, *parts) for start, parts in self._blocks))
-        total = np.sum(sums, axis=0) / (sample.size if sample else self.count)
+        tasks = [call(start, *parts) for start, parts in self._placed.blocks]
+        total = np.sum(dask.compute(*tasks), axis=0) / (sample.size if sample else self.count)
         return float(total[0]), total[1:]
+
+
+class _Placed:
+    """Aligned blocks, held by the workers. The scheduler rebuilds those of a worker that dies."""
+
+    def __init__(self, data: list[Any], scheduler: Any) -> None:
+        import dask
+        import dask.array as da
+
+        lengths = next(part for part in data if is_dask_array(part)).chunks[0]
+        arrays = []
+        for part in data:
+            chunks = (lengths, *part.shape[1:])
+            if is_dask_array(part):
+                arrays.append(part.rechunk(chunks))
+            else:
+                arrays.append(da.from_array(part, chunks, name=False, asarray=False))
+        self.scheduler = scheduler
+        self._arrays = dask.persist(*arrays)  # the workers drop the blocks when these are freed
+        blocks = zip(*(array.to_delayed(optimize_graph=False).ravel() for array in self._arrays))
+        self.blocks = list(zip(np.cumsum([0, *lengths]).tolist(), blocks))
 
 
 class _BlockSum:

@@ -45,17 +45,10 @@ class RowLoss:
         else:
             # Slicing a sparse matrix copies it.
             piece = self.count if any(map(sp.issparse, self._data)) else PIECE
-            sums = (
-                sum(
-                    self._sum(
-                        point,
-                        self._rows(slice(start, start + piece)),
-                        min(piece, self.count - start),
-                    )
-                    for start in range(0, self.count, piece)
-                )
-                / self.count
-            )
+            sums = np.zeros(1 + point.size)
+            for start in range(0, self.count, piece):
+                stop = min(start + piece, self.count)
+                sums += self._sum(point, self._rows(slice(start, stop)), stop - start) / self.count
         return float(sums[0]), sums[1:]
 
     def _rows(self, rows: Any) -> list[Any]:

@@ -46,7 +46,7 @@ class SampledMean(Op):
         self.use(None)
 
     def use(self, sample: Sample | None, known: Reading | None = None) -> None:
-        """From now on evaluate over `sample`, plus the affine term that makes it agree with `known`."""
+        """From now on evaluate over `sample`, plus the affine term that matches it to `known`."""
         self._sample, self._is_held = sample, False
         self._last: Reading | None = None
         self._correction: Reading | None = None

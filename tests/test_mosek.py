@@ -1,0 +1,82 @@
+"""MOSEK: the choice and the error run anywhere, the rest where it is installed or licensed."""
+
+import importlib.machinery
+import sys
+import types
+from unittest import mock
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import lcpg_model as lm
+from lcpg_model.subproblem.choice import Needs, conic_name, mosek_obstacle
+from reproductions import qcqp
+
+
+@pytest.fixture(autouse=True)
+def fresh_probe():
+    mosek_obstacle.cache_clear()
+    yield
+    mosek_obstacle.cache_clear()
+
+
+@pytest.fixture
+def checkout(monkeypatch):
+    """The licence check of a stand-in package."""
+    module = types.ModuleType("mosek")
+    module.__spec__ = importlib.machinery.ModuleSpec("mosek", None)
+    module.Error, module.Env, module.feature = PermissionError, mock.MagicMock(), mock.Mock()
+    module.Env().__exit__.return_value = False
+    monkeypatch.setitem(sys.modules, "mosek", module)
+    return module.Env().__enter__().checkoutlicense
+
+
+def cone_model():
+    x = cp.Variable((2, 2), symmetric=True)
+    return cp.Problem(cp.Minimize(cp.sum_squares(x - np.diag([1, -1]))), [x >> 0])
+
+
+def test_not_installed(monkeypatch):
+    monkeypatch.setitem(sys.modules, "mosek", None)
+    with pytest.raises(lm.OptionError, match="not installed"):
+        lm.solve(cone_model(), solver="MOSEK")
+
+
+def test_no_licence(checkout):
+    checkout.side_effect = PermissionError("no file")
+    result = lm.solve(cone_model())
+    assert (result.solver, result.value) == ("CLARABEL", pytest.approx(1, rel=1e-5))
+    with pytest.raises(lm.OptionError, match=r"licence.*no file.*MOSEKLM_LICENSE_FILE"):
+        lm.solve(cone_model(), solver="MOSEK")
+    assert checkout.call_count == 1
+
+
+def test_a_licence_makes_it_the_choice(checkout):
+    assert conic_name(Needs(general="a cone")) == "MOSEK"
+
+
+def paper_model(convex):
+    return qcqp.build(qcqp.generate(30, convex, seed=0, nonzeros_per_row=3))[0]
+
+
+def test_problem_data_is_sparse_and_has_second_order_cones_only():
+    pytest.importorskip("mosek")
+    data = (
+        lm.reformulate(paper_model(False), step="fixed").subproblem().get_problem_data("MOSEK")[0]
+    )
+    dims = data[cp.settings.PARAM_PROB].cone_dims
+    assert dims.soc
+    assert not (dims.exp or dims.psd or dims.p3d)
+    assert np.isfinite(data["A"].data).all()
+    assert data["A"].nnz < 30 * 25
+
+
+@pytest.mark.parametrize("convex", [True, False])
+def test_solves_the_papers_qcqp(convex):
+    if obstacle := mosek_obstacle():
+        pytest.skip(obstacle)
+    result = lm.solve(paper_model(convex), solver="MOSEK")
+    assert result.solver == "MOSEK"
+    assert all(record.feasible for record in result.history)
+    assert result.value == pytest.approx(lm.solve(paper_model(convex)).value, rel=1e-5)
