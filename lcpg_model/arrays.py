@@ -9,6 +9,18 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a 2-D NumPy array or a SciPy CSR array
 
+# Up to this many entries, a dense operation takes less time than SciPy's sparse call overhead.
+SMALL = 20_000
+DENSE_FILL = 0.2
+
+
+def prefers_dense(entries: int, shape: tuple[int, int]) -> bool:
+    return shape[0] * shape[1] <= max(SMALL, entries / DENSE_FILL)
+
+
+def stored_entries(matrix: Matrix) -> int:
+    return matrix.nnz if sp.issparse(matrix) else matrix.size
+
 
 def dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)

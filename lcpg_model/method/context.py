@@ -8,7 +8,7 @@ import numpy as np
 from lcpg_model.arrays import Array
 from lcpg_model.method import curvature
 from lcpg_model.method.estimators import Estimator
-from lcpg_model.method.goal import Goal, geometric_gap, harmonic_gap
+from lcpg_model.method.goal import ApproachGoal, Goal, geometric_gap, harmonic_gap
 from lcpg_model.method.journal import Journal
 from lcpg_model.options import Options
 from lcpg_model.oracles.model import Point, Slopes
@@ -61,4 +61,5 @@ class Context:
             return curvature.DenseQuasiNewton(scale, rows, np.maximum(np.abs(point.x), 1.0), known)
         if self.options.solver == "NATIVE":
             known = None
-        return curvature.LimitedQuasiNewton(scale, rows, known)
+        # While the prices change at every step, so does the Lagrangian.
+        return curvature.LimitedQuasiNewton(scale, rows, known, not isinstance(goal, ApproachGoal))

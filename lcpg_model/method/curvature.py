@@ -100,9 +100,9 @@ class DenseQuasiNewton(Curvature):
 class LimitedQuasiNewton(Diagonal):
     """Limited-memory BFGS on the Lagrangian, starting from `scale I + known`."""
 
-    def __init__(self, scale: float, rows: int, known: Matrix | None) -> None:
+    def __init__(self, scale: float, rows: int, known: Matrix | None, remembers: bool) -> None:
         super().__init__(scale, np.zeros(rows))
-        self.known = known
+        self.known, self._remembers = known, remembers
         self._pairs: list[tuple[Array, Array]] = []  # unit steps, and the changes they made
         self._learned = Metric(scale, matrix=known)
 
@@ -130,7 +130,7 @@ class LimitedQuasiNewton(Diagonal):
         else:  # no curvature to go by, so the steps lengthen
             floor = 0.0 if self.known is None else 1e-8 * float(self.known.diagonal().max())
             self.scale = max(0.25 * self.scale, floor)
-        if step @ change > 1e-3 * np.linalg.norm(change[moving]):
+        if self._remembers and step @ change > 1e-3 * np.linalg.norm(change[moving]):
             self._pairs = [*self._pairs[1 - MEMORY :], (step, change)]
         else:
             self._pairs = []

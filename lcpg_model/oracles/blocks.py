@@ -7,19 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix, dense
-
-# Up to this many entries, a dense operation takes less time than SciPy's sparse call overhead.
-SMALL = 20_000
-DENSE_FILL = 0.2
-
-
-def prefers_dense(entries: int, shape: tuple[int, int]) -> bool:
-    return shape[0] * shape[1] <= max(SMALL, entries / DENSE_FILL)
-
-
-def stored_entries(matrix: Matrix) -> int:
-    return matrix.nnz if sp.issparse(matrix) else matrix.size
+from lcpg_model.arrays import SMALL, Array, Matrix, dense, prefers_dense, stored_entries
 
 
 class Block:

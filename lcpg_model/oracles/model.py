@@ -6,9 +6,16 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix, dense, row_norms, stack_rows
+from lcpg_model.arrays import (
+    Array,
+    Matrix,
+    dense,
+    prefers_dense,
+    row_norms,
+    stack_rows,
+    stored_entries,
+)
 from lcpg_model.oracles.affine import Affine, concatenate
-from lcpg_model.oracles.blocks import prefers_dense, stored_entries
 from lcpg_model.oracles.graph import NONLINEAR, VARIABLES, Graph
 from lcpg_model.oracles.kept import ArgumentSweeps, KeptTerms
 from lcpg_model.oracles.rows import Kind, Side, tighten
@@ -209,4 +216,9 @@ def _best_storage(matrix: Matrix) -> Matrix:
 
 
 def _first_and_rest(matrix: Matrix) -> tuple[Array, Matrix]:
-    return dense(matrix[:1])[0], matrix[1:]
+    if not sp.issparse(matrix):
+        return matrix[0], matrix[1:]
+    end, (count, size) = matrix.indptr[1], matrix.shape
+    rest = matrix.data[end:], matrix.indices[end:], matrix.indptr[1:] - end
+    first = np.bincount(matrix.indices[:end], matrix.data[:end], size).astype(float)
+    return first, sp.csr_array(rest, shape=(count - 1, size))

@@ -17,6 +17,7 @@ from lcpg_model.subproblem.data import Request, Solution, Solver, Subproblem
 from lcpg_model.subproblem.direct import DirectClarabel
 from lcpg_model.subproblem.dual_newton import DualNewton
 from lcpg_model.subproblem.interior_point import InteriorPoint
+from lcpg_model.subproblem.lagrangian import SparseLagrangian
 
 OWN_SOLVERS: dict[str, Any] = {"NATIVE": DualNewton, "IPM": InteriorPoint, "CONEX": ConEx}
 # benchmarks/subproblems.py measures where dual Newton stops being the fastest.
@@ -74,7 +75,9 @@ class Automatic:
         if problem.kept or problem.cones:
             return [*direct, Conic(conic_name(self._needs))]
         rows = problem.values.size
-        if rows <= DUAL_NEWTON_ROWS and not sp.issparse(problem.metric.matrix):
+        if rows <= DUAL_NEWTON_ROWS and (
+            not sp.issparse(problem.metric.matrix) or SparseLagrangian.applies(problem)
+        ):
             return [self._newton, self._interior]
         if rows > DUAL_NEWTON_ROWS and sp.issparse(problem.jacobian):
             return [*direct, self._interior]

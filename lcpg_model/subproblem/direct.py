@@ -55,6 +55,7 @@ class _Assembly:
         counts = np.bincount(kinds, minlength=2).tolist()
         cones = [clarabel.ZeroConeT(counts[EQUAL]), clarabel.NonnegativeConeT(counts[BELOW])]
         settings = clarabel.DefaultSettings()
+        settings.equilibrate_enable = settings.presolve_enable = refines
         settings.verbose, settings.iterative_refinement_enable = False, refines
         for name, value in TIGHT_SETTINGS["CLARABEL"].items():
             setattr(settings, name, value if refines else 10 * value)
@@ -111,7 +112,7 @@ class DirectClarabel:
         upper = first <= second
         triangle = first[upper], second[upper], values[upper] * (length**2 / scaling.cost)
         try:
-            # Refining each linear solve takes a third of the time, and is seldom needed.
+            # Equilibrating and refining take half the time, and are seldom needed.
             for refines in (bool(assembly.cone_sizes), True):
                 answer, duals = assembly.solve(triangle, refines)
                 if str(answer.status) == "Solved" or refines:

@@ -1,11 +1,11 @@
 """The NATIVE solver: projected Newton ascent on the dual, which has one variable a row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix, dense, largest, row_norms
+from lcpg_model.arrays import Array, Matrix, dense, largest, prefers_dense, row_norms
 from lcpg_model.subproblem.box_qp import minimise_on_box
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
 from lcpg_model.subproblem.lagrangian import Lagrangian, Minimum, lagrangian_of
@@ -29,10 +29,13 @@ class DualNewton:
         with np.errstate(all="ignore"):
             try:
                 return self._ascend(problem, request)
-            except np.linalg.LinAlgError:
+            except (np.linalg.LinAlgError, RuntimeError):  # SuperLU raises the second
                 return None
 
     def _ascend(self, problem: Subproblem, request: Request) -> Solution | None:
+        if sp.issparse(problem.jacobian) and not problem.is_curved:
+            if prefers_dense(problem.jacobian.nnz, problem.jacobian.shape):
+                problem = replace(problem, jacobian=problem.jacobian.toarray(), local=False)
         lagrangian = lagrangian_of(problem)
         lowest, highest = problem.multiplier_lower, problem.multiplier_upper
         at = _visit(lagrangian, np.clip(request.multipliers, lowest, highest))

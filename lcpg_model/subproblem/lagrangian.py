@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
-from lcpg_model.arrays import Array, Matrix, dense
+from lcpg_model.arrays import Array, Matrix, dense, entry_rows, with_entries
 from lcpg_model.subproblem.box_qp import minimise_on_box, solve_definite
 from lcpg_model.subproblem.data import Subproblem
 
@@ -142,7 +143,52 @@ class DenseLagrangian(Lagrangian):
         return columns @ solve_definite(self._hessian(at.diagonal)[free[:, None], free], columns.T)
 
 
+class SparseLagrangian(Lagrangian):
+    """One sparse factorisation serves a whole solve, provided that no bound comes into play."""
+
+    @staticmethod
+    def applies(problem: Subproblem) -> bool:
+        plain = problem.l1 is None and problem.row_l1 is None and not problem.is_curved
+        return plain and sp.issparse(problem.metric.matrix)
+
+    def __init__(self, problem: Subproblem) -> None:
+        super().__init__(problem)
+        metric, size = problem.metric, problem.center.size
+        self.free = (self.lower < 0) | (self.upper > 0)
+        rows, columns = entry_rows(metric.matrix), metric.matrix.indices
+        entries = metric.matrix.data * (self.free[rows] & self.free[columns])
+        core = with_entries(metric.matrix, entries) + sp.diags_array(
+            np.where(self.free, metric.scale, 1.0)
+        )
+        self._factor = splu(core.T, "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=1)
+        self.typical_curvature = metric.scale + float(entries[rows == columns].sum()) / size
+        self._spread = None
+        if metric.basis is not None and metric.weights is not None:  # by Woodbury's identity
+            spread = self._factor.solve((metric.basis * self.free).T)
+            system = np.eye(metric.weights.size) + metric.weights[:, None] * (metric.basis @ spread)
+            self._spread = spread, np.linalg.solve(system, metric.weights[:, None] * spread.T)
+
+    def _solve(self, right: Array) -> Array:
+        solved = self._factor.solve(right)
+        return (
+            solved if self._spread is None else solved - self._spread[0] @ (self._spread[1] @ right)
+        )
+
+    def minimise(self, linear: Array, diagonal: Array | float, l1: Array | None) -> Minimum:
+        step = self._solve(-linear * self.free)
+        if (step < self.lower).any() or (step > self.upper).any():
+            raise np.linalg.LinAlgError("a bound is met")
+        return Minimum(step, self.free, diagonal)
+
+    def dual_hessian(self, at: Minimum, jacobian: Matrix) -> Array:
+        columns = dense(jacobian) * self.free
+        hessian = columns @ self._solve(columns.T)
+        return (hessian + hessian.T) / 2
+
+
 def lagrangian_of(problem: Subproblem) -> Lagrangian:
+    if SparseLagrangian.applies(problem):
+        return SparseLagrangian(problem)
     if problem.metric.matrix is not None:
         return DenseLagrangian(problem)
     return Lagrangian(problem) if problem.metric.basis is None else LowRankLagrangian(problem)
