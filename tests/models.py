@@ -326,3 +326,7 @@ def two_points_far_apart():
 def mixed_units():
     x, y = scalars(2)
     return minimise(x / 1e4 + 1e3 * y, x * y >= 10, x >= 0, y >= 0), 2
+
+
+# For tests that solve each model many times: without those that need many conic subproblems.
+QUICK = sorted(set(MODELS) - {"bilinear_matrix_inequality", "nonnegative_rank_one"})

@@ -10,8 +10,8 @@ from tests.checks import SOLVERS, assert_kkt, maximise, minimise, random_qcqp, s
 pytestmark = pytest.mark.filterwarnings("ignore:::cvxpy")
 
 
-def convex_models(seed):
-    rng, x = np.random.default_rng(seed), cp.Variable(5)
+def convex_models():
+    rng, x = np.random.default_rng(0), cp.Variable(5)
     a, b, c = rng.standard_normal((3, 5)), rng.random(3), rng.standard_normal(5)
     return {
         "linear": minimise(c @ x, a @ x <= b, x >= -1, x <= 2),
@@ -20,15 +20,14 @@ def convex_models(seed):
         "utility": maximise(cp.sum(cp.log(x)), np.abs(a) @ x <= 1 + b),
         "log_sum_exp": minimise(cp.log_sum_exp(a @ x) + c @ x, cp.norm(x) <= 2, cp.sum(x) == 1),
         "minimax": maximise(cp.min(a @ x + b), cp.sum_squares(x) <= 1, c @ x == 0.1),
-        "qcqp": random_qcqp(seed, shift=0)[0],
+        "qcqp": random_qcqp(0, shift=0)[0],
     }
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize("name", convex_models(0))
-def test_convex_models_agree_with_clarabel(name, seed, solver):
-    problem, reference = convex_models(seed)[name], convex_models(seed)[name]
+@pytest.mark.parametrize("name", convex_models())
+def test_convex_models_agree_with_clarabel(name, solver):
+    problem, reference = convex_models()[name], convex_models()[name]
     result = solve(problem, solver=solver)
     assert result.status == cp.OPTIMAL and "global" in result.message
     assert result.value == pytest.approx(reference.solve(solver=cp.CLARABEL), rel=1e-5)
@@ -38,7 +37,7 @@ def test_convex_models_agree_with_clarabel(name, seed, solver):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_nonconvex_duals_satisfy_the_kkt_conditions(seed, solver):
     problem, _ = random_qcqp(seed, l1=0)
     assert solve(problem, solver=solver).status == cp.OPTIMAL

@@ -47,8 +47,26 @@ ENDINGS = {
 }
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize(("status", "name"), [(s, name) for s in ENDINGS for name in ENDINGS[s]])
+# These need hundreds of subproblems, which take seconds through CVXPY.
+LONG = {
+    "narrowly",
+    "product",
+    "equality",
+    "two circles",
+    "sine",
+    "with a free fall",
+    "sqrt",
+    "along a hyperbola",
+}
+CASES = [
+    (status, name, solver)
+    for status, models in ENDINGS.items()
+    for name in models
+    for solver in ([None] if name in LONG else SOLVERS)
+]
+
+
+@pytest.mark.parametrize(("status", "name", "solver"), CASES)
 def test_a_model_without_a_solution(status, name, solver):
     problem = ENDINGS[status][name](cp.Variable(), cp.Variable())
     result = solve(problem, solver=solver)

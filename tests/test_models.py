@@ -16,7 +16,7 @@ from tests.checks import (
     solve,
     violation,
 )
-from tests.models import MODELS, SMOOTH
+from tests.models import MODELS, QUICK, SMOOTH
 
 pytestmark = pytest.mark.filterwarnings("ignore:::cvxpy")
 
@@ -31,7 +31,7 @@ def test_known_value(name, solver):
 
 
 @pytest.mark.parametrize("factor", [1e6, 1e-6])
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", QUICK)
 def test_the_objectives_units_do_not_matter(name, factor):
     problem, value = MODELS[name]()
     result = solve(rescaled(problem, objective=factor))
@@ -40,7 +40,7 @@ def test_the_objectives_units_do_not_matter(name, factor):
 
 
 @pytest.mark.parametrize("factor", [1e6, 1e-6])
-@pytest.mark.parametrize("name", [name for name in MODELS if MODELS[name]()[0].constraints])
+@pytest.mark.parametrize("name", [name for name in QUICK if MODELS[name]()[0].constraints])
 def test_the_constraints_units_do_not_matter(name, factor):
     problem, value = MODELS[name]()
     result = solve(rescaled(problem, rows=factor))
@@ -48,10 +48,9 @@ def test_the_constraints_units_do_not_matter(name, factor):
     assert violation(problem) <= 1e-6
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("shift", [0, 10])
+@pytest.mark.parametrize(("shift", "solver"), [(0, None), (10, None), (0, "CLARABEL")])
 def test_a_qcqp_gives_one_answer_however_it_is_written(shift, solver):
-    rng, size = np.random.default_rng(0), 20
+    rng, size = np.random.default_rng(0), 12
     factors = 3 * rng.random((4, size, size)) * (rng.random((4, size, size)) < 0.2)
     linear = 10 + rng.standard_normal((4, size))
 

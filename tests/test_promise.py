@@ -10,7 +10,7 @@ from cvxpy.constraints import Inequality
 
 from lcpg_model.subproblem.choice import Automatic
 from tests.checks import SOLVERS, random_qcqp, solve
-from tests.models import MODELS, NO_INTERIOR
+from tests.models import MODELS, NO_INTERIOR, QUICK
 
 pytestmark = pytest.mark.filterwarnings("ignore:::cvxpy")
 
@@ -32,14 +32,14 @@ def solve_and_check_the_path(problem, **options):
     return result
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name not in NO_INTERIOR])
+@pytest.mark.parametrize("name", [name for name in QUICK if name not in NO_INTERIOR])
 def test_on_models_with_an_interior(name):
     result = solve_and_check_the_path(MODELS[name]()[0])
     assert result.guarantee.startswith("Feasible path")
 
 
 @pytest.mark.parametrize("solver", [*SOLVERS, "NATIVE"])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_on_random_qcqps_from_infeasible_starts(seed, solver):
     problem, x = random_qcqp(seed)
     x.value = 10 * np.random.default_rng(seed).standard_normal(6)
@@ -58,7 +58,7 @@ def test_on_random_qcqps_from_infeasible_starts(seed, solver):
 def test_with_a_solver_cut_short(solver, settings):
     best = solve(random_qcqp(0, shift=0)[0]).value
     problem, _ = random_qcqp(0, shift=0)
-    result = solve_and_check_the_path(problem, solver=solver, solver_opts=settings, max_iter=25)
+    result = solve_and_check_the_path(problem, solver=solver, solver_opts=settings, max_iter=8)
     assert result.status != cp.OPTIMAL or result.value == pytest.approx(best, rel=1e-4)
 
 

@@ -36,7 +36,6 @@ STARTS = {
     "kink of the norm": ("range_residual", [0, 0]),
     "outside sqrt's domain": ("concave_cost_near_domain_edge", [-3, -50]),
     "on sqrt's edge": ("concave_cost_near_domain_edge", [0, 0]),
-    "where exp overflows": ("concave_cost_near_domain_edge", [800, 800]),
     "outside entr's domain": ("entropy_on_a_simplex", [-1, 2, 0, 0]),
     "greatest entropy": ("least_entropy", [1 / 3, 1 / 3, 1 / 3]),
     "indefinite under log_det": ("gaussian_likelihood", -np.eye(3)),
@@ -47,8 +46,11 @@ STARTS = {
 }
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("start", STARTS)
+@pytest.mark.parametrize(
+    ("start", "solver"),
+    [(start, None) for start in STARTS]
+    + [(start, "CLARABEL") for start in ("saddle", "on sqrt's edge", "far side of the circle")],
+)
 def test_an_awkward_start(start, solver):
     name, point = STARTS[start]
     problem, value = MODELS[name]()
@@ -79,6 +81,12 @@ def test_slopes_near_overflow_raise_nothing(solver):
     size.value, rate.value = 75.0, -49.0
     start = problem.objective.value
     assert solve(problem, solver=solver, max_iter=20).value <= start
+
+
+def test_a_start_where_a_slack_row_overflows():
+    problem, value = MODELS["concave_cost_near_domain_edge"]()
+    problem.variables()[0].value = np.full(2, 800.0)
+    assert_solved(problem, solve(problem, max_iter=100), value)
 
 
 def test_a_partial_start_picks_the_basin():
