@@ -140,6 +140,8 @@ def _result(session: Session, best: Outcome, work: Any, compile_time: float) -> 
         kkt = KKT(iterate.stationarity, iterate.complementarity, iterate.violation)
         if status in cp.settings.SOLUTION_PRESENT:
             value = iterate.objective
+            if source.smoothing_error(np.zeros_like(iterate.multipliers)):
+                value = source.sense * source.objective_at(iterate.x)
         elif best.ending is Ending.UNBOUNDED:
             value = -np.inf
     return Result(

@@ -11,7 +11,7 @@ from cvxpy.constraints import PSD
 from lcpg_model.arrays import Array, dense
 from lcpg_model.compiler.builder import Builder, same_values
 from lcpg_model.compiler.cones import Cones, is_semidefinite
-from lcpg_model.compiler.cvxpy_internals import value_of
+from lcpg_model.compiler.cvxpy_internals import value_of, values_preserved
 from lcpg_model.compiler.layout import Layout
 from lcpg_model.compiler.lowering import Lowering
 from lcpg_model.compiler.rows import ALGEBRAIC, Rows, constraint_rows, objective_rows
@@ -64,7 +64,7 @@ class Compiled:
         parts = [self.objective, *self.constraints]
         build = Builder(self.graph, lambda: all(part.is_dcp() for part in parts))
         lower = Lowering(build, self.survey, self.layout, freeze)
-        self._row_losses = replace_sums_over_rows(lower, goal) if sample else []
+        self._row_losses = replace_sums_over_rows(lower, goal, self.constraints) if sample else []
 
         self.whole_objective = lower(goal).vector * self.sense
         objective, own_rows = objective_rows(self.graph, self.whole_objective)
@@ -89,6 +89,7 @@ class Compiled:
         vector = concatenate([block.vector for block in blocks])
         self.model = Model(self.graph, objective, vector, kinds, self.cones)
         self.sides = find_sides(self.graph, self.model.outputs)
+        self.model.has_kept_terms = bool(self.sides.kept)
         self._solved: list[Any] = []
 
     def _state(self, x: Array) -> list[Any]:
@@ -110,7 +111,8 @@ class Compiled:
             check_parameter(parameter, value_of(parameter))
 
     def load(self) -> None:
-        for reader in [*self.graph.loaded, *self._row_losses]:
+        readers: list[Any] = [*self.graph.loaded, *self._row_losses]
+        for reader in readers:
             reader.load()
         self.attribute_bounds = self.layout.bounds()
         self.model.load(*self.attribute_bounds)
@@ -147,6 +149,12 @@ class Compiled:
                 return describe(node.origin)
         return "the model"
 
+    def objective_at(self, x: Array) -> float:
+        """As CVXPY evaluates it, and so without smoothing."""
+        with values_preserved(self.layout.variables):
+            self.layout.assign(x, self.layout.variables)
+            return float(self.objective.value)
+
     def smoothing_error(self, multipliers: Array) -> float:
         """The nu for which the smoothed Lagrangian's gradient is a nu-subgradient of the true one."""
         outputs = self.model.outputs
@@ -167,8 +175,8 @@ class Compiled:
             else:
                 total: Any = 0.0
                 for block in blocks:
-                    own = by_row[start : start + block.kinds.size]
-                    total = total + block.factor * np.bincount(block.entries, own)
+                    found = by_row[start : start + block.kinds.size]
+                    total = total + block.factor * np.bincount(block.entries, found)
                     start += block.kinds.size
                 duals = _shaped_duals(constraint, total)
             for variable, dual in zip(constraint.dual_variables, duals):

@@ -44,8 +44,7 @@ class Cones:
 
     def violation(self, x: Array) -> float:
         with values_preserved(self.variables):
-            for variable in self.variables:
-                variable.save_value(self.layout.value(variable, x))
+            self.layout.assign(x, self.variables)
             return max(
                 float(np.max(_excess(c), initial=0.0)) for c in self.given + self._attributes
             )

@@ -153,6 +153,10 @@ class Layout:
         full = full.reshape(variable.shape)
         return sp.diags_array(full.diagonal()) if variable.attributes["diag"] else full
 
+    def assign(self, x: Array, variables: list[Any]) -> None:
+        for variable in variables:
+            variable.save_value(self.value(variable, x))
+
     def ties(self, variables: list[Any], x: Any) -> list[Any]:
         """CVXPY constraints that make the user's variables equal the flat expression `x`."""
         ties = []

@@ -26,6 +26,8 @@ def find_sides(graph: Graph, outputs: Affine) -> Sides:
     signs: dict[int, set[int]] = defaultdict(set)
     sides, inside_smooth, inside_kept = Sides(), set(), set()
 
+    sets: set[tuple[int, ...]] = set()
+
     def pass_down(vector: Affine, factors: set[int]) -> None:
         sided = vector.where(graph.per_entry(vector, "sided").astype(bool))
         keys: Array = np.unique((sided.columns >> NODE_SHIFT) * np.sign(sided.weights).astype(int))
@@ -48,8 +50,9 @@ def find_sides(graph: Graph, outputs: Affine) -> Sides:
             sides.l1 = True
         elif kept:
             sides.kept.append(node)
-            if groups_of(node, node.args[0]) is not None:
+            if (groups := groups_of(node, node.args[0])) is not None:
                 sides.groups.append(node)
+                sets |= {tuple(sorted(group)) for group in groups.tolist()}
         if node.keepable and node.op.kinked and number in inside_smooth:
             sides.under_smooth.append(node)
         for arg, direction in zip(node.args, node.monotone):
@@ -59,4 +62,6 @@ def find_sides(graph: Graph, outputs: Affine) -> Sides:
                 inside_smooth.update(arg.sources)
             if kept or number in inside_kept:
                 inside_kept.update(arg.sources)
+    if sum(map(len, sets)) > len({variable for group in sets for variable in group}):
+        sides.groups = []  # they overlap
     return sides

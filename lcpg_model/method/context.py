@@ -15,7 +15,7 @@ from lcpg_model.oracles.model import Point, Slopes
 from lcpg_model.subproblem.choice import OWN_SOLVERS
 from lcpg_model.subproblem.data import Solver
 
-LEVEL_RATE = 0.25
+LEVEL_RATE = 0.1
 
 
 @dataclass
@@ -55,11 +55,14 @@ class Context:
             return curvature.Curvature(self.constants[0] or scale, self.constants[1:])
         known = model.objective_squares if optimising else None
         large = model.size > curvature.DENSE_SIZE
-        if self.options.solver == "CONEX" or (large and self.is_conic):
+        if self.options.solver == "CONEX":
             return curvature.Diagonal(scale, np.zeros(rows))
         if not large:
             return curvature.DenseQuasiNewton(scale, rows, np.maximum(np.abs(point.x), 1.0), known)
         if self.options.solver == "NATIVE":
             known = None
-        # While the prices change at every step, so does the Lagrangian.
-        return curvature.LimitedQuasiNewton(scale, rows, known, not isinstance(goal, ApproachGoal))
+        # While the prices change at every step, so does the Lagrangian. And a conic solver cannot be
+        # shown that a sparse matrix less a low-rank one is definite.
+        conic = self.is_conic or model.cones or model.has_kept_terms
+        remembers = not isinstance(goal, ApproachGoal) and not (conic and known is not None)
+        return curvature.LimitedQuasiNewton(scale, rows, known, remembers)

@@ -134,7 +134,8 @@ class LimitedQuasiNewton(Diagonal):
             self._pairs = [*self._pairs[1 - MEMORY :], (step, change)]
         else:
             self._pairs = []
-        self._learned = Metric(self.scale, *self._updates(), matrix=self.known)
+        basis, weights = self._updates()
+        self._learned = Metric(self.scale, basis, weights, self.known)
 
     def _updates(self) -> tuple[Array, Array] | tuple[None, None]:
         """The BFGS updates' sum, as an orthonormal basis and a weight for each of its rows."""

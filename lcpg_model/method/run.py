@@ -148,7 +148,7 @@ class Run:
             x = given + (np.abs(shift) if attempt % 2 == 0 else shift)
             if attempt >= 8:  # the start may be so large that it overflows
                 x = x / max(1.0, largest(x)) / 10 ** (attempt - 8)
-        raise UndefinedStart(inside)
+        raise UndefinedStart(np.clip(given, *model.box))
 
     def _enter_domains(self, x: Array) -> Array:
         assert self.domain_model is not None

@@ -181,6 +181,7 @@ class OptimalityJudge(Judge):
         merit = self.goal.merit(self.point)
         gained = proposal.is_significant and abs(self._merit - merit) > 10 * proposal.noise
         error = max(error, self.relative_violation)
+        gained |= self.context.estimator.is_sampling
         self._idle = 0 if gained or error < 0.9 * self._least_error else self._idle + 1
         self._least_error = error if gained else min(error, self._least_error)
         self._merit = merit
@@ -207,13 +208,13 @@ class OptimalityJudge(Judge):
         error, iterate, point, slopes, found = self._closest
         # Rounding can keep a steep model from the strict test; its own stiffness sets a fair one.
         unit = max(self.unit, self._stiffness(iterate.x, slopes, iterate.multipliers))
-        ending: Ending | None = Ending.CONVERGED
-        if np.isfinite(error) and found.error(unit) <= self.context.options.tol:
+        passes = np.isfinite(error) and found.error(unit) <= self.context.options.tol
+        if passes:
             self._score(iterate, found, unit)
-        elif (ending := super().give_up()) is None:
+        elif super().give_up() is None:
             return None
         self.iterate, self.point, self.slopes = iterate, point, slopes
-        return self._ending(ending)
+        return self._ending(Ending.CONVERGED if passes else Ending.STALLED)
 
     def _score(self, iterate: Iterate, found: Residuals, unit: float) -> None:
         iterate.stationarity = found.stationarity(unit)

@@ -97,6 +97,7 @@ class Model:
         self._affine_tape = Tape(graph, rows.take(self._affine_ids))
         self._poles = [batch.args[-1] for batch in self.tape.batches if batch.op.has_pole]
         self.has_affine_objective = graph.degree(objective) != NONLINEAR
+        self.has_kept_terms = False  # beyond weighted l1; the compiler knows
         self.is_convex = not two_sided.any() and graph.is_convex(self.outputs, 1)
         self.evaluations = self.gradients = 0
 
@@ -211,7 +212,7 @@ def _affine_parts(tape: Tape, size: int) -> tuple[Matrix, Array]:
 
 
 def _best_storage(matrix: Matrix) -> Matrix:
-    entries = matrix.nnz if sp.issparse(matrix) else np.count_nonzero(matrix)
+    entries = matrix.nnz if sp.issparse(matrix) else int(np.count_nonzero(matrix))
     return dense(matrix) if prefers_dense(entries, matrix.shape) else sp.csr_array(matrix)
 
 

@@ -73,7 +73,9 @@ def minimise_on_box(
         moves = [
             np.where(reach <= t, stops, here + t * step) for t in lengths if t >= min(first, 1)
         ]
-        point[moving] = min(
-            moves, key=lambda u: (u - here) @ (slopes[moving] + 0.5 * (face @ (u - here)))
+        point[moving] = (
+            moves[0]
+            if len(moves) == 1
+            else min(moves, key=lambda u: (u - here) @ (slopes[moving] + 0.5 * (face @ (u - here))))
         )
     return point, (point > lower) & (point < upper) & (point != kinks)

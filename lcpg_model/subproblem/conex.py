@@ -21,6 +21,7 @@ The answer is the Lagrangian's minimiser at the averaged or the last multipliers
 zeros, and its duality gap is a sum over the rows that involves no cancellation.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ import scipy.sparse as sp
 
 from lcpg_model.arrays import Array, largest, row_norms, with_entries
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
-from lcpg_model.subproblem.group_prox import Groups, Prox, find_groups
+from lcpg_model.subproblem.group_prox import Groups, Prox, bound_multipliers, find_groups
 from lcpg_model.subproblem.options import iteration_limit, positive_number
 from lcpg_model.subproblem.presolve import solve_presolved
 
@@ -67,7 +68,10 @@ class ConEx:
         if self.refusal(problem):
             return None
         with np.errstate(all="ignore"):  # overflow shows as a non-finite gap, which ends the run
-            return solve_presolved(problem, request, self._run)
+            solution = solve_presolved(problem, request, self._run)
+            if solution is None or not problem.kept:
+                return solution
+            return replace(solution, bound_multipliers=bound_multipliers(problem, solution))
 
     def _run(self, problem: Subproblem, request: Request) -> Solution | None:
         groups = find_groups(problem)

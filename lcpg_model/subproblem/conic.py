@@ -56,16 +56,14 @@ class ConicForm:
     def _quadratic(self, metric: Metric) -> Any:
         half, step = self.length**2 / 2, self.unit
         total = 0.0
-        if metric.basis is not None and metric.weights is not None:
-            # With q a unit vector, min over a of s |d - a q|^2 + c a^2 is s |d|^2 + w (q'd)^2 for
-            # c = -s (s + w) / w, which writes the negative weights w in a form CVXPY knows convex.
-            up, down = metric.weights > 0, metric.weights < 0
-            if up.any():
-                total += metric.weights[up] @ cp.square(metric.basis[up] @ step)
-            if down.any():
-                along, weights = cp.Variable(int(down.sum())), metric.weights[down]
-                total += (-metric.scale * (metric.scale + weights) / weights) @ cp.square(along)
-                step = step - metric.basis[down].T @ along
+        if metric.basis is not None:
+            (rising, weights), (falling, prices) = metric.convex_parts()
+            if weights.size:
+                total += weights @ cp.square(rising @ step)
+            if prices.size:
+                along = cp.Variable(prices.size)
+                total += prices @ cp.square(along)
+                step = step - falling.T @ along
         if metric.matrix is not None:
             total += cp.quad_form(self.unit, metric.matrix, assume_PSD=True)
         return half * (total + metric.scale * cp.sum_squares(step))
@@ -129,7 +127,7 @@ def is_panic(error: BaseException) -> bool:
 
 
 class Conic:
-    def __init__(self, name: str, **settings: Any) -> None:
+    def __init__(self, name: str, /, **settings: Any) -> None:
         self.name, self._given = name, settings
         self._has_run = False
 
@@ -162,7 +160,7 @@ class Conic:
                 problem.unpack_results(answer, chain, inverse)
             except cp.SolverError:
                 return False
-            except (TypeError, ValueError, KeyError) as error:
+            except (TypeError, ValueError, KeyError, OverflowError) as error:
                 if self._given and not self._has_run:
                     raise OptionError(f"{self.name} refused solver_opts: {error}") from None
                 return False

@@ -30,8 +30,9 @@ from lcpg_model.arrays import Array, Matrix, dense, entry_rows, scale_rows, with
 class Metric:
     """The positive definite `scale I + basis.T diag(weights) basis + matrix`.
 
-    The rows of `basis` are orthonormal and `weights > -scale`. `matrix` is positive semidefinite:
-    dense for a small model, sparse for a large one. `scale > 0` may be tiny beside `matrix`.
+    The rows of `basis` are orthonormal, and without a `matrix`, `weights > -scale`. `matrix` is
+    positive semidefinite: dense for a small model, sparse for a large one. `scale > 0` may be tiny
+    beside it.
     """
 
     scale: float
@@ -54,6 +55,17 @@ class Metric:
             None if self.weights is None else self.weights * factor,
             None if self.matrix is None else self.matrix * factor,
         )
+
+    def convex_parts(self) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        """The basis rows of positive weight with those weights, and the rest with prices c.
+
+        For a unit vector q, the least of `scale |d - a q|^2 + c a^2` over a is
+        `scale |d|^2 + w (q @ d)^2`, which writes a negative weight w in a visibly convex form.
+        """
+        assert self.basis is not None and self.weights is not None
+        up, down = self.weights > 0, self.weights < -1e-6 * self.scale
+        prices = -self.scale * (self.scale + self.weights[down]) / self.weights[down]
+        return (self.basis[up], self.weights[up]), (self.basis[down], prices)
 
     def to_dense(self, size: int) -> Array:
         full = self.scale * np.eye(size)

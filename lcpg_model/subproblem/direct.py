@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from lcpg_model.arrays import Array, Matrix, entry_rows
 from lcpg_model.subproblem.conic import TIGHT_SETTINGS, is_panic
-from lcpg_model.subproblem.data import Kept, Request, Solution, Subproblem
+from lcpg_model.subproblem.data import Kept, Metric, Request, Solution, Subproblem
 from lcpg_model.subproblem.scaling import Scaling
 
 EQUAL, BELOW, CONE = range(3)
@@ -75,7 +75,8 @@ class DirectClarabel:
 
     @staticmethod
     def applies(problem: Subproblem) -> bool:
-        plain = problem.metric.basis is None and not problem.is_curved and not problem.cones
+        visibly_convex = problem.metric.basis is None or problem.metric.matrix is None
+        plain = visibly_convex and not problem.is_curved and not problem.cones
         return plain and all(term.runs is not None for term in problem.kept)
 
     def solve(self, problem: Subproblem, request: Request) -> Solution | None:
@@ -106,11 +107,7 @@ class DirectClarabel:
             )
             assembly.put(bounds[-1][2], steps[at], sign)
 
-        quadratic = [(steps, steps, np.full(size, problem.metric.scale))]
-        quadratic += [] if problem.metric.matrix is None else [_triplets(problem.metric.matrix)]
-        first, second, values = map(np.concatenate, zip(*quadratic))
-        upper = first <= second
-        triangle = first[upper], second[upper], values[upper] * (length**2 / scaling.cost)
+        triangle = _add_metric(assembly, problem.metric.times(length**2 / scaling.cost), steps)
         try:
             # Equilibrating and refining take half the time, and are seldom needed.
             for refines in (bool(assembly.cone_sizes), True):
@@ -138,6 +135,24 @@ class DirectClarabel:
             answer.iterations,
             is_accurate=str(answer.status) == "Solved",
         )
+
+
+def _add_metric(assembly: _Assembly, metric: Metric, steps: Array) -> tuple[Array, Array, Array]:
+    """The upper triangle of the objective's matrix."""
+    parts = [(steps, steps, np.full(steps.size, metric.scale))]
+    if metric.matrix is not None:
+        parts.append(_triplets(metric.matrix))
+    if metric.basis is not None:
+        (rising, weights), (falling, prices) = metric.convex_parts()
+        images, along = (assembly.variables(np.zeros(len(part))) for part in (rising, falling))
+        ties = assembly.rows(EQUAL, np.zeros(images.size))
+        assembly.put_matrix(ties, steps, rising, np.ones(images.size))
+        assembly.put(ties, images, -1.0)
+        own, columns, values = _triplets(falling)
+        parts += [(images, images, weights), (along, along, metric.scale + prices)]
+        parts.append((columns, along[own], -metric.scale * values))
+    first, second, values = map(np.concatenate, zip(*parts))
+    return first[first <= second], second[first <= second], values[first <= second]
 
 
 def _add_epigraph(

@@ -11,6 +11,8 @@ from lcpg_model.subproblem.data import Request, Solution, Subproblem
 from lcpg_model.subproblem.lagrangian import Lagrangian, Minimum, lagrangian_of
 from lcpg_model.subproblem.options import iteration_limit
 
+RIDGES = (1e-12, 1e-7, 1e-2)
+
 
 @dataclass
 class DualPoint:
@@ -59,11 +61,14 @@ class DualNewton:
                 converged = usable
                 break
             own = np.maximum(hessian.diagonal(), norms**2 / lagrangian.typical_curvature)
-            hessian.flat[:: own.size + 1] += 1e-12 * np.where(own > 0, own, own.max() or 1.0)
-            room = lowest - at.multipliers, highest - at.multipliers
-            move, _ = minimise_on_box(hessian, -at.rows, *room, np.zeros(own.size))
-            after = _search(lagrangian, at, move)
+            room, after = (lowest - at.multipliers, highest - at.multipliers), None
             close = bool((unmet <= 1e4 * tolerance).all())
+            # With more rows than free variables the Hessian is singular, and needs more of a ridge.
+            for ridge in RIDGES[: 1 if close else None]:
+                hessian.flat[:: own.size + 1] += ridge * np.where(own > 0, own, own.max() or 1.0)
+                move, _ = minimise_on_box(hessian, -at.rows, *room, np.zeros(own.size))
+                if (after := _search(lagrangian, at, move)) is not None:
+                    break
             if after is None or (close and largest(_projected(problem, after)) > unmet.max() / 2):
                 converged = close and usable
                 break
@@ -72,9 +77,10 @@ class DualNewton:
         if not np.isfinite(step.sum() + at.multipliers.sum()):
             return None
         unmet = np.abs(_projected(problem, at))
-        if not usable and (unmet > 1e-3 * sizes)[np.isinf(highest)].any():
+        if not usable and (unmet > 1e-6 * sizes)[np.isinf(highest)].any():
             return None
-        return Solution(step, at.multipliers, converged, iteration, np.abs(at.multipliers) @ unmet)
+        error = float(np.abs(at.multipliers) @ unmet)
+        return Solution(step, at.multipliers, converged, iteration, error)
 
 
 def _share(accuracy: float, multipliers: Array) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lcpg_model.arrays import Array, Matrix
-from lcpg_model.subproblem.data import Subproblem
+from lcpg_model.subproblem.data import Solution, Subproblem
 
 MOST_ROOT_STEPS = 100
 
@@ -33,6 +33,24 @@ def find_groups(problem: Subproblem) -> Groups | None:
     sizes = np.array([len(group) for group in numbers], int)
     weights = sp.csr_array(sp.hstack(blocks) @ merge)
     return Groups(members, np.repeat(np.arange(sizes.size), sizes), weights)
+
+
+def bound_multipliers(problem: Subproblem, solution: Solution) -> Array:
+    """What is left of the Lagrangian's slope at the variables that a bound holds."""
+    groups, step, multipliers = find_groups(problem), solution.step, solution.multipliers
+    assert groups is not None
+    x = problem.center + step
+    slope = problem.gradient + problem.metric @ step + multipliers @ problem.smooth_jacobian(step)
+    if (l1 := problem.l1_weights(multipliers)) is not None:
+        slope += np.where(x == 0, np.clip(-slope, -l1, l1), l1 * np.sign(x))
+    own, weights = x[groups.members], np.append(1.0, multipliers) @ groups.weights
+    norms = np.sqrt(np.bincount(groups.labels, own**2))[groups.labels]
+    slope[groups.members] += weights[groups.labels] * np.where(norms > 0, own / norms, 0.0)
+    at_lower, at_upper = (
+        step <= problem.lower - problem.center,
+        step >= problem.upper - problem.center,
+    )
+    return np.where((at_lower & (slope > 0)) | (at_upper & (slope < 0)), -slope, 0.0)
 
 
 class Prox:

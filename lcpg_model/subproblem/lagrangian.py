@@ -133,6 +133,11 @@ class DenseLagrangian(Lagrangian):
         self._step, free = minimise_on_box(
             hessian, linear, self.lower, self.upper, self._step, l1, self.kinks
         )
+        if l1 is not None:  # an entry that a solve leaves a rounding error away from its kink
+            near = np.abs(self._step - self.kinks) < 1e-16 * np.abs(self._step).max()
+            self._step = np.where(
+                near & (l1 > 0), np.clip(self.kinks, self.lower, self.upper), self._step
+            )
         return Minimum(self._step, free, diagonal)
 
     def dual_hessian(self, at: Minimum, jacobian: Matrix) -> Array:
@@ -155,6 +160,7 @@ class SparseLagrangian(Lagrangian):
         super().__init__(problem)
         metric, size = problem.metric, problem.center.size
         self.free = (self.lower < 0) | (self.upper > 0)
+        assert metric.matrix is not None
         rows, columns = entry_rows(metric.matrix), metric.matrix.indices
         entries = metric.matrix.data * (self.free[rows] & self.free[columns])
         core = with_entries(metric.matrix, entries) + sp.diags_array(
