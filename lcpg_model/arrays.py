@@ -47,6 +47,12 @@ def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
     return matrix * factors[:, None]
 
 
+def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
+    if sp.issparse(matrix):
+        return with_entries(matrix, matrix.data * factors[matrix.indices])
+    return matrix * factors
+
+
 def row_norms(matrix: Matrix) -> Array:
     if sp.issparse(matrix):
         return np.sqrt(np.bincount(entry_rows(matrix), matrix.data**2, matrix.shape[0]))

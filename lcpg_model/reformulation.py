@@ -54,7 +54,8 @@ class Reformulation:
             point, slopes = admitted
             soft = has_no_interior(model) | (model.is_strict & ~is_strictly_inside(point, slopes))
             goal = Goal(model, point, soft, context.gap_left)
-            stepper = Stepper(context, goal, point, slopes)
+            stepper = Stepper(context, goal)
+            stepper.restart(point, slopes)
             form = ConicForm(stepper.subproblem(0, point, slopes))
         tied = session.compiled.cones.variables if session.compiled.cones else []
         rest = [v for v in layout.variables if not any(v is other for other in tied)]

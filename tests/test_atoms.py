@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from lcpg_model import arrays
 from lcpg_model.compiler import rules_affine, rules_nonlinear
 from lcpg_model.compiler.compiled import compiled
 from lcpg_model.oracles import blocks, tape
@@ -26,7 +27,7 @@ _UNFOLDED = [
     (rules_nonlinear, "STACKED_SIDE", 0),
     (tape, "MERGE_LIMIT", 0),
 ]
-_SPARSE = [(blocks, "SMALL", 0), (blocks, "DENSE_FILL", np.inf)]
+_SPARSE = [(blocks, "SMALL", 0), (arrays, "SMALL", 0), (arrays, "DENSE_FILL", np.inf)]
 # Small cases take the paths of large models once the thresholds are lowered.
 REGIMES = [[], _UNFOLDED, _SPARSE, _UNFOLDED + _SPARSE]
 

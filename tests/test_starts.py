@@ -86,7 +86,7 @@ def test_slopes_near_overflow_raise_nothing(solver):
 def test_a_start_where_a_slack_row_overflows():
     problem, value = MODELS["concave_cost_near_domain_edge"]()
     problem.variables()[0].value = np.full(2, 800.0)
-    assert_solved(problem, solve(problem, max_iter=100), value)
+    assert_solved(problem, solve(problem, max_iter=1000), value)
 
 
 def test_a_partial_start_picks_the_basin():

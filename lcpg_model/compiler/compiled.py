@@ -16,7 +16,6 @@ from lcpg_model.compiler.layout import Layout
 from lcpg_model.compiler.lowering import Lowering
 from lcpg_model.compiler.rows import ALGEBRAIC, Rows, constraint_rows, objective_rows
 from lcpg_model.compiler.sampling import replace_sums_over_rows
-from lcpg_model.compiler.sides import find_sides
 from lcpg_model.compiler.survey import Survey, check_parameter, describe
 from lcpg_model.errors import ModelError
 from lcpg_model.oracles.affine import Affine, concatenate
@@ -88,8 +87,13 @@ class Compiled:
         kinds = np.concatenate([np.zeros(0, dtype=int)] + [block.kinds for block in blocks])
         vector = concatenate([block.vector for block in blocks])
         self.model = Model(self.graph, objective, vector, kinds, self.cones)
-        self.sides = find_sides(self.graph, self.model.outputs)
-        self.model.has_kept_terms = bool(self.sides.kept)
+        self.sides = self.model.sides
+        for node in self.sides.misplaced[:1]:
+            raise ModelError(
+                f"{describe(node.origin)} can enter on its concave side, where an upper bound "
+                "would not keep the model's constraints. Remove lm.smoothed there; give any "
+                "Parameter that multiplies it a sign."
+            )
         self._solved: list[Any] = []
 
     def _state(self, x: Array) -> list[Any]:

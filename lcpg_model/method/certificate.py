@@ -44,9 +44,6 @@ class Residuals:
     def complementarity(self, unit: float) -> float:
         return self.gap / max(unit, self.work)
 
-    def error(self, unit: float) -> float:
-        return max(self.stationarity(unit), self.complementarity(unit))
-
 
 def _middle(values: Array) -> float:
     middle = (values.size - 1) // 2
@@ -63,6 +60,8 @@ def residuals(
     l1 = problem.l1_weights(multipliers)
     forces = np.abs(problem.gradient) + np.abs(multipliers) @ abs(problem.jacobian)
     forces += 0.0 if l1 is None else l1
+    # Multipliers that cancel each other can be of any size, and must not excuse a residual.
+    forces = np.minimum(forces, 10 * slopes.objective_norm)
     # A term's multiplier is a subgradient of its abs or hinge, and this is that subgradient's error.
     gaps = np.where(model.is_term, model.excess(point.rows), 0.0) - multipliers * point.rows
     gap = float(np.abs(gaps).sum())

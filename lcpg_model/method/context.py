@@ -11,7 +11,7 @@ from lcpg_model.method.estimators import Estimator
 from lcpg_model.method.goal import ApproachGoal, Goal, geometric_gap, harmonic_gap
 from lcpg_model.method.journal import Journal
 from lcpg_model.options import Options
-from lcpg_model.oracles.model import Point, Slopes
+from lcpg_model.oracles.model import Point
 from lcpg_model.subproblem.choice import OWN_SOLVERS
 from lcpg_model.subproblem.data import Solver
 
@@ -45,12 +45,12 @@ class Context:
             return geometric_gap((smooth - strong) / (2 * smooth - strong))  # Theorem 12, a = 1/2
         return geometric_gap(LEVEL_RATE)
 
-    def curvature(self, goal: Goal, point: Point, slopes: Slopes) -> curvature.Curvature:
+    def curvature(self, goal: Goal, point: Point, slope: float) -> curvature.Curvature:
         """The richest model of curvature that the size and the solver can afford."""
         model = goal.model
         optimising, rows = bool(goal.objective_weight), model.kinds.size
         length = max(1.0, float(np.linalg.norm(point.x)))
-        scale = (slopes.objective_norm or 1.0) / length if optimising else 0.1 / length
+        scale = (slope if optimising else 0.1) / length
         if optimising and self.constants is not None:
             return curvature.Curvature(self.constants[0] or scale, self.constants[1:])
         known = model.objective_squares if optimising else None
@@ -58,11 +58,12 @@ class Context:
         if self.options.solver == "CONEX":
             return curvature.Diagonal(scale, np.zeros(rows))
         if not large:
-            return curvature.DenseQuasiNewton(scale, rows, np.maximum(np.abs(point.x), 1.0), known)
+            sizes = np.maximum(np.abs(point.x) * optimising, 1.0)
+            return curvature.DenseQuasiNewton(scale, rows, sizes, known)
         if self.options.solver == "NATIVE":
             known = None
         # While the prices change at every step, so does the Lagrangian. And a conic solver cannot be
         # shown that a sparse matrix less a low-rank one is definite.
-        conic = self.is_conic or model.cones or model.has_kept_terms
+        conic = self.is_conic or model.cones or model.sides.kept
         remembers = not isinstance(goal, ApproachGoal) and not (conic and known is not None)
         return curvature.LimitedQuasiNewton(scale, rows, known, remembers)

@@ -60,13 +60,14 @@ class DenseQuasiNewton(Curvature):
     def __init__(self, scale: float, rows: int, sizes: Array, known: Matrix | None) -> None:
         super().__init__(scale, np.zeros(rows))
         self.known = 0.0 if known is None else dense(known)
-        self._shape = np.diag((sizes.min() / sizes) ** 2)
+        self._shape = np.diag((sizes.min(initial=np.inf) / sizes) ** 2)
         self.matrix = scale * self._shape + self.known
         self._fresh = True
 
     def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
-        floor = 1e-14 * float(self.matrix.diagonal().max())
-        return Metric(floor, matrix=self.matrix), self.row_constants
+        diagonal = self.matrix.diagonal()
+        floor = 1e-14 * float(diagonal.min(initial=self.scale))
+        return Metric(floor, matrix=self.matrix + np.diag(1e-14 * diagonal)), self.row_constants
 
     def learn(self, secant: Secant) -> None:
         step, change = secant.step, secant.change

@@ -7,7 +7,8 @@ from lcpg_model.method.context import Context
 from lcpg_model.method.estimators import Estimator
 from lcpg_model.method.goal import Goal
 from lcpg_model.method.journal import Ending
-from lcpg_model.method.step import Proposal, Stepper
+from lcpg_model.method.search import Proposal
+from lcpg_model.method.step import Stepper
 from lcpg_model.method.stopping import Judge
 from lcpg_model.oracles.model import Point, Slopes
 
@@ -19,12 +20,15 @@ TILT = 1e-2
 def descend(context: Context, goal: Goal, point: Point, slopes: Slopes, judge: Judge) -> Ending:
     journal = context.journal
     estimator = context.estimator if goal.objective_weight else Estimator(goal.model)
-    stepper = Stepper(context, goal, point, slopes)
-    iteration = 0
+    stepper, iteration = Stepper(context, goal), 0
+    is_fresh = True
     while True:
         point, slopes = estimator.refresh(point, slopes, journal.steps >= journal.max_iter)
         if ending := judge.arrive(point, slopes):
             return ending
+        if is_fresh:
+            stepper.restart(point, slopes, judge.unit)
+            is_fresh = False
         proposal = stepper.propose(iteration, point, slopes)
         if ending := judge.examine(proposal):
             return ending
@@ -42,7 +46,7 @@ def descend(context: Context, goal: Goal, point: Point, slopes: Slopes, judge: J
         elif proposal is None or not estimator.is_sampling:
             if ending := judge.give_up():
                 return ending
-            stepper.restart(point, slopes)
+            is_fresh = True
         iteration += 1
 
 

@@ -1,11 +1,13 @@
 """What one descent works towards: which rows are hard, at what levels, and what the rest cost."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from lcpg_model.arrays import Array
 from lcpg_model.oracles.model import Model, Point, Slopes
+from lcpg_model.subproblem.data import Subproblem
 
 # Levels stop this far below the limit, relative to the size of the row's terms.
 LEVEL_FLOOR = 1e-12
@@ -62,14 +64,18 @@ class Goal:
         share = self.gap_left(iteration) - self.gap_left(iteration + 1)
         return float(self.first_gap[self.leveled].min(initial=np.inf)) * share
 
-    def intervals(self, may_grow: bool) -> tuple[Array, Array]:
+    def intervals(self) -> tuple[Array, Array]:
         """The bounds on the multipliers."""
-        weights = self.weights
-        if may_grow and self._most_weights is not None:
-            grown = np.minimum(WEIGHT_GROWTH * weights, self._most_weights)
-            weights = np.where(self.soft, grown, weights)
-        upper = np.where(self.priced, weights, np.inf)
+        upper = np.where(self.priced, self.weights, np.inf)
         return np.where(self.model.is_two_sided, -upper, 0.0), upper
+
+    def repriced(self, problem: Subproblem) -> Subproblem:
+        lower, upper = self.intervals()
+        return replace(problem, multiplier_lower=lower, multiplier_upper=upper)
+
+    @property
+    def adapts_weights(self) -> bool:
+        return self._most_weights is not None
 
     def calibrate(self, point: Point, slopes: Slopes) -> None:
         """Keep the weights within reach of the multipliers that these slopes suggest."""
@@ -80,17 +86,32 @@ class Goal:
         natural = (slopes.objective_norm or usual) / np.where(norms > 0, norms, usual)
         if self._most_weights is None:
             self._most_weights, self._least_weights = WEIGHT_RANGE * natural, 1e-2 * natural
-            self.weights = np.where(self.soft, natural, self.weights)
+            self.weights = np.where(self.soft, 3 * natural, self.weights)
         self._least_weights = np.minimum(self._least_weights, 1e-2 * natural)
 
-    def reweigh(self, multipliers: Array) -> None:
-        """Raise weights above the multipliers, and let needlessly high ones fall slowly."""
-        if self._most_weights is None:
-            return
+    def unmet(self, multipliers: Array, rows: Array, slopes: Slopes) -> Array:
+        """The soft rows that a subproblem chose to pay for rather than meet."""
+        paid = self.soft & (np.abs(multipliers) >= 0.99 * self.weights)
+        return paid & self._is_violated(rows, slopes)
+
+    def _is_violated(self, rows: Array, slopes: Slopes) -> Array:
+        return self.model.excess(rows) > 1e-10 * slopes.magnitudes[1:]
+
+    def raise_weights(self, multipliers: Array, rows: Array, slopes: Slopes) -> bool:
+        """Large multipliers alone raise nothing: where they are not unique they would ratchet up."""
+        assert self._most_weights is not None
+        raised = self.unmet(multipliers, rows, slopes) & (self.weights < self._most_weights)
+        self.weights = np.where(raised, WEIGHT_GROWTH * self.weights, self.weights)
+        return bool(raised.any())
+
+    def settle_weights(self, multipliers: Array, rows: Array, slopes: Slopes) -> None:
+        """Keep the weights above the multipliers, and let needlessly high ones fall slowly."""
         needed = np.maximum(1.5 * np.abs(multipliers), self._least_weights)
-        weights = np.maximum(needed, (self.weights + needed) / 2)
+        # The step must still solve the subproblem, so a weight that it paid in full stays.
+        may_rise = self._is_violated(rows, slopes) & (np.abs(multipliers) < 0.99 * self.weights)
+        needed = np.where(may_rise, needed, np.minimum(needed, self.weights))
         self.weights = np.where(
-            self.soft, np.minimum(weights, self.intervals(True)[1]), self.weights
+            self.soft, np.maximum(needed, (self.weights + needed) / 2), self.weights
         )
 
     def penalty(self, excess: Array) -> float:
@@ -128,8 +149,8 @@ class FeasibilityGoal(Goal):
 
     def is_reached(self, point: Point, slopes: Slopes) -> bool:
         if self.equalities_too:
-            misses = (self.model.excess(point.rows) / self.scales)[has_no_interior(self.model)]
-            if (misses > 1e-6).any():
+            scales = np.minimum(self.scales, np.maximum(slopes.magnitudes[1:], 1e-2))
+            if (self.model.excess(point.rows) > 1e-8 * scales)[has_no_interior(self.model)].any():
                 return False
         # Well inside, so that rounding cannot pass a set without interior.
         inside = (point.rows <= self.anchors / 100) & is_strictly_inside(point, slopes)

@@ -18,6 +18,7 @@ class Ending(Enum):
     STALLED = auto()
     DIVERGING_MULTIPLIERS = auto()
     UNBOUNDED = auto()
+    ESCAPED = auto()  # ran off while infeasible
     NOT_FEASIBLE = auto()
     MAX_ITER = auto()
     TIME_LIMIT = auto()

@@ -18,7 +18,8 @@ from lcpg_model.method.goal import (
     is_strictly_inside,
 )
 from lcpg_model.method.journal import Ending, Iterate, Stop
-from lcpg_model.method.stopping import ApproachJudge, FeasibilityJudge, Judge, OptimalityJudge
+from lcpg_model.method.optimality import OptimalityJudge
+from lcpg_model.method.stopping import ApproachJudge, FeasibilityJudge, Judge
 from lcpg_model.oracles.model import Model, Point, Slopes
 
 # How far a failed search for a feasible point moves before each new try, relative to the point.
@@ -64,20 +65,28 @@ class Run:
             journal.report(found, final=True)
         return ending, found
 
-    def _with_retries(self, x: Array) -> tuple[Ending, Judge | None]:
-        ending, judge = self._from(x, thorough=False)
+    def _with_retries(self, start: Array) -> tuple[Ending, Judge | None]:
+        model, rng = self.model, self.context.rng
+        ending, judge = self._from(start, thorough=False)
         # For a convex model a local failure is a global one.
-        for radius in RETRY_RADII[: 1 if self.model.is_convex else None]:
-            if ending is not Ending.NOT_FEASIBLE or judge is None:
-                break
-            around = (
-                x
-                if radius >= 1 or largest(judge.point.x) > 1e6 * largest(x) + 1e6
-                else judge.point.x
-            )
-            moved = starts.perturbed(self.context.rng, self.model, around, radius)
-            ending, judge = self._from(moved, thorough=radius > RETRY_RADII[0])
-        return ending, judge
+        for attempt, radius in enumerate(RETRY_RADII[: 1 if model.is_convex else None]):
+            if judge is None or ending not in (Ending.NOT_FEASIBLE, Ending.ESCAPED):
+                return ending, judge
+            if ending is Ending.ESCAPED and (far := self._feasible_far_off(judge)):
+                return Ending.UNBOUNDED, far
+            around = start if attempt % 2 else np.clip(0.0, *model.box)
+            if attempt < 2:
+                around = start if ending is Ending.ESCAPED else judge.point.x
+            ending, judge = self._from(starts.perturbed(rng, model, around, radius), attempt > 0)
+        return Ending.NOT_FEASIBLE if ending is Ending.ESCAPED else ending, judge
+
+    def _feasible_far_off(self, escaped: Judge) -> Judge | None:
+        """Tells an unbounded model from a penalty that was too low."""
+        goal = FeasibilityGoal(self.model, escaped.point, escaped.slopes, MARGINS[0], True)
+        judge = FeasibilityJudge(self.context, goal, reports=False)
+        ending = descend(self.context, goal, escaped.point, escaped.slopes, judge)
+        fallen = judge.point.objective <= 1e-2 * escaped.point.objective < 0
+        return judge if ending is Ending.REACHED and judge.iterate.feasible and fallen else None
 
     def _from(self, x: Array, thorough: bool) -> tuple[Ending, Judge | None]:
         """`thorough` meets the equalities too before the objective is looked at."""
@@ -183,7 +192,8 @@ class Run:
         # Among many variables, some feel little force by chance.
         faint = 1e-5 if self.model.size <= DENSE_SIZE else 1e-10
         unfelt = (judge.felt[movable] <= faint * max(largest(judge.felt), judge.unit)).any()
-        if not (judge.visits <= 2 or unfelt or ending is Ending.STALLED):
+        suspect = judge.visits <= 2 or unfelt or ending is Ending.STALLED
+        if not (suspect or (self.model.sides.linearised and judge.is_at_tie())):
             return ending, judge
         journal, best = self.context.journal, judge.iterate
         journal.report(best)
@@ -196,7 +206,7 @@ class Run:
             except UndefinedStart:
                 continue
             if other and other.iterate.feasible and other.iterate.objective < best.objective - gain:
-                if other_ending is not Ending.NOT_FEASIBLE:
+                if other_ending not in (Ending.NOT_FEASIBLE, Ending.ESCAPED):
                     return other_ending, other
         return ending, judge
 

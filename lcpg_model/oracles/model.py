@@ -19,6 +19,7 @@ from lcpg_model.oracles.affine import Affine, concatenate
 from lcpg_model.oracles.graph import NONLINEAR, VARIABLES, Graph
 from lcpg_model.oracles.kept import ArgumentSweeps, KeptTerms
 from lcpg_model.oracles.rows import Kind, Side, tighten
+from lcpg_model.oracles.sides import find_sides
 from lcpg_model.oracles.tape import Sweep, Tape, Trace
 from lcpg_model.subproblem.data import ConvexSet
 
@@ -97,7 +98,7 @@ class Model:
         self._affine_tape = Tape(graph, rows.take(self._affine_ids))
         self._poles = [batch.args[-1] for batch in self.tape.batches if batch.op.has_pole]
         self.has_affine_objective = graph.degree(objective) != NONLINEAR
-        self.has_kept_terms = False  # beyond weighted l1; the compiler knows
+        self.sides = find_sides(graph, self.outputs)
         self.is_convex = not two_sided.any() and graph.is_convex(self.outputs, 1)
         self.evaluations = self.gradients = 0
 

@@ -29,9 +29,13 @@ class ConicForm:
 
     def __init__(self, source: Subproblem, scaling: Scaling | None = None) -> None:
         self.source = source
-        self.scaling = scaling or Scaling(1.0, 1.0, np.ones(source.values.size))
+        self.scaling = scaling or Scaling(
+            1.0, 1.0, np.ones(source.values.size), np.ones(source.center.size)
+        )
         self.length = self.scaling.length
         self.unit = cp.Variable(source.center.size, name="step")
+        if (self.scaling.shape < 1).any():
+            self.unit = cp.multiply(self.scaling.shape, self.unit)
         self.step = self.length * self.unit
         self.constraints: list[Any] = []
 
@@ -133,6 +137,8 @@ class Conic:
 
     def solve(self, problem: Subproblem, request: Request) -> Solution | None:
         scaling = Scaling.of(problem, request.step_size)
+        if not np.isfinite(np.square(scaling.cost) + scaling.rows @ scaling.rows):
+            return None
         tight = TIGHT_SETTINGS.get(self.name, {})
         if request.accuracy:
             tight = {}

@@ -21,7 +21,8 @@ EQUAL, BELOW, CONE = range(3)
 class _Assembly:
     """Rows `A u + s = b`, with s in the zero, nonnegative or second-order cones."""
 
-    def __init__(self, cost: Array) -> None:
+    def __init__(self, cost: Array, shape: Array) -> None:
+        self.shape = shape
         self.costs, self.width, self.height = [cost], cost.size, 0
         self.kinds: list[Array] = []
         self.limits: list[Array] = []
@@ -52,6 +53,9 @@ class _Assembly:
         order = kinds.argsort(kind="stable")
         place = order.argsort()
         rows, columns, values = map(np.concatenate, zip(*self.entries))
+        units = np.append(self.shape, np.ones(self.width - self.shape.size))
+        first, second, products = quadratic
+        products = products * units[first] * units[second]
         counts = np.bincount(kinds, minlength=2).tolist()
         cones = [clarabel.ZeroConeT(counts[EQUAL]), clarabel.NonnegativeConeT(counts[BELOW])]
         settings = clarabel.DefaultSettings()
@@ -60,9 +64,11 @@ class _Assembly:
         for name, value in TIGHT_SETTINGS["CLARABEL"].items():
             setattr(settings, name, value if refines else 10 * value)
         answer = clarabel.DefaultSolver(
-            sp.csc_array((quadratic[2], quadratic[:2]), shape=(self.width, self.width)),
-            np.concatenate(self.costs),
-            sp.csc_array((values, (place[rows], columns)), shape=(self.height, self.width)),
+            sp.csc_array((products, (first, second)), shape=(self.width, self.width)),
+            np.concatenate(self.costs) * units,
+            sp.csc_array(
+                (values * units[columns], (place[rows], columns)), shape=(self.height, self.width)
+            ),
             np.concatenate(self.limits)[order],
             cones + [clarabel.SecondOrderConeT(size) for size in self.cone_sizes],
             settings,
@@ -82,7 +88,10 @@ class DirectClarabel:
     def solve(self, problem: Subproblem, request: Request) -> Solution | None:
         scaling = Scaling.of(problem, request.step_size)
         length, size = scaling.length, problem.center.size
-        assembly, steps = _Assembly(problem.gradient * (length / scaling.cost)), np.arange(size)
+        assembly, steps = (
+            _Assembly(problem.gradient * (length / scaling.cost), scaling.shape),
+            np.arange(size),
+        )
         two_sided = problem.multiplier_lower < 0
         rows = assembly.rows(np.where(two_sided, EQUAL, BELOW), -problem.values / scaling.rows)
         assembly.put_matrix(rows, steps, problem.jacobian, length / scaling.rows)
@@ -121,7 +130,7 @@ class DirectClarabel:
         if str(answer.status) not in ("Solved", "AlmostSolved"):
             return None
 
-        step = length * np.array(answer.x)[:size]
+        step = length * scaling.shape * np.array(answer.x)[:size]
         multipliers, bound_multipliers = duals[rows], np.zeros(size)
         # An interior point leaves each idle row a tiny multiplier, which would keep it in play.
         idle = ~two_sided & (multipliers < 1e-8) & (problem.rows(step) < -1e-5 * scaling.rows)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix, dense, largest, prefers_dense, row_norms
+from lcpg_model.arrays import Array, Matrix, dense, largest, prefers_dense, row_norms, scale_columns
 from lcpg_model.subproblem.box_qp import minimise_on_box
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
 from lcpg_model.subproblem.lagrangian import Lagrangian, Minimum, lagrangian_of
@@ -105,7 +105,7 @@ def _jacobian(problem: Subproblem, step: Array) -> Matrix:
         return jacobian
     signs = np.sign(problem.center + step)
     if sp.issparse(jacobian):
-        return jacobian + problem.row_l1 @ sp.diags_array(signs)
+        return jacobian + scale_columns(problem.row_l1, signs)
     return jacobian + dense(problem.row_l1) * signs
 
 

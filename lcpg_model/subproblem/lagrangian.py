@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from lcpg_model.arrays import Array, Matrix, dense, entry_rows, with_entries
+from lcpg_model.arrays import Array, Matrix, dense, entry_rows, scale_columns, with_entries
 from lcpg_model.subproblem.box_qp import minimise_on_box, solve_definite
 from lcpg_model.subproblem.data import Subproblem
 
@@ -51,7 +51,7 @@ class Lagrangian:
 
     def dual_hessian(self, at: Minimum, jacobian: Matrix) -> Array:
         """`J H^-1 J'` over the free entries, H being the Lagrangian's Hessian."""
-        return dense(_scale_columns(jacobian, at.free / at.diagonal) @ jacobian.T)
+        return dense(scale_columns(jacobian, at.free / at.diagonal) @ jacobian.T)
 
 
 class LowRankLagrangian(Lagrangian):
@@ -104,7 +104,7 @@ class LowRankLagrangian(Lagrangian):
         return at
 
     def dual_hessian(self, at: Minimum, jacobian: Matrix) -> Array:
-        scaled = _scale_columns(jacobian, at.free / at.diagonal)
+        scaled = scale_columns(jacobian, at.free / at.diagonal)
         coupling = scaled @ self.basis.T
         correction = (coupling * self.weights) @ np.linalg.solve(self._system(at), coupling.T)
         return dense(scaled @ jacobian.T) - (correction + correction.T) / 2
@@ -198,7 +198,3 @@ def lagrangian_of(problem: Subproblem) -> Lagrangian:
     if problem.metric.matrix is not None:
         return DenseLagrangian(problem)
     return Lagrangian(problem) if problem.metric.basis is None else LowRankLagrangian(problem)
-
-
-def _scale_columns(matrix: Matrix, factors: Array) -> Matrix:
-    return matrix @ sp.diags_array(factors) if sp.issparse(matrix) else matrix * factors

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lcpg_model.arrays import Array, largest, row_norms
+from lcpg_model.arrays import Array, largest, row_norms, scale_columns
 from lcpg_model.subproblem.data import Solution, Subproblem
 
 
@@ -14,16 +14,19 @@ class Scaling:
     length: float
     cost: float
     rows: Array
+    shape: Array  # each variable's unit, as a share of `length`
 
     @staticmethod
     def of(problem: Subproblem, step_size: float) -> "Scaling":
-        size = problem.center.size
+        size, shape = problem.center.size, np.ones(problem.center.size)
+        if isinstance(problem.metric.matrix, np.ndarray):
+            stiffness = problem.metric.matrix.diagonal() + problem.metric.scale
+            shape = np.clip(10 * np.sqrt(stiffness.min() / stiffness), 1e-8, 1.0)
         length = max(step_size, 1e-2 * largest(problem.center), 1e-8)
-        cost = largest(problem.gradient) + largest(
-            problem.metric @ np.full(size, length / size**0.5)
-        )
-        cost += 0.0 if problem.l1 is None else largest(problem.l1)
-        norms = row_norms(problem.jacobian) + problem.curvature * length
+        pull = problem.metric @ (shape * (length / size**0.5))
+        cost = largest(shape * problem.gradient) + largest(shape * pull)
+        cost += 0.0 if problem.l1 is None else largest(shape * problem.l1)
+        norms = row_norms(scale_columns(problem.jacobian, shape)) + problem.curvature * length
         norms += 0.0 if problem.row_l1 is None else row_norms(problem.row_l1)
         for term in problem.kept:
             weights = row_norms(term.weights)
@@ -32,7 +35,7 @@ class Scaling:
         if not largest(problem.gradient):
             cost += largest(problem.multiplier_upper[soft] * norms[soft])
         rows = np.maximum(norms * length, 1e-4 * np.abs(problem.values))
-        return Scaling(length, cost * length, np.where(rows > 0, rows, 1.0))
+        return Scaling(length, cost * length, np.where(rows > 0, rows, 1.0), shape)
 
     def solution(
         self,

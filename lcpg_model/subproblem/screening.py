@@ -12,6 +12,8 @@ MANY_ROWS = 40
 
 
 def solve_screened(solver: Solver, problem: Subproblem, request: Request) -> Solution | None:
+    if not problem.center.size:
+        return Solution(problem.center, np.zeros(problem.values.size), converged=True)
     if problem.values.size < MANY_ROWS:
         return solver.solve(problem, request)
     distances = -problem.values / np.maximum(row_norms(problem.jacobian), 1e-300)

@@ -6,8 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lcpg_model.arrays import Array
-from lcpg_model.compiler.survey import describe
-from lcpg_model.errors import ModelError
 from lcpg_model.oracles.affine import NODE_SHIFT, Affine
 from lcpg_model.oracles.graph import Graph, Node
 from lcpg_model.oracles.kept import groups_of, is_l1
@@ -18,7 +16,8 @@ class Sides:
     kept: list[Node] = field(default_factory=list)  # may be kept exact, beyond weighted l1
     groups: list[Node] = field(default_factory=list)  # those of them that are group-l2 norms
     under_smooth: list[Node] = field(default_factory=list)  # kinks inside a linearised function
-    l1: bool = False
+    misplaced: list[Node] = field(default_factory=list)  # smoothed, but on the concave side
+    linearised: bool = False  # some kink may be replaced by a subgradient
 
 
 def find_sides(graph: Graph, outputs: Affine) -> Sides:
@@ -40,15 +39,10 @@ def find_sides(graph: Graph, outputs: Affine) -> Sides:
             continue
         node = graph.nodes[number]
         if node.op.accuracy and -1 in signs[number]:
-            raise ModelError(
-                f"{describe(node.origin)} can enter on its concave side, where an upper bound "
-                "would not keep the model's constraints. Remove lm.smoothed there; give any "
-                "Parameter that multiplies it a sign."
-            )
+            sides.misplaced.append(node)
+        sides.linearised |= node.op.kinked and node.keepable and -1 in signs[number]
         kept = node.keepable and node.op.curvature in signs[number]
-        if kept and is_l1(node) and number not in inside_kept:
-            sides.l1 = True
-        elif kept:
+        if kept and (number in inside_kept or not is_l1(node)):
             sides.kept.append(node)
             if (groups := groups_of(node, node.args[0])) is not None:
                 sides.groups.append(node)
