@@ -58,7 +58,7 @@ def residuals(
     sizes = np.maximum(np.abs(x), 1.0)
     gradient = problem.gradient + multipliers @ problem.jacobian
     l1 = problem.l1_weights(multipliers)
-    forces = np.abs(problem.gradient) + np.abs(multipliers) @ abs(problem.jacobian)
+    forces = np.abs(problem.gradient) + np.abs(multipliers) @ slopes.absolute_jacobian
     forces += 0.0 if l1 is None else l1
     # Multipliers that cancel each other can be of any size, and must not excuse a residual.
     forces = np.minimum(forces, 10 * slopes.objective_norm)

@@ -47,6 +47,7 @@ class Slopes:
 
     gradient: Array
     jacobian: Matrix
+    absolute_jacobian: Matrix
     l1: Array | None
     row_l1: Matrix | None
     kept: KeptTerms
@@ -163,11 +164,11 @@ class Model:
             if (rest.data if sp.issparse(rest) else rest).any():
                 row_l1 = sp.csr_array(rest)
                 row_l1.resize(jacobian.shape)
-        size = np.abs(point.x)
+        size, absolute = np.abs(point.x), abs(jacobian)
         magnitudes = np.concatenate(
             [self.tape.outputs.magnitudes(point.trace.values), np.abs(self.offsets)]
-        ) + np.append(np.abs(gradient) @ size, abs(jacobian) @ size)
-        return Slopes(gradient, jacobian, l1, row_l1, kept, magnitudes, self.is_term)
+        ) + np.append(np.abs(gradient) @ size, absolute @ size)
+        return Slopes(gradient, jacobian, absolute, l1, row_l1, kept, magnitudes, self.is_term)
 
     def crosses_pole(self, start: Point, end: Point) -> bool:
         """Whether a divisor has changed sign, so that the step jumped over an undefined point."""

@@ -75,9 +75,11 @@ class Automatic:
         if problem.kept or problem.cones:
             return [*direct, Conic(conic_name(self._needs))]
         rows = problem.values.size
-        if rows <= DUAL_NEWTON_ROWS and (
-            not sp.issparse(problem.metric.matrix) or SparseLagrangian.applies(problem)
-        ):
+        if sp.issparse(problem.metric.matrix):  # IPM would factorise it at every step
+            suits_newton = SparseLagrangian.applies(problem) and rows <= 3 * DUAL_NEWTON_ROWS
+        else:
+            suits_newton = rows <= DUAL_NEWTON_ROWS
+        if suits_newton:
             return [self._newton, self._interior]
         if rows > DUAL_NEWTON_ROWS and sp.issparse(problem.jacobian):
             return [*direct, self._interior]

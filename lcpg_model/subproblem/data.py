@@ -206,7 +206,8 @@ class Subproblem:
         if sp.issparse(self.jacobian):
             bend = sp.csr_array(self.curvature[:, None]) @ sp.csr_array(step[None, :])
             return self.jacobian + bend
-        return self.jacobian + np.outer(self.curvature, step)
+        bent = np.multiply.outer(self.curvature, step)
+        return np.add(bent, self.jacobian, out=bent)
 
     def row_curvature(self, multipliers: Array) -> Array | float:
         """The diagonal that the rows add to the Lagrangian's Hessian."""

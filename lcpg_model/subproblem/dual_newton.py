@@ -41,20 +41,19 @@ class DualNewton:
         lagrangian = lagrangian_of(problem)
         lowest, highest = problem.multiplier_lower, problem.multiplier_upper
         at = _visit(lagrangian, np.clip(request.multipliers, lowest, highest))
+        norms = row_norms(_jacobian(problem, at.minimum.step))
         reach = max(1.0, largest(problem.center))
         converged, usable, iteration = not problem.values.size, True, 0
         while not converged:
             unmet = np.abs(_projected(problem, at))
-            jacobian = _jacobian(problem, at.minimum.step)
-            norms = row_norms(jacobian)
             sizes = np.abs(problem.values) + norms * np.linalg.norm(at.minimum.step)
-            tolerance = np.maximum(1e-13 * sizes, _share(request.accuracy, at.multipliers))
+            tolerance = np.maximum(1e-12 * sizes, _share(request.accuracy, at.multipliers))
             # No excuse covers more than this: multipliers that run off excuse any residual.
             usable = bool((unmet <= tolerance + 1e-8 * sizes + 1e-14 * norms * reach).all())
             if (converged := bool((unmet <= tolerance).all())) or iteration == self.max_iter:
                 break
             iteration += 1
-            hessian = lagrangian.dual_hessian(at.minimum, jacobian)
+            hessian = lagrangian.dual_hessian(at.minimum, _jacobian(problem, at.minimum.step))
             # A row's value cannot be steered more finely than its multiplier is rounded.
             tolerance += 4e-16 * (np.abs(hessian) @ np.abs(at.multipliers))
             if (unmet <= tolerance).all():

@@ -6,9 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from lcpg_model.arrays import Array, Matrix, dense, entry_rows, scale_columns, with_entries
+from lcpg_model.arrays import Array, Matrix, dense, entry_rows, largest, scale_columns, with_entries
 from lcpg_model.subproblem.box_qp import minimise_on_box, solve_definite
 from lcpg_model.subproblem.data import Subproblem
+
+MOST_NEWTON_STEPS = 30
 
 
 @dataclass
@@ -72,7 +74,7 @@ class LowRankLagrangian(Lagrangian):
             gram = (self.basis * (at.free / at.diagonal)) @ self.basis.T
         else:  # few entries change sides between calls, so the Gram matrix is updated
             changed = np.flatnonzero(at.free != self._free)
-            columns = self.basis[:, changed]
+            columns = self.basis.take(changed, axis=1)
             self._gram += (columns * np.where(at.free[changed], 1.0, -1.0)) @ columns.T
             self._free = at.free
             gram = self._gram / at.diagonal
@@ -85,23 +87,38 @@ class LowRankLagrangian(Lagrangian):
             return at, self.basis @ at.step - coordinates
 
         at, residual = trial(self.coordinates)
-        for _ in range(30):
+        for _ in range(MOST_NEWTON_STEPS):
             move = np.linalg.solve(self._system(at), residual)
-            before, length = at, 1.0
-            while True:
-                at, moved = trial(self.coordinates + length * move)
-                if moved @ moved <= (1 - length / 2) * (residual @ residual) or length < 1e-3:
+            before = at
+            for length in (1.0, 0.3, 0.1):
+                coordinates = self.coordinates + length * move
+                at, moved = trial(coordinates)
+                same_face = np.array_equal(at.free, before.free)
+                if moved @ moved <= (1 - length / 2) * (residual @ residual):
                     break
-                if np.array_equal(at.free, before.free):
+                if same_face and largest(moved) <= 1e-6 * largest(at.step):
                     break
-                length /= 3
-            self.coordinates, residual = self.coordinates + length * move, moved
-            size = np.linalg.norm(at.step)
+            else:
+                coordinates = self._descended(before.step, linear, diagonal, l1)
+                (at, moved), same_face = trial(coordinates), False
+            self.coordinates, residual = coordinates, moved
             # On an unchanged face the equations are linear, and what is left is rounding.
-            settled = length == 1 and np.array_equal(at.free, before.free)
-            if np.linalg.norm(residual) <= (1e-6 if settled else 1e-12) * size:
-                break
-        return at
+            settled = same_face and length == 1
+            rounding = 1e-15 * largest(linear / diagonal) if settled else 0.0
+            if largest(residual) <= (1e-6 if settled else 1e-12) * largest(at.step) + rounding:
+                return at
+        self.coordinates = np.zeros(self.weights.size)
+        return Minimum(at.step * np.nan, at.free, diagonal)  # a line search backs away from this
+
+    def _descended(
+        self, step: Array, linear: Array, diagonal: Array | float, l1: Array | None
+    ) -> Array:
+        """Coordinates after some proximal gradient steps, which gain where Newton's method cycles."""
+        extra = max(float(self.weights.max()), 0.0)
+        for _ in range(30):
+            tilted = linear + (self.weights * (self.basis @ step)) @ self.basis - extra * step
+            step = Lagrangian.minimise(self, tilted, diagonal + extra, l1).step
+        return self.basis @ step
 
     def dual_hessian(self, at: Minimum, jacobian: Matrix) -> Array:
         scaled = scale_columns(jacobian, at.free / at.diagonal)
