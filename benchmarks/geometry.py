@@ -70,7 +70,10 @@ def _dccp(model: Model, seed: int) -> dict[str, Any]:
     began = time.perf_counter()
     problem = model.build(seed=seed)
     with warnings.catch_warnings(action="ignore"):  # CVXPY's advice on DCCP's own subproblems
-        problem.solve(method="dccp", solver="CLARABEL", tau_ini=model.penalty)
+        try:
+            problem.solve(method="dccp", solver="CLARABEL", tau_ini=model.penalty)
+        except ValueError:  # its linearisation fails from some starts; the means leave those out
+            return {"method": "DCCP", "status": "error", "violation": np.inf}
     return _score("DCCP", problem, time.perf_counter() - began)
 
 
@@ -80,7 +83,7 @@ def _score(method: str, problem: cp.Problem, seconds: float) -> dict[str, Any]:
 
 
 def _means(runs: list[dict[str, Any]]) -> tuple[int, float, float]:
-    """How many ended feasible, their mean objective, and the mean time of all."""
+    """How many ended feasible, their mean objective, and the mean time of all that ended."""
     objectives = [run["objective"] for run in runs if run["violation"] <= FEASIBLE]
-    seconds = float(np.mean([run["seconds"] for run in runs]))
+    seconds = float(np.mean([run["seconds"] for run in runs if "seconds" in run]))
     return len(objectives), float(np.mean(objectives or [np.inf])), seconds

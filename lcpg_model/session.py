@@ -13,7 +13,7 @@ from lcpg_model.arrays import Array
 from lcpg_model.compiler.compiled import Compiled, compiled
 from lcpg_model.compiler.constants import fixed_constants
 from lcpg_model.compiler.cvxpy_internals import values_preserved
-from lcpg_model.compiler.survey import describe
+from lcpg_model.compiler.naming import describe
 from lcpg_model.errors import ModelError, OptionError
 from lcpg_model.method import starts
 from lcpg_model.method.context import Context

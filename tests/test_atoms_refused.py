@@ -110,8 +110,11 @@ def test_bad_input_names_its_cause(case, words):
     assert (names.y.value == start).all()
 
 
-def test_an_indicator_in_the_objective_is_refused():
-    assert "List its constraints" in refusal(cp.transforms.indicator([cp.Variable() >= 0]))
+def test_an_indicator_is_a_constraint_only_as_a_term_of_the_objective():
+    x = cp.Variable()
+    inside = cp.transforms.indicator([x >= -1, x <= 3])
+    assert lm.solve(cp.Problem(cp.Minimize(inside - (x + 0.5) ** 2))).value == pytest.approx(-12.25)
+    assert "List its constraints" in refusal(cp.exp(inside))
 
 
 def test_a_finite_set_is_refused():

@@ -21,14 +21,14 @@ from lcpg_model.oracles.sampled import SampledMean
 
 class CodeAtom(NonconvexAtom):
     def __init__(self, x: Any, op: Op, shape: tuple[int, ...] = ()) -> None:
-        self.op, self._output_shape = op, shape
+        self.op, self.title, self._output_shape = op, op.name, shape
         super().__init__(x)
 
     def get_data(self) -> list[Any]:
         return [self.op, self._output_shape]
 
     def name(self) -> str:
-        return f"{self.op.name}({self.args[0].name()})"
+        return f"{self.title}({self.args[0].name()})"
 
     def shape_from_args(self) -> tuple[int, ...]:
         return self._output_shape

@@ -30,8 +30,12 @@ class Marker(Wrap):
     def get_data(self) -> list[Any]:
         return [self.number]
 
+    @property
+    def title(self) -> str:
+        return type(self).__name__.lower()
+
     def name(self) -> str:
-        return f"{type(self).__name__.lower()}({self.args[0].name()})"
+        return f"{self.title}({self.args[0].name()})"
 
 
 class Smooth(Marker):

@@ -6,7 +6,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.constraints import PSD
+from cvxpy.transforms.indicator import indicator
 
 from lcpg_model.arrays import Array, dense
 from lcpg_model.compiler.builder import Builder, same_values
@@ -14,9 +17,11 @@ from lcpg_model.compiler.cones import Cones, is_semidefinite
 from lcpg_model.compiler.cvxpy_internals import value_of, values_preserved
 from lcpg_model.compiler.layout import Layout
 from lcpg_model.compiler.lowering import Lowering
+from lcpg_model.compiler.naming import describe
 from lcpg_model.compiler.rows import ALGEBRAIC, Rows, constraint_rows, objective_rows
 from lcpg_model.compiler.sampling import replace_sums_over_rows
-from lcpg_model.compiler.survey import Survey, check_parameter, describe
+from lcpg_model.compiler.survey import Survey, check_parameter
+from lcpg_model.compiler.terms import Term
 from lcpg_model.errors import ModelError
 from lcpg_model.oracles.affine import Affine, concatenate
 from lcpg_model.oracles.graph import AFFINE, NONLINEAR, Graph
@@ -49,9 +54,11 @@ def compiled(problem: Any, freeze: bool = False, sample: bool = False) -> "Compi
 
 class Compiled:
     def __init__(self, problem: cp.Problem, freeze: bool, sample: bool) -> None:
-        self.objective, self.constraints = problem.objective, problem.constraints
+        self.objective, self.constraints = problem.objective, list(problem.constraints)
         self.sense = -1.0 if isinstance(self.objective, cp.Maximize) else 1.0
         goal = self.objective.args[0]
+        indicators = _indicators(goal, self.sense)
+        self.constraints += [constraint for term in indicators for constraint in term.args]
         self.survey = Survey()
         self.survey.add(goal)
         for constraint in self.constraints:
@@ -63,6 +70,8 @@ class Compiled:
         parts = [self.objective, *self.constraints]
         build = Builder(self.graph, lambda: all(part.is_dcp() for part in parts))
         lower = Lowering(build, self.survey, self.layout, freeze)
+        for term in indicators:
+            lower.substitute(term, Term.of((), Affine.constant(np.zeros(1))))
         self._row_losses = replace_sums_over_rows(lower, goal, self.constraints) if sample else []
 
         self.whole_objective = lower(goal).vector * self.sense
@@ -185,6 +194,20 @@ class Compiled:
                 duals = _shaped_duals(constraint, total)
             for variable, dual in zip(constraint.dual_variables, duals):
                 variable.save_value(dual)
+
+
+def _indicators(term: Any, sign: float) -> list[Any]:
+    """The indicators added to the minimised objective, which are constraints by another name."""
+    found, pending = [], [(term, sign)]
+    while pending:
+        term, sign = pending.pop()
+        if isinstance(term, AddExpression | NegExpression):
+            pending += [
+                (arg, -sign if isinstance(term, NegExpression) else sign) for arg in term.args
+            ]
+        elif isinstance(term, indicator) and sign > 0:
+            found.append(term)
+    return found
 
 
 def _refuse_sampled_constraints(graph: Graph, blocks: list[Rows]) -> None:

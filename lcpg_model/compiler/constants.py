@@ -7,7 +7,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from lcpg_model.arrays import Array, dense, largest
 from lcpg_model.compiler.compiled import Compiled
-from lcpg_model.compiler.survey import describe
+from lcpg_model.compiler.naming import describe
 from lcpg_model.errors import OptionError
 from lcpg_model.oracles import elementwise
 from lcpg_model.oracles.affine import ENTRY_MASK, NODE_SHIFT, Affine, add

@@ -12,6 +12,7 @@ from lcpg_model.atoms import markers
 from lcpg_model.compiler.builder import Builder
 from lcpg_model.compiler.cvxpy_internals import value_of
 from lcpg_model.compiler.layout import Layout
+from lcpg_model.compiler.naming import describe
 from lcpg_model.compiler.rules import REFUSED, RULES
 from lcpg_model.compiler.rules_affine import ZeroDivisor, over, parts_of, times
 from lcpg_model.compiler.survey import (
@@ -20,7 +21,6 @@ from lcpg_model.compiler.survey import (
     Survey,
     arguments,
     children_first,
-    describe,
     first_not_finite,
 )
 from lcpg_model.compiler.terms import Term

@@ -10,7 +10,8 @@ from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, NonPos, Ze
 from lcpg_model.arrays import Array
 from lcpg_model.compiler.builder import Builder
 from lcpg_model.compiler.lowering import Lowering, UnsupportedAtom
-from lcpg_model.compiler.survey import HAS_PROGRAM, describe
+from lcpg_model.compiler.naming import describe
+from lcpg_model.compiler.survey import HAS_PROGRAM
 from lcpg_model.errors import ModelError
 from lcpg_model.oracles import reductions
 from lcpg_model.oracles.affine import ENTRY_MASK, NODE_SHIFT, Affine, concatenate, interleave

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from lcpg_model.arrays import Array, dense
 from lcpg_model.compiler.builder import Builder
-from lcpg_model.compiler.survey import describe
+from lcpg_model.compiler.naming import describe
 from lcpg_model.compiler.terms import Term
 from lcpg_model.errors import ModelError
 from lcpg_model.oracles import elementwise

@@ -10,20 +10,12 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.transforms.partial_optimize import PartialProblem
 
+from lcpg_model.compiler.naming import describe
 from lcpg_model.errors import ModelError
 
 # CVXPY's own recursion stops near depth 300 unless the user raises Python's limit.
 MAX_DEPTH = 5_000
 HAS_PARAMETER, HAS_VARIABLE, HAS_PROGRAM = 1, 2, 4
-
-
-def describe(expr: Any, limit: int = 100) -> str:
-    try:
-        with np.printoptions(threshold=6, edgeitems=2, precision=4):
-            text = " ".join(str(expr).split())
-    except RecursionError:
-        text = f"a deeply nested {type(expr).__name__}"
-    return text if len(text) <= limit else f"{text[: limit // 2]} ... {text[-limit // 2 :]}"
 
 
 def children_first(root: Any, children: Callable[[Any], list[Any]], done: Any) -> Iterator[Any]:

@@ -11,7 +11,7 @@ from lcpg_model.method.estimators import Estimator
 from lcpg_model.method.goal import ApproachGoal, Goal, geometric_gap, harmonic_gap
 from lcpg_model.method.journal import Journal
 from lcpg_model.options import Options
-from lcpg_model.oracles.model import Point
+from lcpg_model.oracles.model import SMALL_SIZE, Point
 from lcpg_model.subproblem.choice import OWN_SOLVERS
 from lcpg_model.subproblem.data import Solver
 
@@ -54,7 +54,7 @@ class Context:
         if optimising and self.constants is not None:
             return curvature.Curvature(self.constants[0] or scale, self.constants[1:])
         known = model.objective_squares if optimising else None
-        large = model.size > curvature.DENSE_SIZE
+        large = model.size > SMALL_SIZE
         if self.options.solver == "CONEX":
             return curvature.Diagonal(scale, np.zeros(rows))
         if not large:

@@ -7,8 +7,6 @@ import numpy as np
 from lcpg_model.arrays import Array, Matrix, dense
 from lcpg_model.subproblem.data import Metric
 
-# Up to this many variables, a full quasi-Newton matrix costs less than the iterations it saves.
-DENSE_SIZE = 120
 MEMORY = 6
 ROW_SAFETY = 1.2
 

@@ -8,7 +8,6 @@ import numpy as np
 from lcpg_model.arrays import Array, largest
 from lcpg_model.method import starts
 from lcpg_model.method.context import Context
-from lcpg_model.method.curvature import DENSE_SIZE
 from lcpg_model.method.driver import descend
 from lcpg_model.method.goal import (
     ApproachGoal,
@@ -20,7 +19,7 @@ from lcpg_model.method.goal import (
 from lcpg_model.method.journal import Ending, Iterate, Stop
 from lcpg_model.method.optimality import OptimalityJudge
 from lcpg_model.method.stopping import ApproachJudge, FeasibilityJudge, Judge
-from lcpg_model.oracles.model import Model, Point, Slopes
+from lcpg_model.oracles.model import SMALL_SIZE, Model, Point, Slopes
 
 # How far a failed search for a feasible point moves before each new try, relative to the point.
 RETRY_RADII = (1e-2, 0.3, 1.0, 1.0, 3.0, 3.0, 10.0)
@@ -190,7 +189,7 @@ class Run:
             return ending, judge
         movable = self.model.box[0] < self.model.box[1]
         # Among many variables, some feel little force by chance.
-        faint = 1e-5 if self.model.size <= DENSE_SIZE else 1e-10
+        faint = 1e-5 if self.model.size <= SMALL_SIZE else 1e-10
         unfelt = (judge.felt[movable] <= faint * max(largest(judge.felt), judge.unit)).any()
         suspect = judge.visits <= 2 or unfelt or ending is Ending.STALLED
         if not (suspect or (self.model.sides.linearised and judge.is_at_tie())):

@@ -76,7 +76,7 @@ class Search:
             hoped += goal.penalty(proposal.rows) - goal.penalty(problem.values)
             if hoped > allowed - goal.merit(point):
                 parabola = proposal.decrease / (2 * (hoped + proposal.decrease))
-                return Rejected(float(np.clip(np.nan_to_num(parabola), 0.05, 0.5)), errors)
+                return Rejected(float(np.clip(np.nan_to_num(parabola), 0.02, 0.5)), errors)
             active = goal.leveled & (solution.multipliers != 0)
             mattering = self.scales.relative(missed * (goal.priced | active), self.slopes)
             size = (breach or 0.0) + largest(mattering)

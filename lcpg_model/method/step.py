@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from lcpg_model.arrays import Array, largest
 from lcpg_model.method.certificate import RowScales
 from lcpg_model.method.context import Context
-from lcpg_model.method.curvature import Secant
+from lcpg_model.method.curvature import ROW_SAFETY, Secant
 from lcpg_model.method.goal import LEVEL_FLOOR, Goal
 from lcpg_model.method.search import Accepted, Proposal, Rejected, Search
 from lcpg_model.oracles.model import Point, Slopes
@@ -91,7 +91,9 @@ class Stepper:
             return None
         self.context.journal.check_time()
         self.context.subproblems += 1
-        request = Request(self.multipliers, accuracy, guess, bound)
+        # Measured constants carry a safety margin, and part of it can pay for a quicker solve.
+        leeway = (ROW_SAFETY - 1) / 5 if self.curvature.adapts else 0.0
+        request = Request(self.multipliers, accuracy, guess, bound, leeway)
         solution = solve_screened(self.context.solver, problem, request)
         if solution is None or not np.isfinite(solution.step.sum() + solution.multipliers.sum()):
             return None

@@ -7,11 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from lcpg_model.arrays import (
+    SMALL,
     Array,
     Matrix,
     dense,
     prefers_dense,
     row_norms,
+    scale_rows,
     stack_rows,
     stored_entries,
 )
@@ -23,8 +25,10 @@ from lcpg_model.oracles.sides import find_sides
 from lcpg_model.oracles.tape import Sweep, Tape, Trace
 from lcpg_model.subproblem.data import ConvexSet
 
-# A least-squares term's Hessian is formed only if no row of its matrix has more entries than this.
+# Beyond a small model, a least-squares term's Hessian is formed only if its rows are this short.
 SQUARES_ROW_LIMIT = 6
+# Up to this many variables, a dense Hessian costs less than the iterations it saves.
+SMALL_SIZE = 120
 
 
 @dataclass
@@ -188,11 +192,13 @@ class Model:
             if varying != [VARIABLES] or not weights.any():
                 continue
             factor = blocks[VARIABLES].sparse
-            if 1 < np.diff(factor.indptr).max() <= SQUARES_ROW_LIMIT:
+            if self.size <= SMALL_SIZE or 1 < np.diff(factor.indptr).max() <= SQUARES_ROW_LIMIT:
                 weights = 2 * weights.repeat(factor.shape[0] // batch.size)
-                part = factor.T @ sp.diags_array(weights) @ factor
+                if factor.shape[0] * self.size <= SMALL:
+                    factor = factor.toarray()
+                part = factor.T @ scale_rows(factor, weights)
                 hessian = part if hessian is None else hessian + part
-        return None if hessian is None else sp.csr_array(hessian)
+        return hessian if hessian is None or self.size <= SMALL_SIZE else sp.csr_array(hessian)
 
     def _with_affine_rows(self, jacobian: Matrix) -> Matrix:
         if not jacobian.shape[0]:

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from lcpg_model.compiler.constants import upper_curvature
-from lcpg_model.compiler.survey import describe
+from lcpg_model.compiler.naming import describe
 from lcpg_model.errors import OptionError
-from lcpg_model.method.curvature import DENSE_SIZE
 from lcpg_model.oracles.affine import NODE_SHIFT, Affine, concatenate
 from lcpg_model.oracles.graph import NONLINEAR, Graph, Node
+from lcpg_model.oracles.model import SMALL_SIZE
 from lcpg_model.oracles.rows import Kind
 from lcpg_model.session import Session
 from lcpg_model.subproblem.choice import DUAL_NEWTON_ROWS, conic_name
@@ -46,7 +46,7 @@ def solver_summary(session: Session) -> str:
     if term := needs.general or needs.groups:
         return f"Subproblem solver: {conic_name(needs)} through CVXPY, to keep {term} exact."
     if (
-        model.size > DENSE_SIZE
+        model.size > SMALL_SIZE
         and model.objective_squares is not None
         and session.constants is None
     ):

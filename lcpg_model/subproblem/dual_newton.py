@@ -48,6 +48,9 @@ class DualNewton:
             unmet = np.abs(_projected(problem, at))
             sizes = np.abs(problem.values) + norms * np.linalg.norm(at.minimum.step)
             tolerance = np.maximum(1e-12 * sizes, _share(request.accuracy, at.multipliers))
+            if request.leeway and problem.is_curved:
+                lengths = problem.squared_lengths(at.minimum.step)
+                tolerance += request.leeway * problem.curvature * lengths / 2
             # No excuse covers more than this: multipliers that run off excuse any residual.
             usable = bool((unmet <= tolerance + 1e-8 * sizes + 1e-14 * norms * reach).all())
             if (converged := bool((unmet <= tolerance).all())) or iteration == self.max_iter:

@@ -151,7 +151,7 @@ class DenseLagrangian(Lagrangian):
             hessian, linear, self.lower, self.upper, self._step, l1, self.kinks
         )
         if l1 is not None:  # an entry that a solve leaves a rounding error away from its kink
-            near = np.abs(self._step - self.kinks) < 1e-16 * np.abs(self._step).max()
+            near = np.abs(self._step - self.kinks) < 1e-13 * np.abs(self._step).max()
             self._step = np.where(
                 near & (l1 > 0), np.clip(self.kinks, self.lower, self.upper), self._step
             )
