@@ -111,13 +111,13 @@ def with_rows(problem, jacobian, values, equalities=False):
     return replace(
         problem,
         values=np.concatenate([problem.values, values]),
-        jacobian=stack_rows([problem.jacobian, jacobian]),
+        jacobian=stack_rows(problem.jacobian, jacobian),
         curvature=np.concatenate([problem.curvature, np.zeros(count)]),
         multiplier_lower=np.append(
             problem.multiplier_lower, [-np.inf if equalities else 0] * count
         ),
         multiplier_upper=np.append(problem.multiplier_upper, [np.inf] * count),
-        row_l1=None if row_l1 is None else stack_rows([row_l1, np.zeros(jacobian.shape)]),
+        row_l1=None if row_l1 is None else stack_rows(row_l1, np.zeros(jacobian.shape)),
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, dense
+from lcpg_model.arrays import Array, dense, triplets
 from lcpg_model.compiler.builder import Builder
 from lcpg_model.compiler.naming import describe
 from lcpg_model.compiler.terms import Term
@@ -215,7 +215,7 @@ def data_times(build: Builder, data: Term, transpose: bool, operand: Affine, wid
         # A weighted sum of nonlinear terms is folded too, so that each term's sign stays visible.
         weighted_sum = height == 1 and build.graph.degree(operand) == NONLINEAR
         if entries <= FOLD_LIMIT or stored <= 4 * height or weighted_sum:
-            rows, columns, weights = _triplets(matrix)
+            rows, columns, weights = triplets(matrix)
             across = np.arange(width)
             terms = operand.take(columns[:, None] * width + across) * weights.repeat(width)
             return terms.sum_into((rows[:, None] * width + across).ravel(), height * width)
@@ -223,14 +223,6 @@ def data_times(build: Builder, data: Term, transpose: bool, operand: Affine, wid
     op = MatrixTimes(read=read, width=width, constants=constants)
     op.keeps_sign = data.fixed and build.graph.degree(operand) == NONLINEAR and read().min() >= 0
     return build.apply(op, operand, size=height * width)
-
-
-def _triplets(matrix: Any) -> tuple[Array, Array, Array]:
-    if sp.issparse(matrix):
-        entries = matrix.tocoo()
-        return entries.row.astype(np.int64), entries.col.astype(np.int64), entries.data
-    rows, columns = np.nonzero(matrix)
-    return rows, columns, dense(matrix)[rows, columns]
 
 
 def matrix_product(build: Builder, atom: Any, left: Term, right: Term) -> Affine:

@@ -13,7 +13,7 @@ from lcpg_model.subproblem.data import Subproblem
 LEVEL_FLOOR = 1e-12
 # A row's weight may grow this much in one iteration, and this much in all.
 WEIGHT_GROWTH, WEIGHT_RANGE = 10.0, 1e12
-FIRST_PRICE, PRICE_GROWTH = 1e-3, 3.0
+FIRST_PRICE, PRICE_GROWTH = 1e-2, 1.5
 
 
 def harmonic_gap(iteration: int) -> float:
@@ -173,7 +173,8 @@ class ApproachGoal(FeasibilityGoal):
         self.price, self._slope = FIRST_PRICE / PRICE_GROWTH, slopes.objective_norm or 1.0
 
     def calibrate(self, point: Point, slopes: Slopes) -> None:
-        self.price *= PRICE_GROWTH
+        # Above 1 the price outweighs the objective, and the choice is made.
+        self.price *= PRICE_GROWTH if self.price < 1 else WEIGHT_GROWTH
         self.weights = self.price * self._slope * self._distance_weights + self.model.is_term
 
 

@@ -108,12 +108,9 @@ class Run:
     def _approach(self, point: Point, slopes: Slopes) -> tuple[Point, Slopes]:
         """Where a penalised descent first becomes feasible; the same point if it does not."""
         options, goal = self.context.options, ApproachGoal(self.model, point, slopes, MARGINS[0])
-        # There is a basin to choose only if many rows are well off. Under low weights an affine
-        # objective would just run away.
+        # There is a basin to choose only if many rows are well off.
         far_off = (point.rows > -10 * goal.anchors)[self.model.is_strict].sum()
-        has_choice = far_off >= MANY_VIOLATIONS and not (
-            self.model.is_convex or self.model.has_affine_objective
-        )
+        has_choice = far_off >= MANY_VIOLATIONS and not self.model.is_convex
         if not has_choice or options.is_stochastic or options.step == "fixed":
             return point, slopes
         judge = ApproachJudge(self.context, goal, reports=True)

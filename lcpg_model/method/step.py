@@ -93,7 +93,8 @@ class Stepper:
         self.context.subproblems += 1
         # Measured constants carry a safety margin, and part of it can pay for a quicker solve.
         leeway = (ROW_SAFETY - 1) / 5 if self.curvature.adapts else 0.0
-        request = Request(self.multipliers, accuracy, guess, bound, leeway)
+        last = self._last_decrease if self.curvature.adapts and self.step_size else 0.0
+        request = Request(self.multipliers, accuracy, guess, bound, last, leeway)
         solution = solve_screened(self.context.solver, problem, request)
         if solution is None or not np.isfinite(solution.step.sum() + solution.multipliers.sum()):
             return None
@@ -184,8 +185,8 @@ class Stepper:
         self.step_size = largest(step) or self.step_size
         if not (self.curvature.adapts and step.any()):
             return
-        moved = ahead.jacobian - slopes.jacobian
-        change = weight * (ahead.gradient - slopes.gradient) + multipliers @ moved
+        change = weight * (ahead.gradient - slopes.gradient)
+        change += multipliers @ ahead.jacobian - multipliers @ slopes.jacobian
         change += ahead.kept.gradient_change(slopes.kept, np.append(weight, multipliers))
         if self.model.has_edges:  # slopes there blow up, and say nothing of the other variables
             box_lower, box_upper = self.model.box
@@ -194,7 +195,8 @@ class Stepper:
             step, change = np.where(at_edge, 0.0, step), np.where(at_edge, 0.0, change)
         if step @ step > 1e-280 and np.isfinite(change @ change):
             lengths = np.maximum(problem.squared_lengths(step), 1e-300)
-            bends = np.where(self.goal.leveled, moved @ step / lengths, 0.0)
+            turned = ahead.jacobian @ step - slopes.jacobian @ step
+            bends = np.where(self.goal.leveled, turned / lengths, 0.0)
             self.curvature.learn(Secant(step, change, bends))
 
 

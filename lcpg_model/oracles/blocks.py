@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import SMALL, Array, Matrix, dense, prefers_dense, stored_entries
+from lcpg_model.arrays import SMALL, Array, Matrix, dense, prefers_dense, stored_entries, triplets
 
 
 class Block:
@@ -102,10 +102,11 @@ class Gather:
 
 def accumulate(parts: list[tuple[Array, Matrix]], rows: Array, width: int) -> Matrix:
     """The sum of matrices that each cover some of the sorted `rows`."""
-    if len(parts) == 1 and parts[0][0].size == rows.size and not sp.issparse(parts[0][1]):
-        return parts[0][1]
     shape = (rows.size, width)
-    if prefers_dense(sum(stored_entries(part) for _, part in parts), shape):
+    is_dense = prefers_dense(sum(stored_entries(part) for _, part in parts), shape)
+    if len(parts) == 1 and parts[0][0].size == rows.size:
+        return dense(parts[0][1]) if is_dense else parts[0][1]
+    if is_dense:
         total = np.zeros(shape)
         for own, part in parts:
             if own.size == rows.size:
@@ -115,13 +116,24 @@ def accumulate(parts: list[tuple[Array, Matrix]], rows: Array, width: int) -> Ma
             else:
                 total[rows.searchsorted(own)] += dense(part)
         return total
-    placed = []
-    for own, part in parts:
-        part = sp.csr_array(part)
-        starts = np.zeros(rows.size + 1, dtype=part.indptr.dtype)
-        starts[rows.searchsorted(own) + 1] = np.diff(part.indptr)
-        placed.append(sp.csr_array((part.data, part.indices, starts.cumsum()), shape=shape))
+    runs: list[list[tuple[Array, Matrix]]] = []  # of parts that share no row, and need no sum
+    for own, part in sorted(parts, key=lambda part: part[0][0]):
+        if not runs or own[0] <= runs[-1][-1][0][-1]:
+            runs.append([])
+        runs[-1].append((own, part))
+    placed = [_stacked(run, rows, width) for run in runs]
     while len(placed) > 1:  # in pairs, so that many parts cost n log n rather than n^2
         sums = [first + second for first, second in zip(placed[::2], placed[1::2])]
         placed = sums + placed[2 * len(sums) :]
     return placed[0] if placed else sp.csr_array(shape)
+
+
+def _stacked(parts: list[tuple[Array, Matrix]], rows: Array, width: int) -> Matrix:
+    counts, columns, entries = np.zeros(rows.size + 1, dtype=np.int64), [], []
+    for own, part in parts:
+        own_rows, own_columns, values = triplets(part)
+        counts[1 + rows.searchsorted(own)] = np.bincount(own_rows, minlength=own.size)
+        columns.append(own_columns)
+        entries.append(values)
+    data = np.concatenate(entries), np.concatenate(columns), counts.cumsum()
+    return sp.csr_array(data, shape=(rows.size, width))

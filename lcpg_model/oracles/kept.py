@@ -84,6 +84,7 @@ class KeptTerms:
             weights.resize((1 + rows, weights.shape[1]))
             weights.data[: weights.indptr[1]] *= objective_weight
             weights.eliminate_zeros()
+            weights.sort_indices()
             if weights.nnz:
                 node, args = self._tape.batches[number].first, self._tape.arguments[number]
                 change = partial(self._convex, self._change, number)

@@ -10,6 +10,7 @@ from lcpg_model.arrays import (
     SMALL,
     Array,
     Matrix,
+    absolute,
     dense,
     prefers_dense,
     row_norms,
@@ -102,7 +103,6 @@ class Model:
         self._argument_sweeps = ArgumentSweeps(self.tape)
         self._affine_tape = Tape(graph, rows.take(self._affine_ids))
         self._poles = [batch.args[-1] for batch in self.tape.batches if batch.op.has_pole]
-        self.has_affine_objective = graph.degree(objective) != NONLINEAR
         self.sides = find_sides(graph, self.outputs)
         self.is_convex = not two_sided.any() and graph.is_convex(self.outputs, 1)
         self.evaluations = self.gradients = 0
@@ -137,12 +137,13 @@ class Model:
         self.is_affine = np.arange(self.row_ids.size) >= self._nonlinear_ids.size
         self.is_term = self.kinds >= Kind.ABS_TERM
         self.is_two_sided = (self.kinds == Kind.EQUALITY) | (self.kinds == Kind.ABS_TERM)
+        self._other_slope = np.where(self.is_two_sided, -1.0, 0.0)
         self.is_strict = (self.kinds == Kind.STRICT) | (self.kinds == Kind.DOMAIN)
         self.evaluations = self.gradients = 0
 
     def excess(self, rows: Array) -> Array:
         """By how much each row misses its constraint; for a term, its value."""
-        return np.where(self.is_two_sided, np.abs(rows), np.maximum(rows, 0.0))
+        return np.maximum(rows, self._other_slope * rows) + 0.0
 
     def evaluate(self, x: Array) -> Point:
         self.evaluations += 1
@@ -162,17 +163,19 @@ class Model:
         gradient, jacobian = _first_and_rest(outputs)
         if self.offsets.size:
             jacobian = self._with_affine_rows(jacobian)
+        if sp.issparse(jacobian):
+            jacobian.sum_duplicates()  # sorts it, before anything shares its pattern
         l1 = row_l1 = None
         if kept.l1 is not None:
             l1, rest = _first_and_rest(kept.l1)
             if (rest.data if sp.issparse(rest) else rest).any():
-                row_l1 = sp.csr_array(rest)
+                row_l1 = sp.csr_array(rest).sorted_indices()
                 row_l1.resize(jacobian.shape)
-        size, absolute = np.abs(point.x), abs(jacobian)
+        size, sizes = np.abs(point.x), absolute(jacobian)
         magnitudes = np.concatenate(
             [self.tape.outputs.magnitudes(point.trace.values), np.abs(self.offsets)]
-        ) + np.append(np.abs(gradient) @ size, absolute @ size)
-        return Slopes(gradient, jacobian, absolute, l1, row_l1, kept, magnitudes, self.is_term)
+        ) + np.append(np.abs(gradient) @ size, sizes @ size)
+        return Slopes(gradient, jacobian, sizes, l1, row_l1, kept, magnitudes, self.is_term)
 
     def crosses_pole(self, start: Point, end: Point) -> bool:
         """Whether a divisor has changed sign, so that the step jumped over an undefined point."""
@@ -198,15 +201,19 @@ class Model:
                     factor = factor.toarray()
                 part = factor.T @ scale_rows(factor, weights)
                 hessian = part if hessian is None else hessian + part
-        return hessian if hessian is None or self.size <= SMALL_SIZE else sp.csr_array(hessian)
+        return (
+            hessian
+            if hessian is None or self.size <= SMALL_SIZE
+            else sp.csr_array(hessian).sorted_indices()
+        )
 
     def _with_affine_rows(self, jacobian: Matrix) -> Matrix:
         if not jacobian.shape[0]:
             return self.matrix
         entries = stored_entries(jacobian) + stored_entries(self.matrix)
         if prefers_dense(entries, (self.kinds.size, self.size)):
-            return np.vstack([dense(jacobian), dense(self.matrix)])
-        return stack_rows([sp.csr_array(jacobian), self.matrix])
+            return stack_rows(dense(jacobian), dense(self.matrix))
+        return stack_rows(jacobian, self.matrix)
 
 
 def _affine_parts(tape: Tape, size: int) -> tuple[Matrix, Array]:

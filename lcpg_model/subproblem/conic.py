@@ -120,7 +120,7 @@ class ConicForm:
             duals,
             bound_duals,
             self.problem.solver_stats.num_iters or 0,
-            is_accurate,
+            1e-9 if is_accurate else 1e-7,
             source.cones.collect_duals(self.cones, cost) if source.cones else None,
         )
 

@@ -254,6 +254,7 @@ class Request:
     accuracy: float = 0.0  # allowed error in objective and rows; 0 asks for the solver's best
     step_size: float = 1.0  # a guess at the largest entry of the step, for scaling
     dual_bound: float | None = None  # on the multipliers' 2-norm (the paper's Proposition 7)
+    last_decrease: float = 0.0  # of the objective; errors far below it do no harm
     leeway: float = 0.0  # a row may miss by this share of its curvature term
 
 

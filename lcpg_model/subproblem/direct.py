@@ -10,8 +10,8 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix, entry_rows
-from lcpg_model.subproblem.conic import TIGHT_SETTINGS, is_panic
+from lcpg_model.arrays import Array, Matrix, triplets
+from lcpg_model.subproblem.conic import is_panic
 from lcpg_model.subproblem.data import Kept, Metric, Request, Solution, Subproblem
 from lcpg_model.subproblem.scaling import Scaling
 
@@ -44,10 +44,12 @@ class _Assembly:
         self.entries.append((rows, columns, np.broadcast_to(values, rows.shape)))
 
     def put_matrix(self, rows: Array, columns: Array, matrix: Matrix, factors: Array) -> None:
-        own_rows, own_columns, values = _triplets(matrix)
+        own_rows, own_columns, values = triplets(matrix)
         self.put(rows[own_rows], columns[own_columns], values * factors[own_rows])
 
-    def solve(self, quadratic: tuple[Array, Array, Array], refines: bool) -> tuple[Any, Array]:
+    def solve(
+        self, quadratic: tuple[Array, Array, Array], refines: bool, tolerance: float
+    ) -> tuple[Any, Array]:
         """Clarabel's answer, and its duals in the order that the rows were added."""
         kinds = np.concatenate(self.kinds)
         order = kinds.argsort(kind="stable")
@@ -61,8 +63,7 @@ class _Assembly:
         settings = clarabel.DefaultSettings()
         settings.equilibrate_enable = settings.presolve_enable = refines
         settings.verbose, settings.iterative_refinement_enable = False, refines
-        for name, value in TIGHT_SETTINGS["CLARABEL"].items():
-            setattr(settings, name, value if refines else 10 * value)
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
         answer = clarabel.DefaultSolver(
             sp.csc_array((products, (first, second)), shape=(self.width, self.width)),
             np.concatenate(self.costs) * units,
@@ -117,10 +118,14 @@ class DirectClarabel:
             assembly.put(bounds[-1][2], steps[at], sign)
 
         triangle = _add_metric(assembly, problem.metric.times(length**2 / scaling.cost), steps)
+        tolerance = 1e-10
+        # Interior iterates meet inequalities long before they converge, but not equations.
+        if not (two_sided.any() or problem.kept):
+            tolerance = float(np.clip(1e-4 * request.last_decrease / scaling.cost, 1e-10, 1e-5))
         try:
             # Equilibrating and refining take half the time, and are seldom needed.
             for refines in (bool(assembly.cone_sizes), True):
-                answer, duals = assembly.solve(triangle, refines)
+                answer, duals = assembly.solve(triangle, refines, 1e-11 if refines else tolerance)
                 if str(answer.status) == "Solved" or refines:
                     break
         except BaseException as error:
@@ -133,7 +138,11 @@ class DirectClarabel:
         step = length * scaling.shape * np.array(answer.x)[:size]
         multipliers, bound_multipliers = duals[rows], np.zeros(size)
         # An interior point leaves each idle row a tiny multiplier, which would keep it in play.
-        idle = ~two_sided & (multipliers < 1e-8) & (problem.rows(step) < -1e-5 * scaling.rows)
+        idle = (
+            ~two_sided
+            & (multipliers < 100 * tolerance)
+            & (problem.rows(step) < -1e-5 * scaling.rows)
+        )
         for sign, at, own in bounds:
             bound_multipliers[at] += sign * duals[own]
         return scaling.solution(
@@ -142,7 +151,7 @@ class DirectClarabel:
             np.where(idle, 0.0, multipliers),
             bound_multipliers,
             answer.iterations,
-            is_accurate=str(answer.status) == "Solved",
+            error=max(tolerance, 1e-9 if str(answer.status) == "Solved" else 1e-7),
         )
 
 
@@ -150,14 +159,14 @@ def _add_metric(assembly: _Assembly, metric: Metric, steps: Array) -> tuple[Arra
     """The upper triangle of the objective's matrix."""
     parts = [(steps, steps, np.full(steps.size, metric.scale))]
     if metric.matrix is not None:
-        parts.append(_triplets(metric.matrix))
+        parts.append(triplets(metric.matrix))
     if metric.basis is not None:
         (rising, weights), (falling, prices) = metric.convex_parts()
         images, along = (assembly.variables(np.zeros(len(part))) for part in (rising, falling))
         ties = assembly.rows(EQUAL, np.zeros(images.size))
         assembly.put_matrix(ties, steps, rising, np.ones(images.size))
         assembly.put(ties, images, -1.0)
-        own, columns, values = _triplets(falling)
+        own, columns, values = triplets(falling)
         parts += [(images, images, weights), (along, along, metric.scale + prices)]
         parts.append((columns, along[own], -metric.scale * values))
     first, second, values = map(np.concatenate, zip(*parts))
@@ -187,10 +196,3 @@ def _add_epigraph(
         pieces = assembly.rows(BELOW, (values.max(axis=1, keepdims=True) - values).ravel())
         assembly.put(pieces, changes.repeat(count), -1.0)
     assembly.put_matrix(pieces, steps, jacobian, np.ones(pieces.size))
-
-
-def _triplets(matrix: Matrix) -> tuple[Array, Array, Array]:
-    if sp.issparse(matrix):
-        return entry_rows(matrix), matrix.indices, matrix.data
-    rows, columns = np.nonzero(matrix)
-    return rows, columns, matrix[rows, columns]

@@ -44,7 +44,7 @@ class Scaling:
         duals: Array,
         bound_duals: Array,
         iterations: int,
-        is_accurate: bool,
+        error: float,
         cone_duals: list[Any] | None = None,
     ) -> Solution:
         """From the duals of the scaled rows and bounds."""
@@ -54,7 +54,7 @@ class Scaling:
             np.clip(multipliers, problem.multiplier_lower, problem.multiplier_upper),
             converged=True,
             iterations=iterations,
-            error=(1e-9 if is_accurate else 1e-7) * self.cost,
+            error=error * self.cost,
             precision=1e-10,
             bound_multipliers=bound_duals * self.cost / self.length,
             cone_duals=cone_duals or [],
