@@ -60,11 +60,8 @@ class Session:
         if options.step == "fixed":  # a sampled sum hides its terms, so its plain form is read
             whole = compiled(problem, freeze=True) if options.is_stochastic else self.compiled
             self.constants = fixed_constants(whole)
-        if options.strong_convexity and self.constants is not None:
-            if options.strong_convexity > self.constants[0]:
-                raise OptionError(
-                    f"strong_convexity cannot exceed the objective's constant {self.constants[0]:g}."
-                )
+            if (options.strong_convexity or 0.0) > (most := self.constants[0]):
+                raise OptionError(f"strong_convexity cannot exceed the objective's L = {most:g}.")
         layout = self.compiled.layout
         self._given = layout.start() if options.warm_start else np.full(layout.size, np.nan)
         self._ranges = layout.sample_bounds()

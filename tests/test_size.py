@@ -47,3 +47,33 @@ def test_a_200_by_200_variable_stays_small():
         tracemalloc.stop()
     assert_solved(problem, result, norm**2)
     assert peak < 200e6
+
+
+def test_a_long_chain_of_nonlinear_equalities_takes_few_iterations():
+    """A pendulum swung upright. With a weight for each row, violation fled to the cheapest one."""
+    steps, h = 300, 5 / 300
+    angle, speed = cp.Variable(steps + 1), cp.Variable(steps + 1)
+    torque = cp.Variable(steps, bounds=[-2, 2])
+    rows = [
+        angle[1:] == angle[:-1] + h * speed[:-1],
+        speed[1:] == speed[:-1] + h * (torque - cp.nlp.sin(angle[:-1])),
+        cp.hstack([angle[0], speed[0], angle[-1] - np.pi, speed[-1]]) == 0,
+    ]
+    result = lm.solve(cp.Problem(cp.Minimize(h * cp.sum_squares(torque)), rows), max_iter=40)
+    assert result.status == cp.OPTIMAL
+    assert max(row.violation().max() for row in rows) < 1e-6
+
+
+def test_curvatures_that_span_many_orders_do_not_slow_a_large_model():
+    gains, p = 3 * np.random.default_rng(0).standard_normal(1000), cp.Variable(1000)
+    problem = cp.Problem(cp.Maximize(cp.sum(cp.entr(p)) + gains @ p), [cp.sum(p) == 1])
+    result = lm.solve(problem, max_iter=40)
+    assert result.status == cp.OPTIMAL
+    assert result.value == pytest.approx(np.log(np.exp(gains).sum()))
+
+
+def test_constraining_each_entry_of_a_large_product_is_refused():
+    matrix = cp.Variable((200, 200))
+    problem = cp.Problem(cp.Minimize(cp.trace(matrix)), [matrix.T @ matrix == np.eye(200)])
+    with pytest.raises(lm.ModelError, match="sum_squares of the difference"):
+        lm.solve(problem)

@@ -169,7 +169,7 @@ class Compiled:
             return float(self.objective.value)
 
     def smoothing_error(self, multipliers: Array) -> float:
-        """The nu for which the smoothed Lagrangian's gradient is a nu-subgradient of the true one."""
+        """The nu that makes the smoothed Lagrangian's gradient a nu-subgradient of the true one."""
         outputs = self.model.outputs
         errors = np.abs(outputs.weights) * self.graph.per_entry(outputs, "op.accuracy")
         return float(np.append(1.0, np.abs(multipliers))[outputs.rows] @ errors)

@@ -1,4 +1,4 @@
-"""Short text for an expression in a message. CVXPY's own prints data, and its atoms' class names."""
+"""Short text for an expression in a message. CVXPY's own prints data and class names."""
 
 from typing import Any
 

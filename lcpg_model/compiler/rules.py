@@ -162,5 +162,5 @@ _LOGIC = "it needs boolean variables. Use a mixed-integer solver."
 REFUSED: dict[type, str] = {
     **dict.fromkeys((cp.ceil, cp.floor, cp.sign, cp.length), _JUMPS),
     **dict.fromkeys((logic.And, logic.Or, logic.Xor, logic.Not), _LOGIC),
-    indicator: "it is accepted only as a term of the objective. List its constraints in the problem.",
+    indicator: "it must be a term of the objective. List its constraints in the problem.",
 }

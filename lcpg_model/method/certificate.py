@@ -62,7 +62,7 @@ def residuals(
     forces += 0.0 if l1 is None else l1
     # Multipliers that cancel each other can be of any size, and must not excuse a residual.
     forces = np.minimum(forces, 10 * slopes.objective_norm)
-    # A term's multiplier is a subgradient of its abs or hinge, and this is that subgradient's error.
+    # A term's multiplier is a subgradient of its abs or hinge, and this is its error.
     gaps = np.where(model.is_term, model.excess(point.rows), 0.0) - multipliers * point.rows
     gap = float(np.abs(gaps).sum())
     if problem.kept or problem.cones:

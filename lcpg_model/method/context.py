@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lcpg_model.arrays import Array
+from lcpg_model.arrays import Array, Matrix
 from lcpg_model.method import curvature
 from lcpg_model.method.estimators import Estimator
 from lcpg_model.method.goal import ApproachGoal, Goal, geometric_gap, harmonic_gap
 from lcpg_model.method.journal import Journal
 from lcpg_model.options import Options
-from lcpg_model.oracles.model import SMALL_SIZE, Point
+from lcpg_model.oracles.hessian import SMALL_SIZE
+from lcpg_model.oracles.model import Point
 from lcpg_model.subproblem.choice import OWN_SOLVERS
 from lcpg_model.subproblem.data import Solver
 
@@ -53,17 +54,22 @@ class Context:
         scale = (slope if optimising else 0.1) / length
         if optimising and self.constants is not None:
             return curvature.Curvature(self.constants[0] or scale, self.constants[1:])
-        known = model.objective_squares if optimising else None
-        large = model.size > SMALL_SIZE
         if self.options.solver == "CONEX":
             return curvature.Diagonal(scale, np.zeros(rows))
-        if not large:
+
+        def known(point: Point) -> Matrix | None:
+            return model.known_hessian(point.trace) if optimising else None
+
+        if model.size <= SMALL_SIZE:
             sizes = np.maximum(np.abs(point.x) * optimising, 1.0)
-            return curvature.DenseQuasiNewton(scale, rows, sizes, known)
-        if self.options.solver == "NATIVE":
-            known = None
-        # While the prices change at every step, so does the Lagrangian. And a conic solver cannot be
-        # shown that a sparse matrix less a low-rank one is definite.
-        conic = self.is_conic or model.cones or model.sides.kept
-        remembers = not isinstance(goal, ApproachGoal) and not (conic and known is not None)
-        return curvature.LimitedQuasiNewton(scale, rows, known, remembers)
+            return curvature.DenseQuasiNewton(scale, rows, sizes, known(point))
+        return curvature.LimitedQuasiNewton(
+            scale,
+            rows,
+            # NATIVE takes a sparse Hessian only while no bound or l1 term is in play.
+            (lambda point: None) if self.options.solver == "NATIVE" else known,
+            point,
+            # While the prices change at every step, so does the Lagrangian.
+            remembers=not isinstance(goal, ApproachGoal),
+            conic=bool(self.is_conic or model.cones or model.sides.kept),
+        )

@@ -1,10 +1,12 @@
 """The quadratic terms of the subproblem: the objective's metric and each row's constant."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from lcpg_model.arrays import Array, Matrix, dense
+from lcpg_model.oracles.model import Point
 from lcpg_model.subproblem.data import Metric
 
 MEMORY = 6
@@ -15,6 +17,7 @@ ROW_SAFETY = 1.2
 class Secant:
     """What an accepted step showed."""
 
+    end: Point
     step: Array
     change: Array  # of the Lagrangian's gradient
     row_bends: Array  # each row's curvature along the step
@@ -99,11 +102,20 @@ class DenseQuasiNewton(Curvature):
 class LimitedQuasiNewton(Diagonal):
     """Limited-memory BFGS on the Lagrangian, starting from `scale I + known`."""
 
-    def __init__(self, scale: float, rows: int, known: Matrix | None, remembers: bool) -> None:
+    def __init__(
+        self,
+        scale: float,
+        rows: int,
+        known_at: Callable[[Point], Matrix | None],
+        point: Point,
+        remembers: bool,
+        conic: bool,
+    ) -> None:
         super().__init__(scale, np.zeros(rows))
-        self.known, self._remembers = known, remembers
+        self._known_at, self._remembers, self._conic = known_at, remembers, conic
+        self.known = known_at(point)
         self._pairs: list[tuple[Array, Array]] = []  # unit steps, and the changes they made
-        self._learned = Metric(scale, matrix=known)
+        self._learned = Metric(scale, matrix=self.known)
 
     def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
         metric = self._learned
@@ -121,15 +133,25 @@ class LimitedQuasiNewton(Diagonal):
         self.row_constants = ROW_SAFETY * np.maximum(secant.row_bends, 0.0)
         length = float(np.linalg.norm(secant.step))
         step, change = secant.step / length, secant.change / length
-        moving = step != 0
-        unexplained = change if self.known is None else change - self.known @ step
+        moving, before, self.known = step != 0, self.known, self._known_at(secant.end)
+        unexplained = change if before is None else change - before @ step
+        if before is not None and self.known is not None:
+            # Where the known part has itself changed, the secant speaks of neither end.
+            drift = self.known @ step - before @ step
+            unexplained = np.sign(unexplained) * np.maximum(np.abs(unexplained) - np.abs(drift), 0)
+            change = unexplained + self.known @ step
+            if np.linalg.norm(drift) > 0.1 * np.linalg.norm(change):
+                self._pairs = []
         size = float(np.linalg.norm(unexplained[moving]))
         if step @ unexplained > 1e-3 * size:
             self.scale = size
         else:  # no curvature to go by, so the steps lengthen
-            floor = 0.0 if self.known is None else 1e-8 * float(self.known.diagonal().max())
+            diagonal = np.zeros(0) if self.known is None else self.known.diagonal()
+            floor = 1e-8 * float(np.median(diagonal[diagonal > 0])) if diagonal.size else 0.0
             self.scale = max(0.25 * self.scale, floor)
-        if self._remembers and step @ change > 1e-3 * np.linalg.norm(change[moving]):
+        # A conic solver cannot be shown that a sparse matrix less a low-rank one is definite.
+        remembers = self._remembers and not (self._conic and self.known is not None)
+        if remembers and step @ change > 1e-3 * np.linalg.norm(change[moving]):
             self._pairs = [*self._pairs[1 - MEMORY :], (step, change)]
         else:
             self._pairs = []

@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from lcpg_model.arrays import Array
+from lcpg_model.arrays import Array, largest
 from lcpg_model.oracles.model import Model, Point, Slopes
 from lcpg_model.subproblem.data import Subproblem
 
 # Levels stop this far below the limit, relative to the size of the row's terms.
 LEVEL_FLOOR = 1e-12
-# A row's weight may grow this much in one iteration, and this much in all.
+# The price of violation may grow this much in one iteration, and this much in all.
 WEIGHT_GROWTH, WEIGHT_RANGE = 10.0, 1e12
+NORM_MEMORY = 0.7
 FIRST_PRICE, PRICE_GROWTH = 1e-2, 1.5
 
 
@@ -46,8 +47,8 @@ class Goal:
         self.first_gap = np.where(self.leveled, -point.rows / 2, 0.0)
         self.weights = np.where(model.is_term, self.objective_weight, 0.0)
         self.anchors = np.zeros(soft.size)  # priced rows cost nothing at or below these
-        self._least_weights = np.zeros(soft.size)
-        self._most_weights: Array | None = None
+        self.adapts_weights = bool(soft.any())
+        self.price: float | None = None
 
     def levels(self, iteration: int, point: Point, slopes: Slopes, floor: float) -> Array:
         """The value that each row aims at or below."""
@@ -73,21 +74,24 @@ class Goal:
         lower, upper = self.intervals()
         return replace(problem, multiplier_lower=lower, multiplier_upper=upper)
 
-    @property
-    def adapts_weights(self) -> bool:
-        return self._most_weights is not None
-
-    def calibrate(self, point: Point, slopes: Slopes) -> None:
-        """Keep the weights within reach of the multipliers that these slopes suggest."""
-        if not self.soft.any():
+    def calibrate(self, slopes: Slopes) -> None:
+        """Soft rows share one price a unit of distance, or violation would flee to the cheapest."""
+        if not self.adapts_weights:
             return
         norms = slopes.row_norms
-        usual = np.median(norms[norms > 0]) if norms.any() else 1.0
-        natural = (slopes.objective_norm or usual) / np.where(norms > 0, norms, usual)
-        if self._most_weights is None:
-            self._most_weights, self._least_weights = WEIGHT_RANGE * natural, 1e-2 * natural
-            self.weights = np.where(self.soft, 3 * natural, self.weights)
-        self._least_weights = np.minimum(self._least_weights, 1e-2 * natural)
+        usual = float(np.median(norms[norms > 0])) if norms.any() else 1.0
+        slope = slopes.objective_norm or usual
+        if self.price is None:
+            self.price, self._price_range = 3 * slope, (1e-2 * slope, WEIGHT_RANGE * slope)
+            self._norms = np.where(norms > 0, norms, usual)
+        self._price_range = min(self._price_range[0], 1e-2 * slope), self._price_range[1]
+        # A slope that is vanishing must not send its row's weight up without bound.
+        self._norms = np.maximum(norms, self._norms * NORM_MEMORY)
+        self._set_price(self.price)
+
+    def _set_price(self, price: float) -> None:
+        self.price = price
+        self.weights = np.where(self.soft, price / self._norms, self.weights)
 
     def unmet(self, multipliers: Array, rows: Array, slopes: Slopes) -> Array:
         """The soft rows that a subproblem chose to pay for rather than meet."""
@@ -98,21 +102,22 @@ class Goal:
         return self.model.excess(rows) > 1e-10 * slopes.magnitudes[1:]
 
     def raise_weights(self, multipliers: Array, rows: Array, slopes: Slopes) -> bool:
-        """Large multipliers alone raise nothing: where they are not unique they would ratchet up."""
-        assert self._most_weights is not None
-        raised = self.unmet(multipliers, rows, slopes) & (self.weights < self._most_weights)
-        self.weights = np.where(raised, WEIGHT_GROWTH * self.weights, self.weights)
-        return bool(raised.any())
+        """Large multipliers alone raise nothing: where not unique, they would ratchet up."""
+        assert self.price is not None
+        if self.price >= self._price_range[1] or not self.unmet(multipliers, rows, slopes).any():
+            return False
+        self._set_price(WEIGHT_GROWTH * self.price)
+        return True
 
     def settle_weights(self, multipliers: Array, rows: Array, slopes: Slopes) -> None:
-        """Keep the weights above the multipliers, and let needlessly high ones fall slowly."""
-        needed = np.maximum(1.5 * np.abs(multipliers), self._least_weights)
-        # The step must still solve the subproblem, so a weight that it paid in full stays.
-        may_rise = self._is_violated(rows, slopes) & (np.abs(multipliers) < 0.99 * self.weights)
-        needed = np.where(may_rise, needed, np.minimum(needed, self.weights))
-        self.weights = np.where(
-            self.soft, np.maximum(needed, (self.weights + needed) / 2), self.weights
-        )
+        """Keep the price above the multipliers, and let a needlessly high one fall slowly."""
+        assert self.price is not None
+        used = largest((multipliers * self._norms)[self.soft])
+        needed = max(1.5 * used, self._price_range[0])
+        # The step must still solve the subproblem, so a price that it paid in full stays.
+        if used >= 0.99 * self.price or not self._is_violated(rows, slopes)[self.soft].any():
+            needed = min(needed, self.price)
+        self._set_price(max(needed, (self.price + needed) / 2))
 
     def penalty(self, excess: Array) -> float:
         """The cost of the priced rows, given each row less its level."""
@@ -135,6 +140,7 @@ class FeasibilityGoal(Goal):
     ) -> None:
         super().__init__(model, point, model.is_strict | has_no_interior(model), harmonic_gap)
         self.equalities_too, self.exact = equalities_too, model.is_strict
+        self.adapts_weights = False
         size = max(1.0, float(np.abs(point.x).max(initial=0.0)))
         scales = np.maximum(slopes.row_norms, 1e-2 * np.abs(point.rows) / size)
         self.scales = np.where(scales > 0, scales, 1.0)
@@ -143,9 +149,6 @@ class FeasibilityGoal(Goal):
             self.scales * size, np.where(slopes.magnitudes[1:] > 0, slopes.magnitudes[1:], np.inf)
         )
         self.anchors = np.where(model.is_strict, -margin * reach, 0.0)
-
-    def calibrate(self, point: Point, slopes: Slopes) -> None:
-        """The weights stay as they are."""
 
     def is_reached(self, point: Point, slopes: Slopes) -> bool:
         if self.equalities_too:
@@ -170,12 +173,12 @@ class ApproachGoal(FeasibilityGoal):
         super().__init__(model, point, slopes, margin, equalities_too=False)
         self._distance_weights = self.weights
         # The price of a unit of distance, relative to the objective's slope.
-        self.price, self._slope = FIRST_PRICE / PRICE_GROWTH, slopes.objective_norm or 1.0
+        self.share, self._slope = FIRST_PRICE / PRICE_GROWTH, slopes.objective_norm or 1.0
 
-    def calibrate(self, point: Point, slopes: Slopes) -> None:
+    def calibrate(self, slopes: Slopes) -> None:
         # Above 1 the price outweighs the objective, and the choice is made.
-        self.price *= PRICE_GROWTH if self.price < 1 else WEIGHT_GROWTH
-        self.weights = self.price * self._slope * self._distance_weights + self.model.is_term
+        self.share *= PRICE_GROWTH if self.share < 1 else WEIGHT_GROWTH
+        self.weights = self.share * self._slope * self._distance_weights + self.model.is_term
 
 
 def is_strictly_inside(point: Point, slopes: Slopes, margin: float = LEVEL_FLOOR / 100) -> Array:

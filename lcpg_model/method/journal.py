@@ -100,6 +100,7 @@ class Journal:
     def count_step(self, is_sampled: bool) -> None:
         if self.steps >= self.max_iter:
             raise Stop(Ending.MAX_ITER)
+        self.check_time()
         self.steps += 1
         self._sampled_steps += is_sampled
 

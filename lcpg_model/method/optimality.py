@@ -117,7 +117,7 @@ class OptimalityJudge(Judge):
         self._merit = merit
 
     def _watch_violation(self, proposal: Proposal) -> Ending | None:
-        """Ends a descent whose penalties, however high, no longer bring it nearer to feasibility."""
+        """Ends a descent whose penalties, however high, no longer reduce the violation."""
         unmet = self.goal.unmet(proposal.solution.multipliers, proposal.rows, self.slopes).any()
         violation = self.iterate.violation
         if self.iterate.feasible or not unmet or violation < 0.9 * self._least_violation:
@@ -159,7 +159,7 @@ class OptimalityJudge(Judge):
         return largest(change * sizes) / abs(reach)
 
     def is_at_tie(self) -> bool:
-        """Whether a linearised kink passes through the point, so that its slope there is a choice."""
+        """Whether a linearised kink passes through the point, making its slope a choice."""
         known = self.iterate.x, self.slopes, self.iterate.multipliers
         close = max(self.stiffness(*known, reach) for reach in (1e-5, -1e-5))
         return close > 30 * self.stiffness(*known)

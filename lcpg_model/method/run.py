@@ -19,7 +19,8 @@ from lcpg_model.method.goal import (
 from lcpg_model.method.journal import Ending, Iterate, Stop
 from lcpg_model.method.optimality import OptimalityJudge
 from lcpg_model.method.stopping import ApproachJudge, FeasibilityJudge, Judge
-from lcpg_model.oracles.model import SMALL_SIZE, Model, Point, Slopes
+from lcpg_model.oracles.hessian import SMALL_SIZE
+from lcpg_model.oracles.model import Model, Point, Slopes
 
 # How far a failed search for a feasible point moves before each new try, relative to the point.
 RETRY_RADII = (1e-2, 0.3, 1.0, 1.0, 3.0, 3.0, 10.0)
@@ -201,9 +202,9 @@ class Run:
                 other_ending, other = self._from(moved, thorough=False)
             except UndefinedStart:
                 continue
-            if other and other.iterate.feasible and other.iterate.objective < best.objective - gain:
-                if other_ending not in (Ending.NOT_FEASIBLE, Ending.ESCAPED):
-                    return other_ending, other
+            failed = other_ending in (Ending.NOT_FEASIBLE, Ending.ESCAPED)
+            if other and not failed and other.iterate.rank < (False, best.objective - gain):
+                return other_ending, other
         return ending, judge
 
 

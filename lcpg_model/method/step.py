@@ -36,7 +36,7 @@ class Stepper:
 
     def subproblem(self, iteration: int, point: Point, slopes: Slopes) -> Subproblem:
         goal, model, weight = self.goal, self.model, self.goal.objective_weight
-        goal.calibrate(point, slopes)
+        goal.calibrate(slopes)
         self._iteration = iteration
         self._levels = goal.levels(iteration, point, slopes, self._precision)
         local = self.curvature.adapts and sp.issparse(slopes.jacobian)
@@ -89,7 +89,6 @@ class Stepper:
         guess = self.step_size or max(1.0, largest(problem.center))
         if not np.isfinite(np.square(problem.metric.scale) + problem.gradient @ problem.gradient):
             return None
-        self.context.journal.check_time()
         self.context.subproblems += 1
         # Measured constants carry a safety margin, and part of it can pay for a quicker solve.
         leeway = (ROW_SAFETY - 1) / 5 if self.curvature.adapts else 0.0
@@ -152,6 +151,7 @@ class Stepper:
             )
             problem = replace(problem, metric=problem.metric.times(factor))
             self.damping *= factor
+            self.context.journal.check_time()
             self._last_decrease /= 10
             solution = self._solve(problem)
         return None
@@ -197,7 +197,7 @@ class Stepper:
             lengths = np.maximum(problem.squared_lengths(step), 1e-300)
             turned = ahead.jacobian @ step - slopes.jacobian @ step
             bends = np.where(self.goal.leveled, turned / lengths, 0.0)
-            self.curvature.learn(Secant(step, change, bends))
+            self.curvature.learn(Secant(trial, step, change, bends))
 
 
 def _dual_bound(problem: Subproblem) -> float | None:

@@ -104,7 +104,7 @@ class ApproachJudge(FeasibilityJudge):
         return False
 
     def examine(self, proposal: Proposal | None) -> Ending | None:
-        return Ending.STALLED if self.goal.price > LAST_PRICE else None
+        return Ending.STALLED if self.goal.share > LAST_PRICE else None
 
     def give_up(self) -> Ending | None:
         return None  # the price is still rising

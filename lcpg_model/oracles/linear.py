@@ -8,10 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from lcpg_model.arrays import Array, Matrix, dense
+from lcpg_model.errors import ModelError
 from lcpg_model.oracles.op import Op
 
 # Sparse products release the interpreter lock; below this size a thread costs more than it saves.
 HEAVY_ENTRIES = 30_000
+MAX_PRODUCT_SLOPES = 4_000_000
 
 
 def compact(matrix: Matrix) -> Matrix:
@@ -97,6 +99,15 @@ class MatrixProduct(Op):
         left, right = saved
         height, width = left.shape[0], right.shape[1]
         if sp.issparse(adjoint):
+            if (
+                adjoint.shape[0] > height + width
+                and height * width * self.inner > MAX_PRODUCT_SLOPES
+            ):
+                raise ModelError(
+                    f"Constraining each entry of a {height} x {width} product of variables needs "
+                    f"more than the limit of {MAX_PRODUCT_SLOPES:,} derivatives. Constrain or "
+                    "penalise cp.sum_squares of the difference instead."
+                )
             return [
                 adjoint @ sp.kron(sp.eye_array(height), right.T, format="csr"),
                 adjoint @ sp.kron(left, sp.eye_array(width), format="csr"),

@@ -7,29 +7,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from lcpg_model.arrays import (
-    SMALL,
     Array,
     Matrix,
     absolute,
     dense,
     prefers_dense,
     row_norms,
-    scale_rows,
     stack_rows,
     stored_entries,
 )
 from lcpg_model.oracles.affine import Affine, concatenate
 from lcpg_model.oracles.graph import NONLINEAR, VARIABLES, Graph
+from lcpg_model.oracles.hessian import KnownHessian
 from lcpg_model.oracles.kept import ArgumentSweeps, KeptTerms
 from lcpg_model.oracles.rows import Kind, Side, tighten
 from lcpg_model.oracles.sides import find_sides
 from lcpg_model.oracles.tape import Sweep, Tape, Trace
 from lcpg_model.subproblem.data import ConvexSet
-
-# Beyond a small model, a least-squares term's Hessian is formed only if its rows are this short.
-SQUARES_ROW_LIMIT = 6
-# Up to this many variables, a dense Hessian costs less than the iterations it saves.
-SMALL_SIZE = 120
 
 
 @dataclass
@@ -182,30 +176,8 @@ class Model:
         return any((d(start.trace.values) * d(end.trace.values) < 0).any() for d in self._poles)
 
     @cached_property
-    def objective_squares(self) -> Matrix | None:
-        """The Hessian of the objective's least-squares terms that couple few variables a row."""
-        hessian = None
-        for number, block in self.tape.outputs.blocks.items():
-            batch = self.tape.batches[number]
-            if batch.op.bend != (2.0, 2.0) or batch.first.keepable:
-                continue
-            blocks = batch.args[0].blocks
-            varying = [source for source in blocks if self.tape.batches[source].first.degree]
-            weights = np.maximum(block.first_row(), 0.0)
-            if varying != [VARIABLES] or not weights.any():
-                continue
-            factor = blocks[VARIABLES].sparse
-            if self.size <= SMALL_SIZE or 1 < np.diff(factor.indptr).max() <= SQUARES_ROW_LIMIT:
-                weights = 2 * weights.repeat(factor.shape[0] // batch.size)
-                if factor.shape[0] * self.size <= SMALL:
-                    factor = factor.toarray()
-                part = factor.T @ scale_rows(factor, weights)
-                hessian = part if hessian is None else hessian + part
-        return (
-            hessian
-            if hessian is None or self.size <= SMALL_SIZE
-            else sp.csr_array(hessian).sorted_indices()
-        )
+    def known_hessian(self) -> KnownHessian:
+        return KnownHessian(self.tape)
 
     def _with_affine_rows(self, jacobian: Matrix) -> Matrix:
         if not jacobian.shape[0]:

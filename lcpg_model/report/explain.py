@@ -9,7 +9,7 @@ from lcpg_model.compiler.naming import describe
 from lcpg_model.errors import OptionError
 from lcpg_model.oracles.affine import NODE_SHIFT, Affine, concatenate
 from lcpg_model.oracles.graph import NONLINEAR, Graph, Node
-from lcpg_model.oracles.model import SMALL_SIZE
+from lcpg_model.oracles.kept import has_runs
 from lcpg_model.oracles.rows import Kind
 from lcpg_model.session import Session
 from lcpg_model.subproblem.choice import DUAL_NEWTON_ROWS, conic_name
@@ -35,7 +35,8 @@ def size_summary(session: Session) -> str:
         f"{_count(model.size, 'variable')}, "
         f"{_count(int((constraints & ~model.is_affine).sum()), 'nonlinear row')}, "
         f"{_count(int((constraints & model.is_affine).sum()), 'affine row')}, "
-        f"{_count(bounds, 'bound')}. The model is {'' if model.is_convex else 'not known to be '}convex."
+        f"{_count(bounds, 'bound')}. "
+        f"The model is {'' if model.is_convex else 'not known to be '}convex."
     )
 
 
@@ -44,17 +45,13 @@ def solver_summary(session: Session) -> str:
     if named:
         return f"Subproblem solver: {named}, as asked."
     if term := needs.general or needs.groups:
-        return f"Subproblem solver: {conic_name(needs)} through CVXPY, to keep {term} exact."
-    if (
-        model.size > SMALL_SIZE
-        and model.objective_squares is not None
-        and session.constants is None
-    ):
-        return "Subproblem solver: IPM, which can use the objective's sparse Hessian."
+        direct = not model.cones and all(has_runs(node.op) for node in model.sides.kept)
+        route = "CLARABEL" if direct else f"{conic_name(needs)} through CVXPY"
+        return f"Subproblem solver: {route}, to keep {term} exact."
     if model.kinds.size > DUAL_NEWTON_ROWS:
         return (
-            f"Subproblem solver: IPM while more than {DUAL_NEWTON_ROWS} rows are within a step's "
-            "reach, and NATIVE otherwise."
+            f"Subproblem solver: NATIVE while at most {DUAL_NEWTON_ROWS} rows are within a step's "
+            "reach; with more, CLARABEL if they are sparse and IPM if not."
         )
     return "Subproblem solver: NATIVE, since there are few rows and no kept term but weighted l1."
 

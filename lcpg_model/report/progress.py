@@ -19,9 +19,15 @@ def print_header(session: Session, compile_time: float) -> None:
     print(solver_summary(session))
     print(f"Compilation took {compile_time:.3f} s.")
     _banner("Iterations")
-    print(
-        f"{'iter':>5} {'objective':>17} {'violation':>10} {'station.':>10} {'|duals|':>10} {'step':>10} {'time':>9}"
-    )
+    widths = {
+        "iter": 5,
+        "objective": 17,
+        "violation": 10,
+        "station.": 10,
+        "|duals|": 10,
+        "step": 10,
+    }
+    print(*(title.rjust(width) for title, width in (widths | {"time": 9}).items()))
 
 
 def print_iterate(record: Record) -> None:

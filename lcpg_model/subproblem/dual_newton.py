@@ -35,9 +35,9 @@ class DualNewton:
                 return None
 
     def _ascend(self, problem: Subproblem, request: Request) -> Solution | None:
-        if sp.issparse(problem.jacobian) and not problem.is_curved:
-            if prefers_dense(problem.jacobian.nnz, problem.jacobian.shape):
-                problem = replace(problem, jacobian=problem.jacobian.toarray(), local=False)
+        given = problem.jacobian
+        if sp.issparse(given) and not problem.is_curved and prefers_dense(given.nnz, given.shape):
+            problem = replace(problem, jacobian=given.toarray(), local=False)
         lagrangian = lagrangian_of(problem)
         lowest, highest = problem.multiplier_lower, problem.multiplier_upper
         at = _visit(lagrangian, np.clip(request.multipliers, lowest, highest))

@@ -113,7 +113,7 @@ class LowRankLagrangian(Lagrangian):
     def _descended(
         self, step: Array, linear: Array, diagonal: Array | float, l1: Array | None
     ) -> Array:
-        """Coordinates after some proximal gradient steps, which gain where Newton's method cycles."""
+        """Coordinates after proximal gradient steps, which gain where Newton's method cycles."""
         extra = max(float(self.weights.max()), 0.0)
         for _ in range(30):
             tilted = linear + (self.weights * (self.basis @ step)) @ self.basis - extra * step
