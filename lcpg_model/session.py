@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,11 +17,13 @@ from lcpg_model.compiler.naming import describe
 from lcpg_model.errors import ModelError, OptionError
 from lcpg_model.method import starts
 from lcpg_model.method.context import Context
+from lcpg_model.method.entry import Entry, UndefinedStart
 from lcpg_model.method.estimators import Estimator, Stochastic, sampled_terms
 from lcpg_model.method.journal import Ending, Iterate, Journal
-from lcpg_model.method.run import Run, UndefinedStart
+from lcpg_model.method.run import Run
 from lcpg_model.options import Options
-from lcpg_model.oracles.model import Point, Slopes
+from lcpg_model.oracles.model import Model, Point, Slopes
+from lcpg_model.oracles.threads import SingleThreadedBlas
 from lcpg_model.result import Record
 from lcpg_model.subproblem.choice import Needs, make_solver, name_of
 
@@ -85,15 +87,16 @@ class Session:
 
     def admit(self, context: Context) -> tuple[Point, Slopes] | None:
         """The first start, moved to where the model is defined."""
-        with self._running(context) as run:
-            return run.admit(self.start(0, context.rng))
+        with self._running(context) as entry:
+            return entry.admit(self.start(0, context.rng))
 
     @contextmanager
-    def _running(self, context: Context) -> Iterator[Run]:
+    def _running(self, context: Context) -> Iterator[Entry]:
         source = self.compiled
-        with np.errstate(all="ignore"), values_preserved(source.layout.variables):
+        blas = nullcontext() if _leaves_blas_alone(self.model) else SingleThreadedBlas()
+        with np.errstate(all="ignore"), values_preserved(source.layout.variables), blas:
             try:
-                yield Run(context, self.model, source.domain_model if source.domains else None)
+                yield Entry(context, self.model, source.domain_model if source.domains else None)
             except UndefinedStart as undefined:
                 raise ModelError(
                     f"{source.undefined_at(undefined.x)} is not finite, or has no finite slope, at "
@@ -105,10 +108,10 @@ class Session:
         model = self.model
         model.evaluations = model.gradients = 0
         context = self.context(index, on_iterate)
-        with self._running(context) as run:
+        with self._running(context) as entry:
             start = self.start(index, context.rng)
             try:
-                ending, iterate = run(start, self.compiled.is_last_solution(start))
+                ending, iterate = Run(entry)(start, self.compiled.is_last_solution(start))
             finally:
                 context.estimator.reset()  # the user's atom must not be left on a batch
         journal = context.journal
@@ -116,6 +119,11 @@ class Session:
         is_drawn = journal.drawn is not None and journal.drawn is not iterate
         iterate = journal.drawn if is_drawn else iterate
         return Outcome(ending, iterate, journal.history, name_of(context.solver), work, is_drawn)
+
+
+def _leaves_blas_alone(model: Model) -> bool:
+    """A tiny model never starts BLAS threads; dense data, users' code and huge models gain by them."""
+    return not 20 < model.size < 50_000 or any(batch.op.uses_blas for batch in model.tape.batches)
 
 
 def _needs(source: Compiled) -> Needs:

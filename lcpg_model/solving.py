@@ -19,7 +19,7 @@ from lcpg_model.report import progress
 from lcpg_model.result import KKT, Record, Result
 from lcpg_model.session import Outcome, Session
 
-_ENDS_ALL_STARTS = (Ending.TIME_LIMIT, Ending.CALLBACK, Ending.INTERRUPTED, Ending.UNBOUNDED)
+_CUTS_STARTS_SHORT = (Ending.TIME_LIMIT, Ending.CALLBACK, Ending.INTERRUPTED)
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def solve(problem: cp.Problem, **options: Any) -> Result:
         progress.print_header(session, compile_time)
     outcomes = _remote_runs(problem, session) if settings.executor else _local_runs(session)
     best = min(outcomes, key=_preference(outcomes, settings.tol))
-    if outcomes[-1].ending in _ENDS_ALL_STARTS[:3] and settings.executor is None:
+    if outcomes[-1].ending in _CUTS_STARTS_SHORT and settings.executor is None:
         best = replace(best, ending=outcomes[-1].ending)
     result = _result(session, best, sum(outcome.work for outcome in outcomes), compile_time)
     _store(problem, session, best, result)
@@ -55,9 +55,9 @@ def solve(problem: cp.Problem, **options: Any) -> Result:
     return result
 
 
-def solve_method(problem: cp.Problem, **options: Any) -> float:
+def solve_method(problem: cp.Problem, solver: str | None = None, **options: Any) -> float:
     """What `problem.solve(method="lcpg")` calls."""
-    return solve(problem, **options).value
+    return solve(problem, solver=solver, **options).value
 
 
 def _local_runs(session: Session) -> list[Outcome]:
@@ -81,7 +81,7 @@ def _local_runs(session: Session) -> list[Outcome]:
             outcomes[-1].ending = Ending.INTERRUPTED
         if options.verbose and options.best_of > 1:
             progress.print_start(index, options.best_of, outcomes[-1].history)
-        if outcomes[-1].ending in _ENDS_ALL_STARTS:
+        if outcomes[-1].ending in (*_CUTS_STARTS_SHORT, Ending.UNBOUNDED):
             break
     return outcomes
 
@@ -169,7 +169,7 @@ def _store(problem: cp.Problem, session: Session, best: Outcome, result: Result)
     for variable in source.layout.variables:
         values[variable.id] = None if iterate is None else source.layout.value(variable, iterate.x)
         variable.save_value(values[variable.id])
-    if iterate is not None and iterate.feasible and np.isfinite(result.value):
+    if iterate and iterate.feasible and np.isfinite(result.value + iterate.stationarity):
         source.store_duals(iterate.multipliers, iterate.bound_multipliers, iterate.cone_duals)
     else:
         for constraint in problem.constraints:

@@ -5,7 +5,9 @@ import tracemalloc
 import cvxpy as cp
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info
 
+import lcpg_model as lm
 from tests.checks import assert_solved, minimise, scalars, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore:::cvxpy")
@@ -77,3 +79,13 @@ def test_constraining_each_entry_of_a_large_product_is_refused():
     problem = cp.Problem(cp.Minimize(cp.trace(matrix)), [matrix.T @ matrix == np.eye(200)])
     with pytest.raises(lm.ModelError, match="sum_squares of the difference"):
         lm.solve(problem)
+
+
+def test_blas_threads_are_limited_only_during_a_solve():
+    def threads():
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+    x, before, during = cp.Variable(30), threads(), []
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.power(x - 1, 4))))
+    lm.solve(problem, max_iter=1, callback=lambda it: during.append(threads()))
+    assert min(during[0], default=1) == 1 and threads() == before

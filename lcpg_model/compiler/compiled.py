@@ -1,7 +1,10 @@
 """Compiles a problem once, and maps results back onto it."""
 
 import copy
+import gc
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import cvxpy as cp
@@ -47,9 +50,22 @@ def compiled(problem: Any, freeze: bool = False, sample: bool = False) -> "Compi
     found = variants.get((freeze, sample))
     with np.errstate(all="ignore"):
         if found is None or found.is_stale():
-            found = variants[freeze, sample] = Compiled(problem, freeze, sample)
+            with _collector_paused():
+                found = variants[freeze, sample] = Compiled(problem, freeze, sample)
         found.load()
     return found
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Compiling makes many objects and no garbage, and each collection would walk them all."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Compiled:

@@ -24,7 +24,7 @@ from lcpg_model.compiler.terms import Term
 from lcpg_model.oracles import elementwise, reductions
 from lcpg_model.oracles.affine import Affine, add, concatenate, interleave
 from lcpg_model.oracles.graph import Mode
-from lcpg_model.oracles.linear import HEAVY_ENTRIES, compact
+from lcpg_model.oracles.linear import HEAVY_ENTRIES, compact, is_large_dense
 from lcpg_model.oracles.op import CONCAVE, CONVEX, Op
 
 # A sparse quad_form matrix up to this side is stacked with others as a dense one.
@@ -206,6 +206,7 @@ def quadratic_form(build: Builder, atom: Any, arg: Term, matrix: Term) -> Affine
     op = reductions.QuadForm(
         matrix=dense(values) if arg.size <= STACKED_SIDE else values,
         constants=build.identify(matrix),
+        uses_blas=is_large_dense(values),
         heavy=sp.issparse(values) and values.nnz > HEAVY_ENTRIES,
     )
     if build.mode is Mode.ALL:  # lm.prox has asked CVXPY for the curvature already

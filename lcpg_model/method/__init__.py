@@ -1,1 +1,1 @@
-"""The driver loop and its parts. Nothing here imports CVXPY."""
+"""The driver loop and its parts. Nothing here handles a CVXPY object."""

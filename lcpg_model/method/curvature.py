@@ -114,6 +114,8 @@ class LimitedQuasiNewton(Diagonal):
         super().__init__(scale, np.zeros(rows))
         self._known_at, self._remembers, self._conic = known_at, remembers, conic
         self.known = known_at(point)
+        if self.known is not None:  # it bounds the first step better than a guess does
+            self.scale = scale = scale / 10
         self._pairs: list[tuple[Array, Array]] = []  # unit steps, and the changes they made
         self._learned = Metric(scale, matrix=self.known)
 
@@ -135,7 +137,7 @@ class LimitedQuasiNewton(Diagonal):
         step, change = secant.step / length, secant.change / length
         moving, before, self.known = step != 0, self.known, self._known_at(secant.end)
         unexplained = change if before is None else change - before @ step
-        if before is not None and self.known is not None:
+        if before is not None and self.known is not None and self.known is not before:
             # Where the known part has itself changed, the secant speaks of neither end.
             drift = self.known @ step - before @ step
             unexplained = np.sign(unexplained) * np.maximum(np.abs(unexplained) - np.abs(drift), 0)

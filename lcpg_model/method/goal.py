@@ -14,7 +14,7 @@ LEVEL_FLOOR = 1e-12
 # The price of violation may grow this much in one iteration, and this much in all.
 WEIGHT_GROWTH, WEIGHT_RANGE = 10.0, 1e12
 NORM_MEMORY = 0.7
-FIRST_PRICE, PRICE_GROWTH = 1e-2, 1.5
+FIRST_PRICE, FIRST_AFFINE_PRICE, PRICE_GROWTH = 3e-3, 0.1, 1.5
 
 
 def harmonic_gap(iteration: int) -> float:
@@ -171,14 +171,17 @@ class ApproachGoal(FeasibilityGoal):
 
     def __init__(self, model: Model, point: Point, slopes: Slopes, margin: float) -> None:
         super().__init__(model, point, slopes, margin, equalities_too=False)
-        self._distance_weights = self.weights
-        # The price of a unit of distance, relative to the objective's slope.
-        self.share, self._slope = FIRST_PRICE / PRICE_GROWTH, slopes.objective_norm or 1.0
+        self._slope = slopes.objective_norm or 1.0
+        # The price of a unit of distance, as a share of the objective's slope. An affine objective
+        # has no minimum of its own to settle near, and runs away from a price that is too low.
+        self.share = (
+            FIRST_AFFINE_PRICE if model.has_affine_objective else FIRST_PRICE
+        ) / PRICE_GROWTH
 
     def calibrate(self, slopes: Slopes) -> None:
         # Above 1 the price outweighs the objective, and the choice is made.
         self.share *= PRICE_GROWTH if self.share < 1 else WEIGHT_GROWTH
-        self.weights = self.share * self._slope * self._distance_weights + self.model.is_term
+        self.weights = self.soft * self.share * self._slope / self.scales + self.model.is_term
 
 
 def is_strictly_inside(point: Point, slopes: Slopes, margin: float = LEVEL_FLOOR / 100) -> Array:

@@ -15,6 +15,7 @@ from lcpg_model.oracles.op import Op
 
 @dataclass(eq=False, kw_only=True)
 class Code(Op):
+    uses_blas: bool = True
     fun: Callable[..., Any]
     input_shape: tuple[int, ...]
     output_shape: tuple[int, ...] = ()

@@ -24,7 +24,8 @@ class KnownHessian:
         # A data matrix or user's code would hide most of the curvature, and the rest would only
         # keep the fastest solver from applying.
         self._sees_all = all(batch.op.family is not None for batch in varying)
-        self._terms = []
+        self._terms, self._is_constant = [], True
+        self._found: list[Matrix | None] = []
         for number, block in tape.outputs.blocks.items():
             batch, weights = tape.batches[number], block.first_row()
             if not (weights.any() and _is_covered(batch.op)) or batch.first.sided:
@@ -32,12 +33,18 @@ class KnownHessian:
             (arg,) = batch.args
             sources = [b for b in arg.blocks if tape.batches[b].first.degree != CONSTANT]
             if sources == [VARIABLES] or (sources and self._sees_all):
+                self._is_constant &= sources == [VARIABLES] and batch.op.quadratic
                 sweep = Sweep(tape, arg, np.zeros(arg.offset.size))
                 self._terms.append(
                     (batch.op, arg, sweep, weights.repeat(arg.offset.size // batch.size))
                 )
 
     def __call__(self, trace: Trace) -> Matrix | None:
+        if not (self._found and self._is_constant):
+            self._found = [self._at(trace)]
+        return self._found[0]
+
+    def _at(self, trace: Trace) -> Matrix | None:
         small, hessian, couples = self._size <= SMALL_SIZE, None, False
         for op, arg, sweep, weights in self._terms:
             factor = sweep(trace)[0]

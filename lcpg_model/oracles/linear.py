@@ -16,6 +16,10 @@ HEAVY_ENTRIES = 30_000
 MAX_PRODUCT_SLOPES = 4_000_000
 
 
+def is_large_dense(matrix: Matrix) -> bool:
+    return not sp.issparse(matrix) and matrix.size > 250_000
+
+
 def compact(matrix: Matrix) -> Matrix:
     """The matrix as products read it fastest, in doubles and 32-bit indices. Seldom a copy."""
     if not sp.issparse(matrix):
@@ -63,6 +67,7 @@ class MatrixTimes(Loaded):
     def load(self) -> None:
         self.matrix = compact(self.read())
         self.transposed = self.matrix.T
+        self.uses_blas = is_large_dense(self.matrix)
         self.heavy = sp.issparse(self.matrix) and self.matrix.nnz > HEAVY_ENTRIES
 
     def forward(self, args: list[Array]) -> tuple[Array, Any]:
@@ -89,6 +94,7 @@ class MatrixProduct(Op):
     name: str = "matrix product"
     quadratic: bool = True
     keeps_sign: bool = True
+    uses_blas: bool = True
     inner: int
 
     def forward(self, args: list[Array]) -> tuple[Array, Any]:

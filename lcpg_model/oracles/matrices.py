@@ -18,6 +18,7 @@ from lcpg_model.oracles.op import CONCAVE, CONVEX, Op
 class MatrixFunction(Op):
     """`function(*matrices)` gives the value and a Jacobian for each matrix."""
 
+    uses_blas: bool = True
     shapes: tuple[tuple[int, int], ...]
     function: Callable[..., tuple[Any, list[Array]]]
     size: int = 1

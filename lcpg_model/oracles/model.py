@@ -98,6 +98,7 @@ class Model:
         self._affine_tape = Tape(graph, rows.take(self._affine_ids))
         self._poles = [batch.args[-1] for batch in self.tape.batches if batch.op.has_pole]
         self.sides = find_sides(graph, self.outputs)
+        self.has_affine_objective = graph.degree(objective) != NONLINEAR
         self.is_convex = not two_sided.any() and graph.is_convex(self.outputs, 1)
         self.evaluations = self.gradients = 0
 

@@ -32,6 +32,7 @@ class Op:
     accuracy: float = 0.0  # how far above the function it smooths it may lie
     has_pole: bool = False  # where its last argument changes sign
     heavy: bool = False  # worth a thread of its own
+    uses_blas: bool = False  # may do dense algebra large enough for several threads
     expression: Callable[..., Any] | None = None  # the same function of flat CVXPY arguments
     constants: Hashable = None  # what tells it apart from other ops of its name
 

@@ -37,6 +37,7 @@ class Reading:
 
 @dataclass(eq=False, kw_only=True)
 class SampledMean(Op):
+    uses_blas: bool = True
     population: Population
     is_expectation: bool = False  # its "rows" are one large fixed sample
 

@@ -1,12 +1,14 @@
-"""Runs a tape level's large sparse products on several cores."""
+"""Runs a tape level's large sparse products on several cores, and keeps BLAS out of the way."""
 
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 # Sparse products are bound by memory, so more threads than this add little.
@@ -41,3 +43,28 @@ def run_all(task: Callable[[int], T], items: list[int], is_heavy: Callable[[int]
     for worker in workers:
         worker.result()
     return [results[item] for item in items]
+
+
+class SingleThreadedBlas:
+    """On the small dense products of a subproblem, BLAS threads cost more than they save, and they
+    compete with the sparse products. The setting is the process's, so overlapping solves share it.
+    """
+
+    _lock, _users = threading.Lock(), 0
+    _controller: Any = None
+    _limit: Any = None
+
+    def __enter__(self) -> None:
+        cls = type(self)
+        with cls._lock:
+            if not cls._users:
+                cls._controller = cls._controller or ThreadpoolController()
+                cls._limit = cls._controller.limit(limits=1, user_api="blas")
+            cls._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        cls = type(self)
+        with cls._lock:
+            cls._users -= 1
+            if not cls._users:
+                cls._limit.restore_original_limits()

@@ -9,10 +9,11 @@ from lcpg_model.compiler.naming import describe
 from lcpg_model.errors import OptionError
 from lcpg_model.oracles.affine import NODE_SHIFT, Affine, concatenate
 from lcpg_model.oracles.graph import NONLINEAR, Graph, Node
+from lcpg_model.oracles.hessian import SMALL_SIZE
 from lcpg_model.oracles.kept import has_runs
 from lcpg_model.oracles.rows import Kind
 from lcpg_model.session import Session
-from lcpg_model.subproblem.choice import DUAL_NEWTON_ROWS, conic_name
+from lcpg_model.subproblem.choice import DENSE_METRIC_ROWS, DUAL_NEWTON_ROWS, conic_name
 
 SHOWN_CONSTRAINTS, SHOWN_TERMS, DERIVED_ROWS = 30, 8, 20
 _KINDS = {
@@ -48,9 +49,10 @@ def solver_summary(session: Session) -> str:
         direct = not model.cones and all(has_runs(node.op) for node in model.sides.kept)
         route = "CLARABEL" if direct else f"{conic_name(needs)} through CVXPY"
         return f"Subproblem solver: {route}, to keep {term} exact."
-    if model.kinds.size > DUAL_NEWTON_ROWS:
+    most = DENSE_METRIC_ROWS if model.size <= SMALL_SIZE else DUAL_NEWTON_ROWS
+    if model.kinds.size > most:
         return (
-            f"Subproblem solver: NATIVE while at most {DUAL_NEWTON_ROWS} rows are within a step's "
+            f"Subproblem solver: NATIVE while at most {most} rows are within a step's "
             "reach; with more, CLARABEL if they are sparse and IPM if not."
         )
     return "Subproblem solver: NATIVE, since there are few rows and no kept term but weighted l1."

@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solvers.defines import NLP_SOLVERS
 
@@ -21,7 +22,7 @@ from lcpg_model.subproblem.lagrangian import SparseLagrangian
 
 OWN_SOLVERS: dict[str, Any] = {"NATIVE": DualNewton, "IPM": InteriorPoint, "CONEX": ConEx}
 # benchmarks/subproblems.py measures where dual Newton stops being the fastest.
-DUAL_NEWTON_ROWS = 50
+DUAL_NEWTON_ROWS, DENSE_METRIC_ROWS = 150, 50
 # An interior point method needs memory of order side^4 for a semidefinite block; SCS needs side^2.
 LARGE_SEMIDEFINITE_SIDE = 70
 
@@ -74,14 +75,12 @@ class Automatic:
         direct: list[Solver] = [self._direct] if self._direct.applies(problem) else []
         if problem.kept or problem.cones:
             return [*direct, Conic(conic_name(self._needs))]
-        rows = problem.values.size
-        if sp.issparse(problem.metric.matrix):  # IPM would factorise it at every step
-            suits_newton = SparseLagrangian.applies(problem) and rows <= 3 * DUAL_NEWTON_ROWS
-        else:
-            suits_newton = rows <= DUAL_NEWTON_ROWS
-        if suits_newton:
+        matrix, sparse_rows = problem.metric.matrix, sp.issparse(problem.jacobian)
+        most = DENSE_METRIC_ROWS if isinstance(matrix, np.ndarray) else DUAL_NEWTON_ROWS
+        applies = not sp.issparse(matrix) or SparseLagrangian.applies(problem)
+        if applies and problem.values.size <= most:
             return [self._newton, self._interior]
-        if rows > DUAL_NEWTON_ROWS and sp.issparse(problem.jacobian):
+        if sparse_rows and problem.values.size > DENSE_METRIC_ROWS:
             return [*direct, self._interior]
         return [self._interior]
 

@@ -1,7 +1,7 @@
 """The CVXPY route: each subproblem as a `cvxpy.Problem`, for Clarabel, MOSEK or another solver.
 
 The problem is rebuilt from constants at each iterate. With the gradients as Parameters, CVXPY's
-compilation needs memory quadratic in their size: 5.5 GB for 10 rows and 4,000 variables.
+compilation needs memory quadratic in their size: gigabytes for 10 rows and 4,000 variables.
 """
 
 import warnings

@@ -49,6 +49,8 @@ class Metric:
         return product
 
     def times(self, factor: float) -> "Metric":
+        if factor == 1:
+            return self
         return Metric(
             self.scale * factor,
             self.basis,
