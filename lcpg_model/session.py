@@ -122,7 +122,7 @@ class Session:
 
 
 def _leaves_blas_alone(model: Model) -> bool:
-    """A tiny model never starts BLAS threads; dense data, users' code and huge models gain by them."""
+    """A tiny model never starts BLAS threads, and dense data or a huge model gains by them."""
     return not 20 < model.size < 50_000 or any(batch.op.uses_blas for batch in model.tape.batches)
 
 

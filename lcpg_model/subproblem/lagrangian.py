@@ -180,11 +180,14 @@ class SparseLagrangian(Lagrangian):
         assert metric.matrix is not None
         rows, columns = entry_rows(metric.matrix), metric.matrix.indices
         entries = metric.matrix.data * (self.free[rows] & self.free[columns])
-        core = with_entries(metric.matrix, entries) + sp.diags_array(
-            np.where(self.free, metric.scale, 1.0)
-        )
+        shift, on_diagonal = np.where(self.free, metric.scale, 1.0), rows == columns
+        core = with_entries(metric.matrix, entries)
+        if on_diagonal.sum() == size:
+            entries[on_diagonal] += shift
+        else:
+            core = core + sp.diags_array(shift)
         self._factor = splu(core.T, "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=1)
-        self.typical_curvature = metric.scale + float(entries[rows == columns].sum()) / size
+        self.typical_curvature = metric.scale + float(metric.matrix.data[on_diagonal].sum()) / size
         self._spread = None
         if metric.basis is not None and metric.weights is not None:  # by Woodbury's identity
             spread = self._factor.solve((metric.basis * self.free).T)
