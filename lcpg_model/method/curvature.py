@@ -9,8 +9,8 @@ from lcpg_model.arrays import Array, Matrix, dense
 from lcpg_model.oracles.model import Point
 from lcpg_model.subproblem.data import Metric
 
-MEMORY = 6
-ROW_SAFETY = 1.2
+MEMORY = 6  # pairs; more cost as much time as the iterations they save
+ROW_SAFETY = 1.2  # a row's constant over the curvature last measured
 
 
 @dataclass(frozen=True)

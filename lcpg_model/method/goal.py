@@ -13,7 +13,9 @@ from lcpg_model.subproblem.data import Subproblem
 LEVEL_FLOOR = 1e-12
 # The price of violation may grow this much in one iteration, and this much in all.
 WEIGHT_GROWTH, WEIGHT_RANGE = 10.0, 1e12
+# The share of a row's slope that is remembered from one iteration to the next.
 NORM_MEMORY = 0.7
+# The schedule of `ApproachGoal`. Slower ones end in slightly better basins.
 FIRST_PRICE, FIRST_AFFINE_PRICE, PRICE_GROWTH = 3e-3, 0.1, 1.5
 
 
