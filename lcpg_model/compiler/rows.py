@@ -135,7 +135,7 @@ def _smooth_sphere(build: Builder, vector: Affine, equality: bool) -> Affine:
     if found is None:
         return vector
     node, own, rest = found
-    round_norm = node.op.name == "abs" or (node.op.name == "norm" and node.op.constants == 2)
+    round_norm = node.op.name == "abs" or node.op.is_two_norm
     if not round_norm or graph.degree(rest) != CONSTANT:
         return vector
     if any(graph.nodes[source].sided for source in node.args[0].sources):

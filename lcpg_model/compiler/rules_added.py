@@ -33,7 +33,7 @@ def _smoothed_op(node: Node, accuracy: float) -> Op | None:
     name, length = node.op.name, node.args[0].size // node.size
     if name in ("abs", "pos"):
         return elementwise.smoothed_interval(-1.0 if name == "abs" else 0.0, accuracy)
-    if name == "max" or (name == "norm" and node.op.constants == 2):
+    if name == "max" or node.op.is_two_norm:
         return reductions.smoothed_support(length, "simplex" if name == "max" else "ball", accuracy)
     return None
 

@@ -22,12 +22,12 @@ def is_l1(node: Node) -> bool:
 
 def has_runs(op: Op) -> bool:
     """Whether it is a maximum or a 2-norm of its argument's entries."""
-    return op.name in ("abs", "pos", "max") or (op.name == "norm" and op.constants == 2)
+    return op.name in ("abs", "pos", "max") or op.is_two_norm
 
 
 def groups_of(node: Node, arg: Affine) -> Array | None:
     """The variables of each term, if the terms are 2-norms of disjoint groups."""
-    if not (node.plain and node.op.name == "norm" and node.op.constants == 2):
+    if not (node.plain and node.op.is_two_norm):
         return None
     if (np.abs(arg.weights) != 1).any() or np.unique(arg.columns).size < arg.size:
         return None

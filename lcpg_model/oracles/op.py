@@ -46,6 +46,10 @@ class Op:
         """Equal for ops whose nodes can run as one, with their arguments laid end to end."""
         return None
 
+    @property
+    def is_two_norm(self) -> bool:
+        return self.name == "norm" and self.constants == 2
+
     def direction(self, argument: int) -> int:
         return self.monotone[min(argument, len(self.monotone) - 1)]
 
