@@ -1,6 +1,5 @@
 """Array types, and the few operations that dense and sparse matrices spell differently."""
 
-import copy
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +12,8 @@ Matrix: TypeAlias = Any  # a 2-D NumPy array or a SciPy CSR array
 # Up to this many entries, a dense operation takes less time than SciPy's sparse call overhead.
 SMALL = 20_000
 DENSE_FILL = 0.2
+# Up to this many, NumPy gathers a sparse matrix's entries before SciPy has set up its product.
+FEW_ENTRIES = 4_000
 
 
 def prefers_dense(entries: int, shape: tuple[int, int]) -> bool:
@@ -29,12 +30,44 @@ def dense(matrix: Matrix) -> Array:
 
 def largest(values: Array) -> float:
     """The infinity norm, 0 for an empty array."""
-    return float(np.abs(values).max()) if values.size else 0.0
+    return float(np.maximum.reduce(np.abs(values), axis=None, initial=0.0))
 
 
 def entry_rows(matrix: Matrix) -> Array:
     """The row of each stored entry of a CSR matrix."""
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return np.arange(matrix.shape[0]).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
+
+
+def entries_of(starts: Array, counts: Array) -> Array:
+    """The ranges from each start, laid end to end."""
+    ends = counts.cumsum()
+    return np.arange(ends[-1] if ends.size else 0) + (starts - ends + counts).repeat(counts)
+
+
+def take_rows(matrix: Matrix, rows: Array) -> Matrix:
+    """`matrix[rows]`, at a fifth of SciPy's overhead."""
+    if not sp.issparse(matrix):
+        return matrix[rows]
+    starts = matrix.indptr[rows]
+    counts = matrix.indptr[rows + 1] - starts
+    entries, indptr = entries_of(starts, counts), np.zeros(rows.size + 1, starts.dtype)
+    counts.cumsum(out=indptr[1:])
+    parts = matrix.data[entries], matrix.indices[entries], indptr
+    return sp.csr_array(parts, shape=(rows.size, matrix.shape[1]))
+
+
+def combine_rows(weights: Array, matrix: Matrix) -> Array:
+    """`weights @ matrix`. Most multipliers are zero, and a sparse matrix skips their rows."""
+    if not sp.issparse(matrix):
+        return weights @ matrix
+    rows = (weights != 0).nonzero()[0]
+    starts = matrix.indptr[rows]
+    counts = matrix.indptr[rows + 1] - starts
+    if counts.sum() > FEW_ENTRIES:
+        return weights @ matrix
+    entries = entries_of(starts, counts)
+    terms = matrix.data[entries] * weights[rows].repeat(counts)
+    return np.bincount(matrix.indices[entries], terms, matrix.shape[1]).astype(float, copy=False)
 
 
 def triplets(matrix: Matrix) -> tuple[Array, Array, Array]:
@@ -42,8 +75,8 @@ def triplets(matrix: Matrix) -> tuple[Array, Array, Array]:
     if sp.issparse(matrix):
         matrix = matrix.tocsr()
         return entry_rows(matrix), matrix.indices.astype(np.int64), matrix.data
-    rows, columns = np.nonzero(matrix)
-    return rows, columns, matrix[rows, columns]
+    entries = (matrix != 0).ravel().nonzero()[0]
+    return *np.divmod(entries, matrix.shape[1]), matrix.ravel()[entries]
 
 
 def with_entries(matrix: Matrix, data: Array) -> Matrix:
@@ -51,8 +84,8 @@ def with_entries(matrix: Matrix, data: Array) -> Matrix:
 
     The pattern is shared, so it must be sorted already or never be sorted in place.
     """
-    changed = copy.copy(matrix)  # the constructor would check the pattern all over again
-    changed.data = data
+    changed = object.__new__(type(matrix))  # the constructor would check the pattern again
+    vars(changed).update(vars(matrix), data=data)
     return changed
 
 
@@ -71,7 +104,7 @@ def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
 def row_norms(matrix: Matrix) -> Array:
     if sp.issparse(matrix):
         return np.sqrt(with_entries(matrix, matrix.data**2) @ np.ones(matrix.shape[1]))
-    return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
+    return np.sqrt(np.vecdot(matrix, matrix))
 
 
 def stack_rows(top: Matrix, bottom: Matrix) -> Matrix:
@@ -86,3 +119,12 @@ def stack_rows(top: Matrix, bottom: Matrix) -> Matrix:
 def absolute(matrix: Matrix) -> Matrix:
     """SciPy's own `abs` sorts the entries first."""
     return with_entries(matrix, np.abs(matrix.data)) if sp.issparse(matrix) else np.abs(matrix)
+
+
+def first_and_rest(matrix: Matrix) -> tuple[Array, Matrix]:
+    if not sp.issparse(matrix):
+        return matrix[0], matrix[1:]
+    end, (count, size) = matrix.indptr[1], matrix.shape
+    rest = matrix.data[end:], matrix.indices[end:], matrix.indptr[1:] - end
+    first = np.bincount(matrix.indices[:end], matrix.data[:end], size).astype(float)
+    return first, sp.csr_array(rest, shape=(count - 1, size))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lcpg_model.arrays import Array, largest
+from lcpg_model.arrays import Array, combine_rows, largest
 from lcpg_model.oracles.model import Model, Point, Slopes
 from lcpg_model.subproblem.data import Solution, Subproblem
 
@@ -56,9 +56,9 @@ def residuals(
     """At the subproblem's center, with its multipliers."""
     x, multipliers = point.x, solution.multipliers
     sizes = np.maximum(np.abs(x), 1.0)
-    gradient = problem.gradient + multipliers @ problem.jacobian
+    gradient = problem.gradient + combine_rows(multipliers, problem.jacobian)
     l1 = problem.l1_weights(multipliers)
-    forces = np.abs(problem.gradient) + np.abs(multipliers) @ slopes.absolute_jacobian
+    forces = np.abs(problem.gradient) + combine_rows(np.abs(multipliers), slopes.absolute_jacobian)
     forces += 0.0 if l1 is None else l1
     # Multipliers that cancel each other can be of any size, and must not excuse a residual.
     forces = np.minimum(forces, 10 * slopes.objective_norm)

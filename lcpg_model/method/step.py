@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, largest
+from lcpg_model.arrays import Array, combine_rows, largest
 from lcpg_model.method.certificate import RowScales
 from lcpg_model.method.context import Context
 from lcpg_model.method.curvature import ROW_SAFETY, Secant
@@ -25,6 +25,7 @@ class Stepper:
     def __init__(self, context: Context, goal: Goal) -> None:
         self.context, self.model, self.goal = context, goal.model, goal
         self.multipliers = np.zeros(goal.model.kinds.size)
+        self._paid = np.zeros(self.multipliers.size)
         self.scales = RowScales(goal.model)
         self.step_size = 0.0
         self._last_decrease, self._precision = np.inf, LEVEL_FLOOR
@@ -93,7 +94,9 @@ class Stepper:
         # Measured constants carry a safety margin, and part of it can pay for a quicker solve.
         leeway = (ROW_SAFETY - 1) / 5 if self.curvature.adapts else 0.0
         last = self._last_decrease if self.curvature.adapts and self.step_size else 0.0
-        request = Request(self.multipliers, accuracy, guess, bound, last, leeway)
+        # A row that paid its price in full is likely to pay a new price in full.
+        warm = np.where(self._paid == 0, self.multipliers, self._paid * problem.multiplier_upper)
+        request = Request(warm, accuracy, guess, bound, last, leeway)
         solution = solve_screened(self.context.solver, problem, request)
         if solution is None or not np.isfinite(solution.step.sum() + solution.multipliers.sum()):
             return None
@@ -103,6 +106,8 @@ class Stepper:
             return None  # the step has ended just outside a kept term's domain
         if solution.converged:
             self.multipliers, self._precision = solution.multipliers, solution.precision
+            paid = np.abs(self.multipliers) > 0.999 * problem.multiplier_upper
+            self._paid = np.sign(self.multipliers) * paid
         return solution
 
     def _assess(self, problem: Subproblem, solution: Solution, slopes: Slopes) -> Proposal:
@@ -186,7 +191,8 @@ class Stepper:
         if not (self.curvature.adapts and step.any()):
             return
         change = weight * (ahead.gradient - slopes.gradient)
-        change += multipliers @ ahead.jacobian - multipliers @ slopes.jacobian
+        change += combine_rows(multipliers, ahead.jacobian)
+        change -= combine_rows(multipliers, slopes.jacobian)
         change += ahead.kept.gradient_change(slopes.kept, np.append(weight, multipliers))
         if self.model.has_edges:  # slopes there blow up, and say nothing of the other variables
             box_lower, box_upper = self.model.box

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lcpg_model.arrays import Array
+from lcpg_model.arrays import Array, entries_of
 from lcpg_model.errors import ModelError
 
 # A column packs a node's number and an entry of that node into one integer.
@@ -68,10 +68,8 @@ class Affine:
         index = np.ravel(index)
         starts = self.rows.searchsorted(index)
         counts = self.rows.searchsorted(index, "right") - starts
-        ends = counts.cumsum()
-        total = int(ends[-1]) if ends.size else 0
-        check_size(total)
-        entries = np.arange(total) + (starts - ends + counts).repeat(counts)
+        check_size(int(counts.sum()))
+        entries = entries_of(starts, counts)
         offset = self.offset[index] if self.size else np.zeros(index.size)
         offset[index < 0] = 0.0
         rows = np.arange(index.size).repeat(counts)

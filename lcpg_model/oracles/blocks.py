@@ -1,5 +1,6 @@
 """The constant matrices between a tape's batches, each in the storage that suits its size."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,7 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import SMALL, Array, Matrix, dense, prefers_dense, stored_entries, triplets
+from lcpg_model.arrays import SMALL, Array, Matrix, prefers_dense
+
+# Copying this many values costs less than a product of their own.
+JOINED_WIDTH = 256
 
 
 class Block:
@@ -19,7 +23,24 @@ class Block:
             and np.array_equal(rows, np.arange(rows.size))
         )
         self._diagonal = weights if diagonal else None
-        self._identity = diagonal and bool((weights == 1).all())
+        self.is_identity = diagonal and bool((weights == 1).all())
+
+    @staticmethod
+    def side_by_side(blocks: list["Block"]) -> "Block":
+        rows, columns, weights = map(np.concatenate, zip(*(block._triplets for block in blocks)))
+        starts = np.cumsum([0] + [block.shape[1] for block in blocks])
+        columns += starts[:-1].repeat([block._triplets[0].size for block in blocks])
+        order, shape = rows.argsort(kind="stable"), (blocks[0].shape[0], int(starts[-1]))
+        return Block(rows[order], columns[order], weights[order], shape)
+
+    @property
+    def is_worth_joining(self) -> bool:
+        is_long_diagonal = self._diagonal is not None and self.shape[1] > JOINED_WIDTH
+        return not is_long_diagonal and self.shape[1] <= max(JOINED_WIDTH, self._triplets[0].size)
+
+    @cached_property
+    def longest_row(self) -> int:
+        return int(np.bincount(self._triplets[0]).max(initial=0))
 
     @cached_property
     def sparse(self) -> Matrix:
@@ -42,10 +63,12 @@ class Block:
 
     def __matmul__(self, values: Array) -> Array:
         if self._diagonal is not None:
-            return values if self._identity else self._diagonal * values
+            return values if self.is_identity else self._diagonal * values
         product = self._matrix @ values
         # A dense product would spread one undefined entry to every row, as 0 * nan.
-        return product if np.isfinite(product.sum()) else self.sparse @ values
+        if isinstance(self._matrix, np.ndarray) and not math.isfinite(product.sum()):
+            return self.sparse @ values
+        return product
 
     @cached_property
     def absolute(self) -> "Block":
@@ -53,7 +76,7 @@ class Block:
         return Block(rows, columns, np.abs(weights), self.shape)
 
     def pull(self, adjoint: Matrix) -> Matrix:
-        if self._identity:
+        if self.is_identity:
             return adjoint
         if sp.issparse(adjoint):
             return adjoint @ self.sparse
@@ -87,53 +110,29 @@ class Gather:
     def _starts_from_offset(self) -> bool:
         return not self.blocks or bool(self.offset.any())
 
+    @cached_property
+    def _terms(self) -> list[tuple[list[int], Block]]:
+        """Blocks that read most of their sources are laid side by side, and cost one product."""
+        joined = [source for source, block in self.blocks.items() if block.is_worth_joining]
+        if len(joined) < 2:
+            joined = []
+        terms = [([source], self.blocks[source]) for source in self.blocks.keys() - joined]
+        if joined:
+            terms.append((joined, Block.side_by_side([self.blocks[source] for source in joined])))
+        return terms
+
     def __call__(self, values: list[Any]) -> Array:
         total: Any = self.offset if self._starts_from_offset else None
-        for source, block in self.blocks.items():
-            part = block @ values[source]
+        for sources, block in self._terms:
+            part = block @ _read(values, sources)
             total = part if total is None else total + part
         return total
 
     def magnitudes(self, values: list[Any]) -> Array:
         """The sum of the terms' sizes, which sets the rounding error of each row."""
-        parts = (block.absolute @ np.abs(values[source]) for source, block in self.blocks.items())
+        parts = (block.absolute @ np.abs(_read(values, sources)) for sources, block in self._terms)
         return sum(parts, np.abs(self.offset))
 
 
-def accumulate(parts: list[tuple[Array, Matrix]], rows: Array, width: int) -> Matrix:
-    """The sum of matrices that each cover some of the sorted `rows`."""
-    shape = (rows.size, width)
-    is_dense = prefers_dense(sum(stored_entries(part) for _, part in parts), shape)
-    if len(parts) == 1 and parts[0][0].size == rows.size:
-        return dense(parts[0][1]) if is_dense else parts[0][1]
-    if is_dense:
-        total = np.zeros(shape)
-        for own, part in parts:
-            if own.size == rows.size:
-                total += dense(part)
-            elif own.size == 1:
-                total[rows.searchsorted(own[0])] += dense(part)[0]
-            else:
-                total[rows.searchsorted(own)] += dense(part)
-        return total
-    runs: list[list[tuple[Array, Matrix]]] = []  # of parts that share no row, and need no sum
-    for own, part in sorted(parts, key=lambda part: part[0][0]):
-        if not runs or own[0] <= runs[-1][-1][0][-1]:
-            runs.append([])
-        runs[-1].append((own, part))
-    placed = [_stacked(run, rows, width) for run in runs]
-    while len(placed) > 1:  # in pairs, so that many parts cost n log n rather than n^2
-        sums = [first + second for first, second in zip(placed[::2], placed[1::2])]
-        placed = sums + placed[2 * len(sums) :]
-    return placed[0] if placed else sp.csr_array(shape)
-
-
-def _stacked(parts: list[tuple[Array, Matrix]], rows: Array, width: int) -> Matrix:
-    counts, columns, entries = np.zeros(rows.size + 1, dtype=np.int64), [], []
-    for own, part in parts:
-        own_rows, own_columns, values = triplets(part)
-        counts[1 + rows.searchsorted(own)] = np.bincount(own_rows, minlength=own.size)
-        columns.append(own_columns)
-        entries.append(values)
-    data = np.concatenate(entries), np.concatenate(columns), counts.cumsum()
-    return sp.csr_array(data, shape=(rows.size, width))
+def _read(values: list[Any], sources: list[int]) -> Array:
+    return values[sources[0]] if len(sources) == 1 else np.concatenate([values[s] for s in sources])

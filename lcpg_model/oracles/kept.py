@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix, dense
+from lcpg_model.arrays import Array, Matrix, dense, first_and_rest
 from lcpg_model.oracles.affine import Affine
 from lcpg_model.oracles.graph import NONLINEAR, Node
 from lcpg_model.oracles.op import WITH_SIZE, Op
@@ -61,6 +61,33 @@ class ArgumentSweeps:
         ]
 
 
+class L1Weights:
+    """The weights on |x| of the objective and of the rows. They seldom change between points."""
+
+    def __init__(self, tape: Tape, shape: tuple[int, int]) -> None:
+        self._tape, self._shape = tape, shape
+        self._given: dict[int, Matrix] = {}
+        self._found: tuple[Array | None, Matrix | None] = None, None
+
+    def __call__(self, given: dict[int, Matrix]) -> tuple[Array | None, Matrix | None]:
+        if any(given.get(number) is not self._given.get(number) for number in given | self._given):
+            self._given, self._found = given, self._by_variable(given) if given else (None, None)
+        return self._found
+
+    def _by_variable(self, given: dict[int, Matrix]) -> tuple[Array, Matrix | None]:
+        total = None
+        for number, matrix in given.items():
+            (selection,) = self._tape.batches[number].args[0].blocks.values()
+            part = selection.absolute.pull(matrix)
+            total = part if total is None else total + part
+        first, rest = first_and_rest(total)
+        if not (rest.data if sp.issparse(rest) else rest).any():
+            return first, None
+        rest = sp.csr_array(rest).sorted_indices()
+        rest.resize(self._shape)
+        return first, rest
+
+
 class KeptTerms:
     """The kept terms at one point. `weights` has a row for each output of the tape."""
 
@@ -68,14 +95,9 @@ class KeptTerms:
         self._sweeps, self._trace, self._tape = sweeps, trace, sweeps.tape
         self._arguments: dict[int, list[Argument]] = {}
         self.weights: dict[int, Matrix] = {}
-        self.l1: Matrix | None = None
+        self.l1: dict[int, Matrix] = {}
         for number, matrix in weights.items():
-            if is_l1(self._tape.batches[number].first):
-                (selection,) = self._tape.batches[number].args[0].blocks.values()
-                part = selection.absolute.pull(matrix)
-                self.l1 = part if self.l1 is None else self.l1 + part
-            else:
-                self.weights[number] = matrix
+            (self.l1 if is_l1(self._tape.batches[number].first) else self.weights)[number] = matrix
 
     def for_subproblem(self, objective_weight: float, rows: int) -> tuple[Kept, ...]:
         terms = []

@@ -11,6 +11,7 @@ from lcpg_model.arrays import (
     Matrix,
     absolute,
     dense,
+    first_and_rest,
     prefers_dense,
     row_norms,
     stack_rows,
@@ -19,7 +20,7 @@ from lcpg_model.arrays import (
 from lcpg_model.oracles.affine import Affine, concatenate
 from lcpg_model.oracles.graph import NONLINEAR, VARIABLES, Graph
 from lcpg_model.oracles.hessian import KnownHessian
-from lcpg_model.oracles.kept import ArgumentSweeps, KeptTerms
+from lcpg_model.oracles.kept import ArgumentSweeps, KeptTerms, L1Weights
 from lcpg_model.oracles.rows import Kind, Side, tighten
 from lcpg_model.oracles.sides import find_sides
 from lcpg_model.oracles.tape import Sweep, Tape, Trace
@@ -134,7 +135,7 @@ class Model:
         self.is_two_sided = (self.kinds == Kind.EQUALITY) | (self.kinds == Kind.ABS_TERM)
         self._other_slope = np.where(self.is_two_sided, -1.0, 0.0)
         self.is_strict = (self.kinds == Kind.STRICT) | (self.kinds == Kind.DOMAIN)
-        self.evaluations = self.gradients = 0
+        self._l1_weights = L1Weights(self.tape, (self.kinds.size, self.size))
 
     def excess(self, rows: Array) -> Array:
         """By how much each row misses its constraint; for a term, its value."""
@@ -155,17 +156,12 @@ class Model:
         self.gradients += 1
         outputs, weights = self._sweep(point.trace)
         kept = KeptTerms(self._argument_sweeps, point.trace, weights)
-        gradient, jacobian = _first_and_rest(outputs)
+        gradient, jacobian = first_and_rest(outputs)
         if self.offsets.size:
             jacobian = self._with_affine_rows(jacobian)
         if sp.issparse(jacobian):
             jacobian.sum_duplicates()  # sorts it, before anything shares its pattern
-        l1 = row_l1 = None
-        if kept.l1 is not None:
-            l1, rest = _first_and_rest(kept.l1)
-            if (rest.data if sp.issparse(rest) else rest).any():
-                row_l1 = sp.csr_array(rest).sorted_indices()
-                row_l1.resize(jacobian.shape)
+        l1, row_l1 = self._l1_weights(kept.l1)
         size, sizes = np.abs(point.x), absolute(jacobian)
         magnitudes = np.concatenate(
             [self.tape.outputs.magnitudes(point.trace.values), np.abs(self.offsets)]
@@ -202,12 +198,3 @@ def _affine_parts(tape: Tape, size: int) -> tuple[Matrix, Array]:
 def _best_storage(matrix: Matrix) -> Matrix:
     entries = matrix.nnz if sp.issparse(matrix) else int(np.count_nonzero(matrix))
     return dense(matrix) if prefers_dense(entries, matrix.shape) else sp.csr_array(matrix)
-
-
-def _first_and_rest(matrix: Matrix) -> tuple[Array, Matrix]:
-    if not sp.issparse(matrix):
-        return matrix[0], matrix[1:]
-    end, (count, size) = matrix.indptr[1], matrix.shape
-    rest = matrix.data[end:], matrix.indices[end:], matrix.indptr[1:] - end
-    first = np.bincount(matrix.indices[:end], matrix.data[:end], size).astype(float)
-    return first, sp.csr_array(rest, shape=(count - 1, size))

@@ -24,7 +24,7 @@ def _each_run(function: Any, length: int) -> Any:
 
 
 def _squares(z: Array) -> Array:
-    return np.einsum("ij,ij->i", z, z)
+    return np.vecdot(z, z) if z.shape[1] > 8 else np.einsum("ij,ij->i", z, z)
 
 
 @cache

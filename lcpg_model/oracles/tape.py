@@ -15,8 +15,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from lcpg_model.arrays import Array, Matrix, entry_rows, with_entries
+from lcpg_model.oracles.accumulator import Accumulator, Part
 from lcpg_model.oracles.affine import ENTRY_MASK, NODE_SHIFT, Affine, concatenate
-from lcpg_model.oracles.blocks import Block, Gather, accumulate
+from lcpg_model.oracles.blocks import Block, Gather
 from lcpg_model.oracles.graph import CONSTANT, VARIABLES, Graph, Node
 from lcpg_model.oracles.op import Op
 from lcpg_model.oracles.threads import run_all
@@ -141,39 +142,63 @@ class Sweep:
                 for gather in tape.batches[number].args:
                     for source in gather.blocks:
                         readers[source].append(self._rows[number])
-        self._seeds = {source: seed for source, seed in seeds.items() if source in self._rows}
+        self._seeds = {
+            source: Part(*seed) for source, seed in seeds.items() if source in self._rows
+        }
+        self._sums = {
+            number: Accumulator(rows, tape.batches[number].size)
+            for number, rows in self._rows.items()
+        }
+        # What reaches a batch that only the outputs read is the same at every point.
+        self._is_top = {number for number in self._seeds if len(readers[number]) == 1}
+        self._settled: dict[int, tuple[Matrix | None, Matrix | None]] = {}
+        self._kept_sums: dict[int, Accumulator] = {}
+        levels = ([n for n in level if n in self._rows] for level in reversed(tape.levels))
+        self._levels = [level for level in levels if level]
 
     def __call__(self, trace: Trace) -> tuple[Matrix, dict[int, Matrix]]:
         """The Jacobian in the variables, and the weights on each kept batch."""
-        incoming: dict[int, list[tuple[Array, Matrix]]] = defaultdict(list)
+        incoming: dict[int, list[Part]] = defaultdict(list)
         for source, seed in self._seeds.items():
             incoming[source].append(seed)
         kept: dict[int, Matrix] = {}
+        adjoints: dict[int, Matrix] = {}
 
-        def backward(number: int) -> list[tuple[int, Matrix]]:
-            batch, rows = self.tape.batches[number], self._rows[number]
-            adjoint = accumulate(incoming.pop(number), rows, batch.size)
-            if batch.first.keepable:
-                convex, adjoint = _split(adjoint, self.orientation[rows] * batch.op.curvature)
-                if convex is not None:
-                    kept[number] = accumulate([(rows, convex)], np.arange(self.count), batch.size)
-                if adjoint is None:
-                    return []
-            pulled = batch.op.pullback(adjoint, trace.saved[number])
-            return [
-                (source, block.pull(part))
-                for gather, part in zip(batch.args, pulled)
-                for source, block in gather.blocks.items()
-                if source in self._rows
-            ]
+        def backward(number: int) -> list[Matrix]:
+            return self.tape.batches[number].op.pullback(adjoints[number], trace.saved[number])
 
-        for level in reversed(self.tape.levels):
-            reached = [number for number in level if number in incoming]
-            for number, parts in zip(reached, run_all(backward, reached, self.tape.is_heavy)):
-                for source, part in parts:
-                    incoming[source].append((self._rows[number], part))
-        size = self.tape.batches[VARIABLES].size
-        return accumulate(incoming[VARIABLES], self._rows[VARIABLES], size), kept
+        for level in self._levels:
+            for number in level:
+                if number in incoming:
+                    weights, adjoint = self._arrive(number, incoming.pop(number))
+                    if weights is not None:
+                        kept[number] = weights
+                    if adjoint is not None:
+                        adjoints[number] = adjoint
+            reached = list(adjoints)
+            for number, pulled in zip(reached, run_all(backward, reached, self.tape.is_heavy)):
+                for gather, part in zip(self.tape.batches[number].args, pulled):
+                    for source, block in gather.blocks.items():
+                        if source in self._rows:
+                            incoming[source].append(Part.pulled(self._rows[number], part, block))
+            adjoints.clear()
+        return self._sums[VARIABLES](incoming[VARIABLES]), kept
+
+    def _arrive(self, number: int, parts: list[Part]) -> tuple[Matrix | None, Matrix | None]:
+        """The weights with which a batch is kept, and the adjoint that passes through it."""
+        if number in self._settled:
+            return self._settled[number]
+        batch, rows = self.tape.batches[number], self._rows[number]
+        weights, adjoint = None, self._sums[number](parts)
+        if batch.first.keepable:
+            weights, adjoint = _split(adjoint, self.orientation[rows] * batch.op.curvature)
+        if weights is not None:
+            if number not in self._kept_sums:
+                self._kept_sums[number] = Accumulator(np.arange(self.count), batch.size)
+            weights = self._kept_sums[number]([Part(rows, weights)])
+        if number in self._is_top:
+            self._settled[number] = weights, adjoint
+        return weights, adjoint
 
 
 def _split(adjoint: Matrix, signs: Array) -> tuple[Matrix | None, Matrix | None]:

@@ -29,7 +29,8 @@ def run_all(task: Callable[[int], T], items: list[int], is_heavy: Callable[[int]
     if len(heavy) < 2:
         return [task(item) for item in items]
     pool, threads = _pool(os.getpid())
-    results: dict[int, T] = {}
+    # Light items go first: beside a worker, they would fight it for the interpreter lock.
+    results = {item: task(item) for item in items if not is_heavy(item)}
     queue = iter(heavy)
 
     def drain() -> None:
@@ -38,7 +39,6 @@ def run_all(task: Callable[[int], T], items: list[int], is_heavy: Callable[[int]
                 results[item] = task(item)
 
     workers = [pool.submit(drain) for _ in range(min(threads, len(heavy)) - 1)]
-    results.update((item, task(item)) for item in items if not is_heavy(item))
     drain()
     for worker in workers:
         worker.result()

@@ -8,7 +8,7 @@ from lcpg_model.arrays import Array
 
 def solve_definite(matrix: Array, right: Array) -> Array:
     _, solution, failed = lapack.dposv(matrix, right)
-    if failed:
+    if failed or not np.isfinite(solution.sum()):
         raise np.linalg.LinAlgError("not positive definite")
     return solution
 

@@ -77,6 +77,8 @@ class Automatic:
             return [*direct, Conic(conic_name(self._needs))]
         matrix, sparse_rows = problem.metric.matrix, sp.issparse(problem.jacobian)
         most = DENSE_METRIC_ROWS if isinstance(matrix, np.ndarray) else DUAL_NEWTON_ROWS
+        if matrix is not None and direct and sparse_rows:
+            most = DENSE_METRIC_ROWS
         applies = not sp.issparse(matrix) or SparseLagrangian.applies(problem)
         if applies and problem.values.size <= most:
             return [self._newton, self._interior]

@@ -23,7 +23,16 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix, dense, entry_rows, scale_rows, with_entries
+from lcpg_model.arrays import (
+    Array,
+    Matrix,
+    combine_rows,
+    dense,
+    entry_rows,
+    scale_rows,
+    take_rows,
+    with_entries,
+)
 
 
 @dataclass(frozen=True)
@@ -214,14 +223,14 @@ class Subproblem:
     def row_curvature(self, multipliers: Array) -> Array | float:
         """The diagonal that the rows add to the Lagrangian's Hessian."""
         if self.local and self.is_curved:
-            return (multipliers * self.curvature) @ self.support
+            return combine_rows(multipliers * self.curvature, self.support)
         return float(multipliers @ self.curvature)
 
     def l1_weights(self, multipliers: Array) -> Array | None:
         """The Lagrangian's weights on |x|."""
         if self.row_l1 is None:
             return self.l1
-        weights = multipliers @ self.row_l1
+        weights = combine_rows(multipliers, self.row_l1)
         return weights if self.l1 is None else weights + self.l1
 
     def restricted(self, rows: Array) -> "Subproblem":
@@ -230,11 +239,11 @@ class Subproblem:
         return replace(
             self,
             values=self.values[rows],
-            jacobian=self.jacobian[rows],
+            jacobian=take_rows(self.jacobian, rows),
             curvature=self.curvature[rows],
             multiplier_lower=self.multiplier_lower[rows],
             multiplier_upper=self.multiplier_upper[rows],
-            row_l1=None if self.row_l1 is None else self.row_l1[rows],
+            row_l1=None if self.row_l1 is None else take_rows(self.row_l1, rows),
             kept=tuple(replace(term, weights=term.weights[with_objective]) for term in self.kept),
         )
 

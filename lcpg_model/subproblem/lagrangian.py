@@ -6,7 +6,16 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from lcpg_model.arrays import Array, Matrix, dense, entry_rows, largest, scale_columns, with_entries
+from lcpg_model.arrays import (
+    Array,
+    Matrix,
+    combine_rows,
+    dense,
+    entry_rows,
+    largest,
+    scale_columns,
+    with_entries,
+)
 from lcpg_model.subproblem.box_qp import minimise_on_box, solve_definite
 from lcpg_model.subproblem.data import Subproblem
 
@@ -33,7 +42,7 @@ class Lagrangian:
     def __call__(self, multipliers: Array) -> Minimum:
         problem = self.problem
         return self.minimise(
-            problem.gradient + multipliers @ problem.jacobian,
+            problem.gradient + combine_rows(multipliers, problem.jacobian),
             problem.metric.scale + problem.row_curvature(multipliers),
             problem.l1_weights(multipliers),
         )

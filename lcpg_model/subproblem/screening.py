@@ -19,7 +19,7 @@ def solve_screened(solver: Solver, problem: Subproblem, request: Request) -> Sol
     distances = -problem.values / np.maximum(row_norms(problem.jacobian), 1e-300)
     chosen = (request.multipliers != 0) | (problem.multiplier_lower < 0) | (distances <= 0)
     near = np.flatnonzero(~chosen & (distances < 2 * request.step_size))
-    room = max(3 * problem.center.size, MANY_ROWS)
+    room = max(2 * int(chosen.sum()), MANY_ROWS)
     chosen[near[np.argsort(distances[near])[:room]]] = True
     while not chosen.all():
         rows = np.flatnonzero(chosen)
