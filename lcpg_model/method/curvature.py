@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from lcpg_model.arrays import Array, Matrix, dense
+from lcpg_model.method.memory import Memory
 from lcpg_model.oracles.model import Point
 from lcpg_model.subproblem.data import Metric
 
-MEMORY = 6  # pairs; more cost as much time as the iterations they save
 ROW_SAFETY = 1.2  # a row's constant over the curvature last measured
 
 
@@ -116,7 +116,8 @@ class LimitedQuasiNewton(Diagonal):
         self.known = known_at(point)
         if self.known is not None:  # it bounds the first step better than a guess does
             self.scale = scale = scale / 10
-        self._pairs: list[tuple[Array, Array]] = []  # unit steps, and the changes they made
+        self._memory = Memory(point.x.size)
+        self._floor: tuple[Matrix | None, float] = None, 0.0
         self._learned = Metric(scale, matrix=self.known)
 
     def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
@@ -143,47 +144,26 @@ class LimitedQuasiNewton(Diagonal):
             unexplained = np.sign(unexplained) * np.maximum(np.abs(unexplained) - np.abs(drift), 0)
             change = unexplained + self.known @ step
             if np.linalg.norm(drift) > 0.1 * np.linalg.norm(change):
-                self._pairs = []
+                self._memory.forget()
         size = float(np.linalg.norm(unexplained[moving]))
         if step @ unexplained > 1e-3 * size:
             self.scale = size
         else:  # no curvature to go by, so the steps lengthen
-            diagonal = np.zeros(0) if self.known is None else self.known.diagonal()
-            floor = 1e-8 * float(np.median(diagonal[diagonal > 0])) if diagonal.size else 0.0
-            self.scale = max(0.25 * self.scale, floor)
+            self.scale = max(0.25 * self.scale, self._least_scale())
         # A conic solver cannot be shown that a sparse matrix less a low-rank one is definite.
         remembers = self._remembers and not (self._conic and self.known is not None)
         if remembers and step @ change > 1e-3 * np.linalg.norm(change[moving]):
-            self._pairs = [*self._pairs[1 - MEMORY :], (step, change)]
+            self._memory.add(step, change, keeps_stiff=self.known is None)
+            self.scale = min(self.scale, self._memory.bend_of_the_rest(moving))
         else:
-            self._pairs = []
-        basis, weights = self._updates()
+            self._memory.forget()
+        basis, weights = self._memory.updates(self.scale, self.known)
         self._learned = Metric(self.scale, basis, weights, self.known)
 
-    def _updates(self) -> tuple[Array, Array] | tuple[None, None]:
-        """The BFGS updates' sum, as an orthonormal basis and a weight for each of its rows."""
-        if not (count := len(self._pairs)):
-            return None, None
-        steps = np.array([step for step, _ in self._pairs])
-        vectors = np.empty((2 * count, steps.shape[1]))  # the updates lie in their span
-        np.multiply(steps, self.scale, out=vectors[:count])
-        if self.known is not None:
-            vectors[:count] += (self.known @ steps.T).T
-        np.stack([change for _, change in self._pairs], out=vectors[count:])
-        products, gram = vectors @ steps.T, vectors @ vectors.T
-        middle = np.zeros((2 * count, 2 * count))
-        for i in range(count):
-            image = middle @ products[:, i] + (np.arange(2 * count) == i)
-            middle -= np.outer(image, image / max(image @ products[:, i], 1e-10 * products[i, i]))
-            middle[count + i, count + i] += 1 / products[count + i, i]
-        lengths = np.sqrt(gram.diagonal())
-        spread, axes = np.linalg.eigh(gram / np.outer(lengths, lengths))
-        spanned = spread > 1e-9 * spread[-1]
-        spread, axes = np.sqrt(spread[spanned]), axes[:, spanned]
-        coordinates = lengths[:, None] * axes * spread
-        weights, rotation = np.linalg.eigh(coordinates.T @ middle @ coordinates)
+    def _least_scale(self) -> float:
         if self.known is None:
-            weights = np.maximum(weights, (1e-6 - 1) * self.scale)
-        else:  # a margin against rounding, since definiteness cannot be read off the weights
-            weights = np.where(weights < 0, 0.999 * weights, weights)
-        return (rotation.T @ (axes / spread).T / lengths) @ vectors, weights
+            return 0.0
+        if self._floor[0] is not self.known:
+            diagonal = self.known.diagonal()
+            self._floor = self.known, 1e-8 * float(np.median(diagonal[diagonal > 0]))
+        return self._floor[1]

@@ -28,7 +28,8 @@ class KnownHessian:
         self._found: list[Matrix | None] = []
         for number, block in tape.outputs.blocks.items():
             batch, weights = tape.batches[number], block.first_row()
-            if not (weights.any() and _is_covered(batch.op)) or batch.first.sided:
+            is_convex = (weights * batch.op.curvature > 0).any()
+            if not (is_convex and _is_covered(batch.op)) or batch.first.sided:
                 continue
             (arg,) = batch.args
             sources = [b for b in arg.blocks if tape.batches[b].first.degree != CONSTANT]

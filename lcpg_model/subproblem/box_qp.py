@@ -13,6 +13,14 @@ def solve_definite(matrix: Array, right: Array) -> Array:
     return solution
 
 
+def solve_square(matrix: Array, right: Array) -> Array:
+    """`np.linalg.solve`, whose checks take longer than these small systems do."""
+    _, _, solution, failed = lapack.dgesv(matrix, right)
+    if failed:
+        raise np.linalg.LinAlgError("singular")
+    return solution
+
+
 def minimise_on_box(
     hessian: Array,
     linear: Array,

@@ -16,7 +16,7 @@ from lcpg_model.arrays import (
     scale_columns,
     with_entries,
 )
-from lcpg_model.subproblem.box_qp import minimise_on_box, solve_definite
+from lcpg_model.subproblem.box_qp import minimise_on_box, solve_definite, solve_square
 from lcpg_model.subproblem.data import Subproblem
 
 MOST_NEWTON_STEPS = 30
@@ -82,7 +82,7 @@ class LowRankLagrangian(Lagrangian):
         if isinstance(at.diagonal, np.ndarray):
             gram = (self.basis * (at.free / at.diagonal)) @ self.basis.T
         else:  # few entries change sides between calls, so the Gram matrix is updated
-            changed = np.flatnonzero(at.free != self._free)
+            changed = (at.free != self._free).nonzero()[0]
             columns = self.basis.take(changed, axis=1)
             self._gram += (columns * np.where(at.free[changed], 1.0, -1.0)) @ columns.T
             self._free = at.free
@@ -97,12 +97,12 @@ class LowRankLagrangian(Lagrangian):
 
         at, residual = trial(self.coordinates)
         for _ in range(MOST_NEWTON_STEPS):
-            move = np.linalg.solve(self._system(at), residual)
+            move = solve_square(self._system(at), residual)
             before = at
             for length in (1.0, 0.3, 0.1):
                 coordinates = self.coordinates + length * move
                 at, moved = trial(coordinates)
-                same_face = np.array_equal(at.free, before.free)
+                same_face = at.free.tobytes() == before.free.tobytes()
                 if moved @ moved <= (1 - length / 2) * (residual @ residual):
                     break
                 if same_face and largest(moved) <= 1e-6 * largest(at.step):
@@ -132,7 +132,7 @@ class LowRankLagrangian(Lagrangian):
     def dual_hessian(self, at: Minimum, jacobian: Matrix) -> Array:
         scaled = scale_columns(jacobian, at.free / at.diagonal)
         coupling = scaled @ self.basis.T
-        correction = (coupling * self.weights) @ np.linalg.solve(self._system(at), coupling.T)
+        correction = (coupling * self.weights) @ solve_square(self._system(at), coupling.T)
         return dense(scaled @ jacobian.T) - (correction + correction.T) / 2
 
 
@@ -201,7 +201,7 @@ class SparseLagrangian(Lagrangian):
         if metric.basis is not None and metric.weights is not None:  # by Woodbury's identity
             spread = self._factor.solve((metric.basis * self.free).T)
             system = np.eye(metric.weights.size) + metric.weights[:, None] * (metric.basis @ spread)
-            self._spread = spread, np.linalg.solve(system, metric.weights[:, None] * spread.T)
+            self._spread = spread, solve_square(system, metric.weights[:, None] * spread.T)
 
     def _solve(self, right: Array) -> Array:
         solved = self._factor.solve(right)
