@@ -43,13 +43,15 @@ def run(models: dict[str, Model] = MODELS, starts: int = 10) -> Findings:
 
     figures, runs = [], []
     for name, model in models.items():
-        ours, theirs = (
-            [solve(model, seed) | {"model": name, "seed": seed} for seed in range(starts)]
+        # In turns, so that a slow spell of the machine falls on both.
+        own = [
+            solve(model, seed) | {"model": name, "seed": seed}
+            for seed in range(starts)
             for solve in (_lcpg, _dccp)
-        )
-        runs += ours + theirs
+        ]
+        runs += own
         (count, value, seconds), (count_dccp, value_dccp, seconds_dccp) = map(
-            _means, (ours, theirs)
+            _means, (own[::2], own[1::2])
         )
         goal = value_dccp + TIE * abs(value_dccp)
         figures += [

@@ -22,6 +22,7 @@ from lcpg_model.method.estimators import Estimator, Stochastic, sampled_terms
 from lcpg_model.method.journal import Ending, Iterate, Journal
 from lcpg_model.method.run import Run
 from lcpg_model.options import Options
+from lcpg_model.oracles.kept import has_runs
 from lcpg_model.oracles.model import Model, Point, Slopes
 from lcpg_model.oracles.threads import SingleThreadedBlas
 from lcpg_model.result import Record
@@ -134,4 +135,7 @@ def _needs(source: Compiled) -> Needs:
         given = source.cones.given
         general = describe(given[0]) if given else f"the cone of {source.cones.variables[0].name()}"
         sides.append(source.cones.largest_side)
-    return Needs(general, describe(groups[0].origin) if groups else None, max(sides))
+    has_matrix_form = not source.cones and all(has_runs(node.op) for node in kept)
+    return Needs(
+        general, describe(groups[0].origin) if groups else None, max(sides), has_matrix_form
+    )

@@ -34,6 +34,9 @@ class Curvature:
     def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
         return Metric(self.scale), self.row_constants
 
+    def measures_rows(self, local: bool) -> bool:
+        return False
+
     def learn(self, secant: Secant) -> None:
         pass
 
@@ -46,6 +49,9 @@ class Diagonal(Curvature):
     def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
         in_rows = 0.0 if local else float(multipliers @ self.row_constants)
         return Metric(max(self.scale - in_rows, 0.1 * self.scale)), self.row_constants
+
+    def measures_rows(self, local: bool) -> bool:
+        return True
 
     def learn(self, secant: Secant) -> None:
         self.row_constants = ROW_SAFETY * np.maximum(secant.row_bends, 0.0)
@@ -123,7 +129,7 @@ class LimitedQuasiNewton(Diagonal):
     def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
         metric = self._learned
         in_rows = float(multipliers @ self.row_constants)
-        if local or in_rows > metric.scale or self.known is not None:
+        if in_rows > metric.scale or not self.measures_rows(local):
             # The rows' constants would drown what has been learned; corrections take their place.
             return metric, np.zeros(multipliers.size)
         scale, weights = max(metric.scale - in_rows, 0.1 * metric.scale), metric.weights
@@ -131,6 +137,9 @@ class LimitedQuasiNewton(Diagonal):
             eigenvalues = metric.scale + weights
             weights = np.maximum(eigenvalues - in_rows, 0.1 * eigenvalues) - scale
         return Metric(scale, metric.basis, weights), self.row_constants
+
+    def measures_rows(self, local: bool) -> bool:
+        return self.known is None and not local
 
     def learn(self, secant: Secant) -> None:
         self.row_constants = ROW_SAFETY * np.maximum(secant.row_bends, 0.0)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from lcpg_model.arrays import Array, largest
+from lcpg_model.method.certificate import RowScales
 from lcpg_model.oracles.model import Model, Point, Slopes
 from lcpg_model.subproblem.data import Subproblem
 
@@ -51,16 +52,20 @@ class Goal:
         self.anchors = np.zeros(soft.size)  # priced rows cost nothing at or below these
         self.adapts_weights = bool(soft.any())
         self.price: float | None = None
+        self.scales = RowScales(model)
+        self._has_prices = bool(self.priced.any())
 
     def levels(self, iteration: int, point: Point, slopes: Slopes, floor: float) -> Array:
         """The value that each row aims at or below."""
         least_gap = floor * slopes.magnitudes[1:]
         gaps = np.minimum(self.first_gap * self.gap_left(iteration), -point.rows)
+        levels = np.where(self.priced, self.anchors, -np.maximum(gaps, least_gap))
+        if not self.linear.any():
+            return levels
         # An affine row that is off only by rounding is left so: mending it could cost descent.
         leeway = 10 * floor * (slopes.magnitudes[1:] + 1e-2 * slopes.row_norms)
         rounding = np.clip(point.rows, np.where(self.model.is_two_sided, -leeway, 0.0), leeway)
-        hard = np.where(self.leveled, -np.maximum(gaps, least_gap), rounding)
-        return np.where(self.priced, self.anchors, hard)
+        return np.where(self.linear, rounding, levels)
 
     def increment(self, iteration: int) -> float:
         """The least rise of a level after this iteration."""
@@ -123,7 +128,7 @@ class Goal:
 
     def penalty(self, excess: Array) -> float:
         """The cost of the priced rows, given each row less its level."""
-        return float(self.weights @ self.model.excess(excess))
+        return float(self.weights @ self.model.excess(excess)) if self._has_prices else 0.0
 
     def merit(self, point: Point) -> float:
         return self.objective_weight * point.base + self.penalty(point.rows - self.anchors)
@@ -145,16 +150,16 @@ class FeasibilityGoal(Goal):
         self.adapts_weights = False
         size = max(1.0, float(np.abs(point.x).max(initial=0.0)))
         scales = np.maximum(slopes.row_norms, 1e-2 * np.abs(point.rows) / size)
-        self.scales = np.where(scales > 0, scales, 1.0)
-        self.weights = np.where(self.soft, 1 / self.scales, 0.0)
+        self._units = np.where(scales > 0, scales, 1.0)
+        self.weights = np.where(self.soft, 1 / self._units, 0.0)
         reach = np.minimum(
-            self.scales * size, np.where(slopes.magnitudes[1:] > 0, slopes.magnitudes[1:], np.inf)
+            self._units * size, np.where(slopes.magnitudes[1:] > 0, slopes.magnitudes[1:], np.inf)
         )
         self.anchors = np.where(model.is_strict, -margin * reach, 0.0)
 
     def is_reached(self, point: Point, slopes: Slopes) -> bool:
         if self.equalities_too:
-            scales = np.minimum(self.scales, np.maximum(slopes.magnitudes[1:], 1e-2))
+            scales = np.minimum(self._units, np.maximum(slopes.magnitudes[1:], 1e-2))
             if (self.model.excess(point.rows) > 1e-8 * scales)[has_no_interior(self.model)].any():
                 return False
         # Well inside, so that rounding cannot pass a set without interior.
@@ -183,7 +188,7 @@ class ApproachGoal(FeasibilityGoal):
     def calibrate(self, slopes: Slopes) -> None:
         # Above 1 the price outweighs the objective, and the choice is made.
         self.share *= PRICE_GROWTH if self.share < 1 else WEIGHT_GROWTH
-        self.weights = self.soft * self.share * self._slope / self.scales + self.model.is_term
+        self.weights = self.soft * self.share * self._slope / self._units + self.model.is_term
 
 
 def is_strictly_inside(point: Point, slopes: Slopes, margin: float = LEVEL_FLOOR / 100) -> Array:

@@ -15,7 +15,7 @@ class Memory:
     """The latest pairs, after pairs that sum up the stiff directions met so far.
 
     Data that is not centred, or a few large penalties, give a Hessian a few huge eigenvalues. Plain
-    L-BFGS forgets those every few steps, and pays for each with a rejected step and some short ones.
+    L-BFGS forgets those every few steps, and pays for each with a failed step and some short ones.
     """
 
     def __init__(self, size: int) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lcpg_model.arrays import Array, largest
-from lcpg_model.method.certificate import FEASIBILITY, RowScales
+from lcpg_model.method.certificate import FEASIBILITY
 from lcpg_model.method.goal import LEVEL_FLOOR, Goal
 from lcpg_model.oracles.model import Point, Slopes
 from lcpg_model.subproblem.data import Solution, Subproblem
@@ -47,7 +47,6 @@ class Search:
     point: Point
     slopes: Slopes
     levels: Array
-    scales: RowScales
     solve: Callable[[Subproblem], Solution | None]
 
     def __call__(self, proposal: Proposal, allowed: float) -> Accepted | Rejected:
@@ -78,7 +77,7 @@ class Search:
                 parabola = proposal.decrease / (2 * (hoped + proposal.decrease))
                 return Rejected(float(np.clip(np.nan_to_num(parabola), 0.02, 0.5)), errors)
             active = goal.leveled & (solution.multipliers != 0)
-            mattering = self.scales.relative(missed * (goal.priced | active), self.slopes)
+            mattering = goal.scales.relative(missed * (goal.priced | active), self.slopes)
             size = (breach or 0.0) + largest(mattering)
             if not 0 < size < worst / 2:
                 break
@@ -106,10 +105,10 @@ class Search:
         margin = LEVEL_FLOOR / 50 * (slopes.magnitudes[1:] + np.abs(trial.rows - point.rows))
         over = np.where(goal.leveled, trial.rows - np.maximum(point.rows, -margin), 0.0)
         if (over > 0).any():
-            return float(self.scales.relative(np.maximum(over, 0.0), slopes).max())
+            return float(goal.scales.relative(np.maximum(over, 0.0), slopes).max())
         if goal.linear.any():
-            limit = np.maximum(self.scales.relative(excess(point.rows), slopes), FEASIBILITY / 10)
-            drift = self.scales.relative(excess(trial.rows), slopes, trial.x)
+            limit = np.maximum(goal.scales.relative(excess(point.rows), slopes), FEASIBILITY / 10)
+            drift = goal.scales.relative(excess(trial.rows), slopes, trial.x)
             if (goal.linear & (drift > limit)).any():
                 return 0.0
         cone_limit = max(point.cone_violation, FEASIBILITY / 2 * max(1.0, largest(point.x)))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lcpg_model.arrays import Array, largest
+from lcpg_model.arrays import Array, largest, row_norms
 from lcpg_model.method.certificate import FEASIBILITY
 from lcpg_model.method.context import Context
 from lcpg_model.oracles.model import Model
@@ -66,7 +66,8 @@ def projected(context: Context, model: Model, x: Array) -> Array | None:
             )
             context.subproblems += 1
             request = Request(np.zeros(rows.size), step_size=max(1.0, largest(point)))
-            if (solution := solve_screened(context.solver, problem, request)) is None:
+            solution = solve_screened(context.solver, problem, request, row_norms(matrix))
+            if solution is None:
                 break
             target = point = np.clip(point + solution.step, lower, upper)
             if is_met(point):

@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from lcpg_model.arrays import Array, combine_rows, largest
-from lcpg_model.method.certificate import RowScales
 from lcpg_model.method.context import Context
 from lcpg_model.method.curvature import ROW_SAFETY, Secant
 from lcpg_model.method.goal import LEVEL_FLOOR, Goal
@@ -26,7 +25,6 @@ class Stepper:
         self.context, self.model, self.goal = context, goal.model, goal
         self.multipliers = np.zeros(goal.model.kinds.size)
         self._paid = np.zeros(self.multipliers.size)
-        self.scales = RowScales(goal.model)
         self.step_size = 0.0
         self._last_decrease, self._precision = np.inf, LEVEL_FLOOR
 
@@ -38,7 +36,7 @@ class Stepper:
     def subproblem(self, iteration: int, point: Point, slopes: Slopes) -> Subproblem:
         goal, model, weight = self.goal, self.model, self.goal.objective_weight
         goal.calibrate(slopes)
-        self._iteration = iteration
+        self._iteration, self._row_norms = iteration, slopes.row_norms
         self._levels = goal.levels(iteration, point, slopes, self._precision)
         local = self.curvature.adapts and sp.issparse(slopes.jacobian)
         metric, constants = self.curvature.model(self.multipliers, local)
@@ -97,7 +95,7 @@ class Stepper:
         # A row that paid its price in full is likely to pay a new price in full.
         warm = np.where(self._paid == 0, self.multipliers, self._paid * problem.multiplier_upper)
         request = Request(warm, accuracy, guess, bound, last, leeway)
-        solution = solve_screened(self.context.solver, problem, request)
+        solution = solve_screened(self.context.solver, problem, request, self._row_norms)
         if solution is None or not np.isfinite(solution.step.sum() + solution.multipliers.sum()):
             return None
         if problem.kept and not np.isfinite(
@@ -126,7 +124,7 @@ class Stepper:
         self, point: Point, slopes: Slopes, proposal: Proposal, ceiling: float, tilt: Array | None
     ) -> tuple[Point, Slopes] | None:
         """The next point, or None. Its merit is lower, or within noise and at most `ceiling`."""
-        search = Search(self.goal, point, slopes, self._levels, self.scales, self._solve)
+        search = Search(self.goal, point, slopes, self._levels, self._solve)
         problem = proposal.problem
         solution: Solution | None = proposal.solution
         if tilt is not None:
@@ -200,9 +198,11 @@ class Stepper:
             at_edge |= (problem.upper < box_upper) & (problem.upper - trial.x < 1e-6 * step)
             step, change = np.where(at_edge, 0.0, step), np.where(at_edge, 0.0, change)
         if step @ step > 1e-280 and np.isfinite(change @ change):
-            lengths = np.maximum(problem.squared_lengths(step), 1e-300)
-            turned = ahead.jacobian @ step - slopes.jacobian @ step
-            bends = np.where(self.goal.leveled, turned / lengths, 0.0)
+            bends = np.zeros(multipliers.size)
+            if self.curvature.measures_rows(problem.local):
+                lengths = np.maximum(problem.squared_lengths(step), 1e-300)
+                turned = ahead.jacobian @ step - slopes.jacobian @ step
+                bends = np.where(self.goal.leveled, turned / lengths, 0.0)
             self.curvature.learn(Secant(trial, step, change, bends))
 
 

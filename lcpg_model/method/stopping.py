@@ -3,7 +3,7 @@
 import numpy as np
 
 from lcpg_model.arrays import largest
-from lcpg_model.method.certificate import FEASIBILITY, RowScales
+from lcpg_model.method.certificate import FEASIBILITY
 from lcpg_model.method.context import Context
 from lcpg_model.method.goal import ApproachGoal, Goal
 from lcpg_model.method.journal import Ending, Iterate
@@ -22,7 +22,7 @@ class Judge:
 
     def __init__(self, context: Context, goal: Goal) -> None:
         self.context, self.goal, self.model = context, goal, goal.model
-        self.scales = RowScales(goal.model)
+        self._strict = goal.model.kinds == Kind.STRICT
         self.visits = self._idle = 0
         self._restarted = False
         self.unit = 0.0  # the objective's scale near the latest point, at most 1
@@ -41,16 +41,16 @@ class Judge:
         self.point, self.slopes = point, slopes
         self.visits += 1
         excess = np.where(model.is_term, 0.0, model.excess(point.rows))
-        inside = not excess[exact].any()
+        inside = not (exact & (excess != 0)).any()
         self.relative_violation = max(
-            largest(self.scales.relative(excess, slopes)),
+            largest(self.goal.scales.relative(excess, slopes)),
             point.cone_violation / max(1.0, largest(point.x)),
         )
         self.iterate = Iterate(
             point.x,
             point.objective,
             violation=max(largest(excess), point.cone_violation),
-            slack=float(np.min(-point.rows[model.kinds == Kind.STRICT], initial=np.inf)),
+            slack=-float(point.rows[self._strict].max(initial=-np.inf)),
             feasible=inside and self.relative_violation <= FEASIBILITY,
             inside=inside,
             multipliers=np.zeros(excess.size),

@@ -80,18 +80,18 @@ class Accumulator:
         known: list[Any] = []
         values = []
         for rows, matrix, block in parts:
-            if sp.issparse(matrix):
-                known += [rows, block, matrix.indptr, matrix.indices]
-                values.append(matrix.data)
-            else:
-                places = (matrix != 0).ravel().nonzero()[0]
-                known += [rows, places]
-                values.append(matrix.ravel()[places])
+            is_sparse = sp.issparse(matrix)
+            known += [
+                rows,
+                block,
+                *((matrix.indptr, matrix.indices) if is_sparse else (None, None)),
+            ]
+            values.append(matrix.data if is_sparse else matrix.ravel())
         if not _are_same(known, self._known):
             self._plan(parts)
             self._known = known
         total = with_entries(self._pattern, self._map @ np.concatenate(values))
-        if not total.data.all():  # as where a maximum passes on one slope of many
+        if not total.data.all():  # a dense part's zeros, or the slopes that a maximum drops
             total = total.copy()
             total.eliminate_zeros()
         return total
@@ -104,7 +104,7 @@ class Accumulator:
             if sp.issparse(matrix):
                 rows, columns = entry_rows(matrix), matrix.indices
             else:
-                rows, columns = np.nonzero(matrix)
+                rows, columns = np.indices(matrix.shape).reshape(2, -1)
             count, weight = np.ones(rows.size, dtype=np.int64), np.ones(rows.size)
             if part.block is not None:
                 block = part.block.sparse

@@ -9,11 +9,9 @@ from lcpg_model.compiler.naming import describe
 from lcpg_model.errors import OptionError
 from lcpg_model.oracles.affine import NODE_SHIFT, Affine, concatenate
 from lcpg_model.oracles.graph import NONLINEAR, Graph, Node
-from lcpg_model.oracles.hessian import SMALL_SIZE
-from lcpg_model.oracles.kept import has_runs
 from lcpg_model.oracles.rows import Kind
 from lcpg_model.session import Session
-from lcpg_model.subproblem.choice import DENSE_METRIC_ROWS, DUAL_NEWTON_ROWS, conic_name
+from lcpg_model.subproblem.choice import Automatic
 
 SHOWN_CONSTRAINTS, SHOWN_TERMS, DERIVED_ROWS = 30, 8, 20
 _KINDS = {
@@ -42,20 +40,9 @@ def size_summary(session: Session) -> str:
 
 
 def solver_summary(session: Session) -> str:
-    needs, model, named = session.needs, session.model, session.options.solver
-    if named:
+    if named := session.options.solver:
         return f"Subproblem solver: {named}, as asked."
-    if term := needs.general or needs.groups:
-        direct = not model.cones and all(has_runs(node.op) for node in model.sides.kept)
-        route = "CLARABEL" if direct else f"{conic_name(needs)} through CVXPY"
-        return f"Subproblem solver: {route}, to keep {term} exact."
-    most = DENSE_METRIC_ROWS if model.size <= SMALL_SIZE else DUAL_NEWTON_ROWS
-    if model.kinds.size > most:
-        return (
-            f"Subproblem solver: NATIVE while at most {most} rows are within a step's "
-            "reach; with more, CLARABEL if they are sparse and IPM if not."
-        )
-    return "Subproblem solver: NATIVE, since there are few rows and no kept term but weighted l1."
+    return f"Subproblem solver: {Automatic.describe(session.needs, session.model.kinds.size)}."
 
 
 def explain(session: Session) -> str:

@@ -22,7 +22,7 @@ from lcpg_model.subproblem.lagrangian import SparseLagrangian
 
 OWN_SOLVERS: dict[str, Any] = {"NATIVE": DualNewton, "IPM": InteriorPoint, "CONEX": ConEx}
 # benchmarks/subproblems.py measures where dual Newton stops being the fastest.
-DUAL_NEWTON_ROWS, DENSE_METRIC_ROWS = 150, 50
+FEW_ROWS, MOST_NEWTON_ROWS = 50, 150
 # An interior point method needs memory of order side^4 for a semidefinite block; SCS needs side^2.
 LARGE_SEMIDEFINITE_SIDE = 70
 
@@ -34,6 +34,7 @@ class Needs:
     general: str | None = None  # a term or constraint that only CVXPY takes
     groups: str | None = None  # a group-l2 term
     semidefinite_side: int = 0
+    has_matrix_form: bool = False  # no cones, and only maxima and 2-norms to keep
 
 
 @cache
@@ -75,16 +76,27 @@ class Automatic:
         direct: list[Solver] = [self._direct] if self._direct.applies(problem) else []
         if problem.kept or problem.cones:
             return [*direct, Conic(conic_name(self._needs))]
-        matrix, sparse_rows = problem.metric.matrix, sp.issparse(problem.jacobian)
-        most = DENSE_METRIC_ROWS if isinstance(matrix, np.ndarray) else DUAL_NEWTON_ROWS
-        if matrix is not None and direct and sparse_rows:
-            most = DENSE_METRIC_ROWS
+        matrix, rows = problem.metric.matrix, problem.values.size
+        direct = direct if sp.issparse(problem.jacobian) and rows > FEW_ROWS else []
+        # Under a matrix, each row costs dual Newton a solve with it.
+        is_dear = isinstance(matrix, np.ndarray) or (matrix is not None and direct)
         applies = not sp.issparse(matrix) or SparseLagrangian.applies(problem)
-        if applies and problem.values.size <= most:
+        if applies and rows <= (FEW_ROWS if is_dear else MOST_NEWTON_ROWS):
             return [self._newton, self._interior]
-        if sparse_rows and problem.values.size > DENSE_METRIC_ROWS:
-            return [*direct, self._interior]
-        return [self._interior]
+        return [*direct, self._interior]
+
+    @staticmethod
+    def describe(needs: Needs, rows: int) -> str:
+        """What `candidates` will choose for a model with this many rows, and why."""
+        if term := needs.general or needs.groups:
+            route = "CLARABEL" if needs.has_matrix_form else f"{conic_name(needs)} through CVXPY"
+            return f"{route}, to keep {term} exact"
+        if rows <= FEW_ROWS:
+            return "NATIVE, since there are few rows and no kept term but weighted l1"
+        return (
+            "NATIVE while few rows are within a step's reach; with more, CLARABEL if they are "
+            "sparse and IPM if not"
+        )
 
     def solve(self, problem: Subproblem, request: Request) -> Solution | None:
         best = None

@@ -35,13 +35,13 @@ class _Assembly:
         return np.arange(self.width - cost.size, self.width)
 
     def rows(self, kind: Any, limit: Array) -> Array:
-        self.kinds.append(np.broadcast_to(kind, limit.shape))
+        self.kinds.append(np.full(limit.shape, kind))
         self.limits.append(limit)
         self.height += limit.size
         return np.arange(self.height - limit.size, self.height)
 
     def put(self, rows: Array, columns: Array, values: Any) -> None:
-        self.entries.append((rows, columns, np.broadcast_to(values, rows.shape)))
+        self.entries.append((rows, columns, np.full(rows.shape, values)))
 
     def put_matrix(self, rows: Array, columns: Array, matrix: Matrix, factors: Array) -> None:
         own_rows, own_columns, values = triplets(matrix)
@@ -65,16 +65,23 @@ class _Assembly:
         settings.verbose, settings.iterative_refinement_enable = False, refines
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
         answer = clarabel.DefaultSolver(
-            sp.csc_array((products, (first, second)), shape=(self.width, self.width)),
+            _by_columns(first, second, products, (self.width, self.width)),
             np.concatenate(self.costs) * units,
-            sp.csc_array(
-                (values * units[columns], (place[rows], columns)), shape=(self.height, self.width)
-            ),
+            _by_columns(place[rows], columns, values * units[columns], (self.height, self.width)),
             np.concatenate(self.limits)[order],
             cones + [clarabel.SecondOrderConeT(size) for size in self.cone_sizes],
             settings,
         ).solve()
         return answer, np.array(answer.z)[place]
+
+
+def _by_columns(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Matrix:
+    """SciPy's own way from triplets builds and checks two matrices."""
+    order = columns.argsort(kind="stable")
+    starts = columns[order].searchsorted(np.arange(shape[1] + 1))
+    matrix = sp.csc_array((values[order], rows[order], starts), shape=shape)
+    matrix.sum_duplicates()
+    return matrix
 
 
 class DirectClarabel:

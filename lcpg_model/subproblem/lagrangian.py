@@ -198,6 +198,7 @@ class SparseLagrangian(Lagrangian):
         self._factor = splu(core.T, "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=1)
         self.typical_curvature = metric.scale + float(metric.matrix.data[on_diagonal].sum()) / size
         self._spread = None
+        self._hessian: Array | None = None
         if metric.basis is not None and metric.weights is not None:  # by Woodbury's identity
             spread = self._factor.solve((metric.basis * self.free).T)
             system = np.eye(metric.weights.size) + metric.weights[:, None] * (metric.basis @ spread)
@@ -216,9 +217,11 @@ class SparseLagrangian(Lagrangian):
         return Minimum(step, self.free, diagonal)
 
     def dual_hessian(self, at: Minimum, jacobian: Matrix) -> Array:
-        columns = dense(jacobian) * self.free
-        hessian = columns @ self._solve(columns.T)
-        return (hessian + hessian.T) / 2
+        if self._hessian is None:  # the rows are linear, and the free entries never change
+            columns = dense(jacobian) * self.free
+            hessian = columns @ self._solve(columns.T)
+            self._hessian = (hessian + hessian.T) / 2
+        return self._hessian.copy()
 
 
 def lagrangian_of(problem: Subproblem) -> Lagrangian:

@@ -4,22 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from lcpg_model.arrays import row_norms
+from lcpg_model.arrays import Array
 from lcpg_model.subproblem.data import Request, Solution, Solver, Subproblem
 
 # With fewer rows than this, leaving some out saves less than a second solve would cost.
 MANY_ROWS = 40
 
 
-def solve_screened(solver: Solver, problem: Subproblem, request: Request) -> Solution | None:
+def solve_screened(
+    solver: Solver, problem: Subproblem, request: Request, norms: Array
+) -> Solution | None:
+    """`norms` are those of the rows' slopes."""
     if not problem.center.size:
         return Solution(problem.center, np.zeros(problem.values.size), converged=True)
     if problem.values.size < MANY_ROWS:
         return solver.solve(problem, request)
-    distances = -problem.values / np.maximum(row_norms(problem.jacobian), 1e-300)
+    distances = -problem.values / np.maximum(norms, 1e-300)
     chosen = (request.multipliers != 0) | (problem.multiplier_lower < 0) | (distances <= 0)
     near = np.flatnonzero(~chosen & (distances < 2 * request.step_size))
-    room = max(2 * int(chosen.sum()), MANY_ROWS)
+    room = max(int(chosen.sum()), MANY_ROWS)
     chosen[near[np.argsort(distances[near])[:room]]] = True
     while not chosen.all():
         rows = np.flatnonzero(chosen)
