@@ -200,7 +200,7 @@ def test_dccp_section():
     model = geometry.Model(partial(geometry.circle_packing, 2), penalty=1, speed_up=1)
     findings = geometry.run({"two circles": model}, starts=2)
     assert untimed_verdicts(findings) == {"met"}
-    assert [run["method"] for run in findings.runs] == ["LCPG", "LCPG", "DCCP", "DCCP"]
+    assert [run["method"] for run in findings.runs] == ["LCPG", "DCCP"] * 2
 
 
 def test_scale_sections():
