@@ -28,10 +28,17 @@ class Model:
     speed_up: float
 
 
+def _redrawn(build: Callable[..., cp.Problem]) -> Callable[..., cp.Problem]:
+    """A new layout for each start, since the gallery's own helped to set the penalty schedule."""
+    return lambda seed: build(seed=seed, layout=100 + seed)
+
+
 # DCCP refuses the gallery's other two, phase retrieval and the blackbox.
 MODELS = {
     "100 circles": Model(circle_packing, penalty=1, speed_up=10),
+    "100 circles, new radii": Model(_redrawn(circle_packing), penalty=1, speed_up=10),
     "200-step path": Model(obstacle_path, penalty=1, speed_up=10),
+    "200-step path, new obstacles": Model(_redrawn(obstacle_path), penalty=1, speed_up=10),
     "portfolio": Model(portfolio, penalty=100, speed_up=1),
     "classifier": Model(classifier, penalty=1, speed_up=1),
 }

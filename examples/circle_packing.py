@@ -8,13 +8,13 @@ from matplotlib.patches import Circle
 import lcpg_model as lm
 
 
-def sizes(circles: int) -> np.ndarray:
-    return np.random.default_rng(0).uniform(0.5, 1.5, circles)
+def sizes(circles: int, layout: int = 0) -> np.ndarray:
+    return np.random.default_rng(layout).uniform(0.5, 1.5, circles)
 
 
-def build(circles: int = 100, seed: int = 0) -> cp.Problem:
-    """The seed moves the start, not the model."""
-    radii = sizes(circles)
+def build(circles: int = 100, seed: int = 0, layout: int = 0) -> cp.Problem:
+    """`seed` draws the start, and `layout` the radii."""
+    radii = sizes(circles, layout)
     centres, half_side = cp.Variable((circles, 2), name="centres"), cp.Variable(name="half_side")
     spread = 0.6 * np.sqrt(np.pi * radii @ radii)
     centres.value = np.random.default_rng([1, seed]).uniform(-spread, spread, centres.shape)
@@ -28,9 +28,9 @@ def build(circles: int = 100, seed: int = 0) -> cp.Problem:
     return cp.Problem(cp.Minimize(half_side), constraints)
 
 
-def draw(problem: cp.Problem) -> Figure:
+def draw(problem: cp.Problem, layout: int = 0) -> Figure:
     centres, side = problem.var_dict["centres"].value, 2 * problem.value
-    radii = sizes(len(centres))
+    radii = sizes(len(centres), layout)
     figure = Figure(figsize=(4.5, 4.5), layout="constrained")
     axes = figure.add_subplot(aspect=1, xlim=(0, side), ylim=(0, side), xticks=[], yticks=[])
     for centre, radius in zip(centres + side / 2, radii):

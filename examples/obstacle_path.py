@@ -8,9 +8,9 @@ from matplotlib.patches import Circle
 import lcpg_model as lm
 
 
-def discs(count: int) -> tuple[np.ndarray, np.ndarray]:
+def discs(count: int, layout: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """Centres and radii of disjoint discs, thickest about the line from (0, 0) to (20, 0)."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(layout)
     centres, radii = np.empty((0, 2)), np.empty(0)
     while radii.size < count:
         centre, radius = [rng.uniform(2, 18), rng.normal(0, 2)], rng.uniform(0.5, 1.2)
@@ -19,9 +19,9 @@ def discs(count: int) -> tuple[np.ndarray, np.ndarray]:
     return centres, radii
 
 
-def build(steps: int = 200, obstacles: int = 20, seed: int = 0) -> cp.Problem:
-    """The seed moves the start, not the model."""
-    centres, radii = discs(obstacles)
+def build(steps: int = 200, obstacles: int = 20, seed: int = 0, layout: int = 0) -> cp.Problem:
+    """`seed` draws the start, and `layout` the discs."""
+    centres, radii = discs(obstacles, layout)
     points = cp.Variable((steps + 1, 2), name="points")
     time = np.linspace(0, 1, steps + 1)
     waves = np.sin(np.pi * np.outer(time, [1, 2, 3]))
@@ -37,12 +37,12 @@ def build(steps: int = 200, obstacles: int = 20, seed: int = 0) -> cp.Problem:
     return cp.Problem(cp.Minimize(energy), constraints)
 
 
-def draw(problem: cp.Problem) -> Figure:
+def draw(problem: cp.Problem, layout: int = 0) -> Figure:
     points = problem.var_dict["points"].value
     obstacles = problem.constraints[0].size // (len(points) - 2)
     figure = Figure(figsize=(7, 4), layout="constrained")
     axes = figure.add_subplot(aspect=1, title=f"Length {np.sqrt(problem.value):.2f}")
-    for centre, radius in zip(*discs(obstacles)):
+    for centre, radius in zip(*discs(obstacles, layout)):
         axes.add_patch(Circle(centre, radius, color="lightgrey"))
     axes.plot(*points.T, marker="o", markevery=[0, -1])
     return figure
