@@ -17,11 +17,13 @@ class RowScales:
 
     def __init__(self, model: Model) -> None:
         self._steepest = np.zeros(model.kinds.size)
+        # Where all of a row's terms vanish, its slope stands in. A constant term never vanishes.
+        self._most = np.where(model.has_constant, 0.0, 1.0)
 
     def relative(self, amounts: Array, slopes: Slopes, x: Array | None = None) -> Array:
         """With `x`, for a point that may be far larger than the one the slopes are from."""
         self._steepest = np.maximum(self._steepest, slopes.row_norms)
-        scales = np.maximum(slopes.magnitudes[1:], np.minimum(self._steepest, 1.0))
+        scales = np.maximum(slopes.magnitudes[1:], np.minimum(self._steepest, self._most))
         if x is not None:
             scales = np.maximum(scales, 1e-4 * slopes.row_norms * largest(x))
         return np.abs(amounts) / np.maximum(scales, 1e-300)
@@ -33,13 +35,13 @@ class Residuals:
 
     unbalanced: Array  # the least entry of the Lagrangian's subdifferential
     forces: Array  # the sum of the sizes of the terms in it
+    usual: float  # stands in for an entry's forces where they vanish
     gap: float  # the sum of multiplier times slack
     work: float  # what a gap is measured against
     bound_multipliers: Array
 
-    def stationarity(self, unit: float) -> float:
-        usual = max(unit, _middle(self.forces))
-        return largest(self.unbalanced / np.maximum(self.forces, usual))
+    def stationarity(self, unit: Array | float) -> float:
+        return largest(self.unbalanced / np.maximum(self.forces, np.maximum(unit, self.usual)))
 
     def complementarity(self, unit: float) -> float:
         return self.gap / max(unit, self.work)
@@ -71,11 +73,11 @@ def residuals(
         assert bound_multipliers is not None
     else:
         unbalanced, error, bound_multipliers = _separable(model, x, gradient, l1, tol * sizes)
-    work = min(abs(point.objective), float(forces @ np.abs(x)))
-    if problem.kept:
-        work = abs(point.objective)
+    exerted = np.inf if problem.kept else float(forces @ np.abs(x))
+    # A variable far smaller than 1 has huge forces, which must not excuse another's residual.
+    usual, work = min(_middle(forces * sizes), exerted), min(abs(point.objective), exerted)
     return Residuals(
-        np.abs(unbalanced) * sizes, forces * sizes, gap + error, work, bound_multipliers
+        np.abs(unbalanced) * sizes, forces * sizes, usual, gap + error, work, bound_multipliers
     )
 
 

@@ -16,6 +16,10 @@ from lcpg_model.oracles.rows import Kind
 
 # Growth beyond the start's own scale that is taken for unboundedness.
 FAR = 1e13
+# A tiny objective is taken to be heading for 0 after falling this much, or after this many steps.
+VANISHED, FURTHER_STEPS = 1e-6, 20
+# Rounding excuses the residuals that a relative change of this share of `tol` in the point makes.
+ROUNDING_SHARE = 1e-3
 
 
 @dataclass
@@ -36,6 +40,9 @@ class OptimalityJudge(Judge):
         self._closest: Candidate | None = None
         self._least_error = self._least_violation = self._merit = np.inf
         self._violation_wait = 0
+        self._passed: list[float] = []  # the objective's size at each point that passed
+        self._is_relative = False
+        self._merit_at_restart = np.inf
         self._trail: list[tuple[float, float]] = []  # objective and multiplier norm
 
     @property
@@ -95,7 +102,8 @@ class OptimalityJudge(Judge):
         self.felt = np.maximum(self.felt, found.forces)
         error = max(iterate.stationarity, iterate.complementarity)
         tight = self.relative_violation <= FEASIBILITY / 10 and iterate.violation <= FEASIBILITY
-        converged = iterate.feasible and error <= tol and tight
+        passes = iterate.feasible and error <= tol and tight
+        converged = passes and self._has_settled(found, proposal)
         if iterate.feasible:
             own = self.model.kinds != Kind.DOMAIN
             self._trail.append((iterate.objective, largest(solution.multipliers[own])))
@@ -107,6 +115,26 @@ class OptimalityJudge(Judge):
             return self._ending(Ending.CONVERGED)
         self._watch_progress(proposal, max(error, self.relative_violation))
         return self._watch_violation(proposal)
+
+    def _has_settled(self, found: Residuals, proposal: Proposal) -> bool:
+        """A tiny objective passes a test against `unit` long before its own digits are right.
+
+        It may as well be on its way to 0, where they never are. Only further steps can tell.
+        """
+        size = abs(self.point.objective)
+        own = max(min(self.unit, 100 * size), 1e-300)
+        error = max(found.stationarity(own), found.complementarity(own))
+        self._is_relative = error <= self.context.options.tol
+        self._passed.append(size)
+        is_vanishing = size < VANISHED * self._passed[0] or len(self._passed) > FURTHER_STEPS
+        return self._is_relative or is_vanishing or not proposal.is_significant
+
+    @property
+    def resolution(self) -> float:
+        """By how much another point's objective must be lower for the point to count as better."""
+        size, tol = abs(self.point.objective), self.context.options.tol
+        error = tol * size if self._is_relative else min(tol * max(size, self.unit), size)
+        return 10 * error + 1e-13 * float(self.slopes.magnitudes[0])
 
     def _watch_progress(self, proposal: Proposal, error: float) -> None:
         merit = self.goal.merit(self.point)
@@ -128,35 +156,48 @@ class OptimalityJudge(Judge):
     def give_up(self) -> Ending | None:
         if (closest := self._closest) is None:
             return super().give_up() and Ending.NOT_FEASIBLE
-        # Rounding can keep a steep model from the strict test; its own stiffness sets a fair one.
         iterate, tol = closest.iterate, self.context.options.tol
-        stiffness = self.stiffness(iterate.x, closest.slopes, iterate.multipliers)
-        stationarity = closest.residuals.stationarity(max(self.unit, stiffness))
-        passes = iterate.complementarity <= tol and stationarity <= tol
-        if passes:
-            iterate.stationarity = stationarity
-        elif super().give_up() is None:
-            return None
+        if max(iterate.stationarity, iterate.complementarity) > tol:
+            # Fresh curvature gets another try for as long as the last one gained.
+            merit = self.goal.merit(self.point)
+            self._restarted &= self._merit_at_restart - merit <= tol * abs(merit)
+            self._merit_at_restart = merit
+            if super().give_up() is None:
+                return None
+            if (excused := self._beyond_rounding(closest)) <= tol:
+                iterate.stationarity = excused
         self.iterate, self.point, self.slopes = iterate, closest.point, closest.slopes
+        passes = max(iterate.stationarity, iterate.complementarity) <= tol
         return self._ending(Ending.CONVERGED if passes else Ending.STALLED)
+
+    def _beyond_rounding(self, at: Candidate) -> float:
+        """The stationarity of a steep model, which rounding can keep from the strict test."""
+        x, multipliers = at.point.x, at.iterate.multipliers
+        stiffness = np.maximum.reduce(
+            [self._turn(x, at.slopes, multipliers, reach * np.abs(x)) for reach in (1e-4, -1e-4)]
+        )
+        least = max(self.unit, abs(at.point.objective))
+        return at.residuals.stationarity(np.maximum(ROUNDING_SHARE * stiffness / 1e-4, least))
 
     def stiffness(self, x: Array, slopes: Slopes, multipliers: Array, reach: float = 1e-2) -> float:
         """The change in the Lagrangian's gradient for a unit relative change in the point."""
-        sizes, clear = np.maximum(np.abs(x), 1.0), self._clear_of_edges(x)
-        direction = np.random.default_rng(0).uniform(0.5, 1, sizes.size)
-        direction *= np.random.default_rng(1).choice([-reach, reach], sizes.size) * sizes * clear
-        nearby = self.model.evaluate(np.clip(x + direction, *self.model.box))
+        return largest(
+            self._turn(x, slopes, multipliers, reach * np.maximum(np.abs(x), 1.0))
+        ) / abs(reach)
+
+    def _turn(self, x: Array, slopes: Slopes, multipliers: Array, reach: Array) -> Array:
+        """How far each weighted entry of that gradient moves on a random step within `reach`."""
+        direction = np.random.default_rng(0).uniform(0.5, 1, x.size)
+        direction *= np.random.default_rng(1).choice([-1, 1], x.size) * self._clear_of_edges(x)
+        nearby = self.model.evaluate(np.clip(x + direction * reach, *self.model.box))
         if not nearby.is_defined or not (moved := self.model.linearize(nearby)).is_defined:
-            return 0.0
+            return np.zeros(x.size)
         # Multipliers that cancel each other can be of any size.
-        most = (
-            10
-            * slopes.objective_norm
-            / np.maximum(slopes.row_norms, 1e-2 * moved.row_norms + 1e-300)
-        )
+        norms = np.maximum(slopes.row_norms, 1e-2 * moved.row_norms + 1e-300)
+        most = 10 * slopes.objective_norm / norms
         change = moved.gradient - slopes.gradient
         change += np.clip(multipliers, -most, most) @ (moved.jacobian - slopes.jacobian)
-        return largest(change * sizes) / abs(reach)
+        return np.abs(change) * np.maximum(np.abs(x), 1.0)
 
     def is_at_tie(self) -> bool:
         """Whether a linearised kink passes through the point, making its slope a choice."""

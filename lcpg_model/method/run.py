@@ -95,10 +95,9 @@ class Run:
         suspect = judge.visits <= 2 or unfelt or ending is Ending.STALLED
         if not (suspect or (self.model.sides.linearised and judge.is_at_tie())):
             return ending, judge
-        journal, best = self.context.journal, judge.iterate
+        journal, best, gain = self.context.journal, judge.iterate, judge.resolution
         journal.report(best)
         for radius in PROBE_RADII[: None if judge.visits <= 2 else 1]:
-            gain = 10 * self.context.options.tol * max(abs(best.objective), judge.unit)
             journal.to_beat = best.objective - gain
             moved = starts.perturbed(self.context.rng, self.model, best.x, radius)
             try:

@@ -135,6 +135,9 @@ class Model:
         self.is_two_sided = (self.kinds == Kind.EQUALITY) | (self.kinds == Kind.ABS_TERM)
         self._other_slope = np.where(self.is_two_sided, -1.0, 0.0)
         self.is_strict = (self.kinds == Kind.STRICT) | (self.kinds == Kind.DOMAIN)
+        self.has_constant = np.append(
+            self.outputs.offset[1:] != 0, np.zeros(self.offsets.size, bool)
+        )
         self._l1_weights = L1Weights(self.tape, (self.kinds.size, self.size))
 
     def excess(self, rows: Array) -> Array:
