@@ -115,6 +115,7 @@ class Session:
                 ending, iterate = Run(entry)(start, self.compiled.is_last_solution(start))
             finally:
                 context.estimator.reset()  # the user's atom must not be left on a batch
+                model.rescale(None)
         journal = context.journal
         work = np.array([model.evaluations, model.gradients, context.subproblems])
         is_drawn = journal.drawn is not None and journal.drawn is not iterate

@@ -149,7 +149,7 @@ class Compiled:
     def domain_model(self, x: Array) -> Model:
         """The affine rows, and as strict rows every domain that can be evaluated at `x`."""
         domains = -concatenate(self.domains)
-        tape = Tape(self.graph, domains)
+        tape, x = Tape(self.graph, domains), self.model.in_user_units(x)
         domains = domains.take(np.flatnonzero(np.isfinite(tape.outputs(tape.run(x).values))))
         rows, kinds = self.model.all_rows, self.model.all_kinds
         affine = np.flatnonzero(
@@ -163,7 +163,7 @@ class Compiled:
             np.append(kinds[affine], np.full(domains.size, Kind.DOMAIN)),
             self.cones,
         )
-        model.load(*self.model.box)
+        model.load(*map(self.model.in_user_units, self.model.box), self.model.units)
         return model
 
     def undefined_at(self, x: Array) -> str:

@@ -19,6 +19,7 @@ class Secant:
 
     end: Point
     step: Array
+    multipliers: Array
     change: Array  # of the Lagrangian's gradient
     row_bends: Array  # each row's curvature along the step
 
@@ -71,6 +72,9 @@ class DenseQuasiNewton(Curvature):
         self.matrix = scale * self._shape + self.known
         self._fresh = True
 
+    def start_from(self, hessian: Array) -> None:
+        self.matrix, self._fresh = hessian, False
+
     def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
         diagonal = self.matrix.diagonal()
         floor = 1e-14 * float(diagonal.min(initial=self.scale))
@@ -111,15 +115,15 @@ class LimitedQuasiNewton(Diagonal):
     def __init__(
         self,
         scale: float,
-        rows: int,
-        known_at: Callable[[Point], Matrix | None],
+        known_at: Callable[[Point, Array], Matrix | None],
         point: Point,
+        multipliers: Array,
         remembers: bool,
         conic: bool,
     ) -> None:
-        super().__init__(scale, np.zeros(rows))
+        super().__init__(scale, np.zeros(multipliers.size))
         self._known_at, self._remembers, self._conic = known_at, remembers, conic
-        self.known = known_at(point)
+        self.known = known_at(point, multipliers)
         if self.known is not None:  # it bounds the first step better than a guess does
             self.scale = scale = scale / 10
         self._memory = Memory(point.x.size)
@@ -145,7 +149,8 @@ class LimitedQuasiNewton(Diagonal):
         self.row_constants = ROW_SAFETY * np.maximum(secant.row_bends, 0.0)
         length = float(np.linalg.norm(secant.step))
         step, change = secant.step / length, secant.change / length
-        moving, before, self.known = step != 0, self.known, self._known_at(secant.end)
+        moving, before = step != 0, self.known
+        self.known = self._known_at(secant.end, secant.multipliers)
         unexplained = change if before is None else change - before @ step
         if before is not None and self.known is not None and self.known is not before:
             # Where the known part has itself changed, the secant speaks of neither end.

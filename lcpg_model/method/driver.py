@@ -10,18 +10,35 @@ from lcpg_model.method.journal import Ending
 from lcpg_model.method.search import Proposal
 from lcpg_model.method.step import Stepper
 from lcpg_model.method.stopping import Judge
+from lcpg_model.oracles.hessian import SMALL_SIZE
 from lcpg_model.oracles.model import Point, Slopes
 
 # The first step is turned by this much in a random direction. That takes a symmetric start off
 # the line of symmetry, along which the method could converge to a saddle.
 TILT = 1e-2
+# A descent is slow after this many steps, and again after each doubling of them.
+SLOW_IF_SMALL, SLOW = 30, 60
 
 
 def descend(context: Context, goal: Goal, point: Point, slopes: Slopes, judge: Judge) -> Ending:
-    journal = context.journal
+    """May raise `Rescaled`, if the context has `units`."""
+    stepper = Stepper(context, goal)
+    ending = _iterate(context, stepper, point, slopes, judge)
+    is_in_doubt = ending in (Ending.STALLED, Ending.NOT_FEASIBLE)
+    if context.units and (
+        is_in_doubt or (ending is Ending.CONVERGED and goal.model.units is not None)
+    ):
+        context.units.review(stepper.probes(judge.point, judge.slopes), is_final=True)
+    return ending
+
+
+def _iterate(
+    context: Context, stepper: Stepper, point: Point, slopes: Slopes, judge: Judge
+) -> Ending:
+    journal, goal = context.journal, stepper.goal
     estimator = context.estimator if goal.objective_weight else Estimator(goal.model)
-    stepper, iteration = Stepper(context, goal), 0
-    is_fresh = True
+    iteration, is_fresh = 0, True
+    slow_at = SLOW_IF_SMALL if goal.model.size <= SMALL_SIZE else SLOW
     while True:
         point, slopes = estimator.refresh(point, slopes, journal.steps >= journal.max_iter)
         if ending := judge.arrive(point, slopes):
@@ -29,6 +46,11 @@ def descend(context: Context, goal: Goal, point: Point, slopes: Slopes, judge: J
         if is_fresh:
             stepper.restart(point, slopes, judge.unit)
             is_fresh = False
+        if iteration >= slow_at and context.adapts and not estimator.is_sampling:
+            slow_at = 2 * iteration
+            if context.units:
+                context.units.review(stepper.probes(point, slopes), is_final=False)
+            stepper.sharpen(iteration, point, slopes)
         proposal = stepper.propose(iteration, point, slopes)
         if ending := judge.examine(proposal):
             return ending

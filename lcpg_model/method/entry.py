@@ -85,7 +85,7 @@ class Entry:
             x = given + (np.abs(shift) if attempt % 2 == 0 else shift)
             if attempt >= 8:  # the start may be so large that it overflows
                 x = x / max(1.0, largest(x)) / 10 ** (attempt - 8)
-        raise UndefinedStart(np.clip(given, *model.box))
+        raise UndefinedStart(model.in_user_units(np.clip(given, *model.box)))
 
     def _enter_domains(self, x: Array) -> Array:
         assert self.domain_model is not None

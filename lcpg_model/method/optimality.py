@@ -94,7 +94,9 @@ class OptimalityJudge(Judge):
         iterate, solution, tol = self.iterate, proposal.solution, self.context.options.tol
         found = residuals(self.model, self.point, self.slopes, proposal.problem, solution, tol)
         iterate.multipliers, iterate.cone_duals = solution.multipliers, solution.cone_duals
-        iterate.bound_multipliers = found.bound_multipliers
+        iterate.bound_multipliers = self.model.in_own_units(
+            found.bound_multipliers
+        )  # they scale as 1 / x
         # With kept terms the residuals rest on the subproblem's own optimality.
         if solution.converged or not (proposal.problem.kept or proposal.problem.cones):
             iterate.stationarity = found.stationarity(self.unit)
@@ -201,7 +203,7 @@ class OptimalityJudge(Judge):
 
     def is_at_tie(self) -> bool:
         """Whether a linearised kink passes through the point, making its slope a choice."""
-        known = self.iterate.x, self.slopes, self.iterate.multipliers
+        known = self.point.x, self.slopes, self.iterate.multipliers
         close = max(self.stiffness(*known, reach) for reach in (1e-5, -1e-5))
         return close > 30 * self.stiffness(*known)
 

@@ -14,7 +14,9 @@ from lcpg_model.method.goal import (
 from lcpg_model.method.journal import Ending, Iterate, Stop
 from lcpg_model.method.optimality import OptimalityJudge
 from lcpg_model.method.stopping import Judge
+from lcpg_model.method.units import Rescaled, Units
 from lcpg_model.oracles.hessian import SMALL_SIZE
+from lcpg_model.oracles.model import Point, Slopes
 
 # How far a failed search for a feasible point moves before each new try, relative to the point.
 RETRY_RADII = (1e-2, 0.3, 1.0, 1.0, 3.0, 3.0, 10.0)
@@ -25,6 +27,11 @@ PROBE_RADII = (0.1, 0.5)
 class Run:
     def __init__(self, entry: Entry) -> None:
         self.entry, self.context, self.model = entry, entry.context, entry.model
+        # Cones and kept terms exert forces that the probes do not see.
+        is_plain = not (
+            self.model.cones or self.model.sides.kept or self.context.options.is_stochastic
+        )
+        self._units = Units() if is_plain and self.context.adapts else None
 
     def __call__(self, start: Array, is_known_minimum: bool) -> tuple[Ending, Iterate | None]:
         journal = self.context.journal
@@ -49,7 +56,7 @@ class Run:
         return ending, found
 
     def _with_retries(self, start: Array) -> tuple[Ending, Judge | None]:
-        model, rng = self.model, self.context.rng
+        model = self.model
         ending, judge = self._from(start, thorough=False)
         # For a convex model a local failure is a global one.
         for attempt, radius in enumerate(RETRY_RADII[: 1 if model.is_convex else None]):
@@ -57,11 +64,14 @@ class Run:
                 return ending, judge
             if ending is Ending.ESCAPED and (far := self.entry.feasible_far_off(judge)):
                 return Ending.UNBOUNDED, far
-            around = start if attempt % 2 else np.clip(0.0, *model.box)
+            around = start if attempt % 2 else model.in_user_units(np.clip(0.0, *model.box))
             if attempt < 2:
-                around = start if ending is Ending.ESCAPED else judge.point.x
-            ending, judge = self._from(starts.perturbed(rng, model, around, radius), attempt > 0)
+                around = start if ending is Ending.ESCAPED else judge.iterate.x
+            ending, judge = self._from(self._near(around, radius), attempt > 0)
         return Ending.NOT_FEASIBLE if ending is Ending.ESCAPED else ending, judge
+
+    def _near(self, x: Array, radius: float) -> Array:
+        return starts.perturbed(self.context.rng, self.model, self.model.in_own_units(x), radius)
 
     def _from(self, x: Array, thorough: bool) -> tuple[Ending, Judge | None]:
         """`thorough` meets the equalities too before the objective is looked at."""
@@ -69,6 +79,17 @@ class Run:
         if (admitted := self.entry.admit(x)) is None:
             return Ending.NOT_FEASIBLE, None
         point, slopes = admitted
+        while True:
+            self.context.units = self._units
+            try:
+                return self._phases(point, slopes, thorough)
+            except Rescaled as rescaled:
+                point = self.model.evaluate(rescaled.x)
+                slopes = self.model.linearize(point)
+            finally:
+                self.context.units = None
+
+    def _phases(self, point: Point, slopes: Slopes, thorough: bool) -> tuple[Ending, Judge]:
         soft = has_no_interior(self.model)
         if thorough or not is_strictly_inside(point, slopes)[self.model.is_strict].all():
             if not thorough:
@@ -99,9 +120,8 @@ class Run:
         journal.report(best)
         for radius in PROBE_RADII[: None if judge.visits <= 2 else 1]:
             journal.to_beat = best.objective - gain
-            moved = starts.perturbed(self.context.rng, self.model, best.x, radius)
             try:
-                other_ending, other = self._from(moved, thorough=False)
+                other_ending, other = self._from(self._near(best.x, radius), thorough=False)
             except UndefinedStart:
                 continue
             failed = other_ending in (Ending.NOT_FEASIBLE, Ending.ESCAPED)

@@ -47,7 +47,7 @@ class Judge:
             point.cone_violation / max(1.0, largest(point.x)),
         )
         self.iterate = Iterate(
-            point.x,
+            model.in_user_units(point.x),
             point.objective,
             violation=max(largest(excess), point.cone_violation),
             slack=-float(point.rows[self._strict].max(initial=-np.inf)),

@@ -84,10 +84,6 @@ class Block:
             return adjoint * self._diagonal
         return (self._transposed @ adjoint.T).T
 
-    def first_row(self) -> Array:
-        rows, columns, weights = self._triplets
-        return np.bincount(columns[rows == 0], weights[rows == 0], self.shape[1])
-
     def nonzero_rows(self) -> tuple[Array, Matrix]:
         rows, columns, weights = self._triplets
         used, positions = np.unique(rows, return_inverse=True)

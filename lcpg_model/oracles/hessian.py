@@ -1,4 +1,4 @@
-"""The part of the objective's Hessian that its structure gives cheaply: a Gauss-Newton matrix.
+"""The part of the Lagrangian's Hessian that its structure gives cheaply: a Gauss-Newton matrix.
 
 It covers sums of squares and convex elementwise terms whose arguments couple few variables.
 """
@@ -6,7 +6,7 @@ It covers sums of squares and convex elementwise terms whose arguments couple fe
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix, dense, scale_rows
+from lcpg_model.arrays import Array, Matrix, combine_rows, dense, entry_rows, scale_rows, take_rows
 from lcpg_model.oracles.graph import CONSTANT, VARIABLES
 from lcpg_model.oracles.op import Elementwise, Op
 from lcpg_model.oracles.tape import Sweep, Tape, Trace
@@ -18,36 +18,43 @@ ROW_LIMIT = 6
 
 
 class KnownHessian:
-    def __init__(self, tape: Tape) -> None:
+    """Of the objective and the first rows, for each of which `two_sided` has an entry."""
+
+    def __init__(self, tape: Tape, two_sided: Array) -> None:
+        self._rows = two_sided.size
         self._size = tape.batches[VARIABLES].size
         varying = [batch for batch in tape.batches[1:] if batch.first.degree != CONSTANT]
         # A data matrix or user's code would hide most of the curvature, and the rest would only
         # keep the fastest solver from applying.
-        self._sees_all = all(batch.op.family is not None for batch in varying)
-        self._terms, self._is_constant = [], True
+        self.sees_all = all(batch.op.family is not None for batch in varying)
+        self._terms, self._is_constant = [], not self._rows
         self._found: list[Matrix | None] = []
         for number, block in tape.outputs.blocks.items():
-            batch, weights = tape.batches[number], block.first_row()
-            is_convex = (weights * batch.op.curvature > 0).any()
-            if not (is_convex and _is_covered(batch.op)) or batch.first.sided:
+            batch = tape.batches[number]
+            if not _is_covered(batch.op) or batch.first.sided:
+                continue
+            weights = take_rows(block.sparse, np.arange(1 + self._rows))
+            either_sign = np.append(False, two_sided)[entry_rows(weights)]
+            if not (either_sign | (weights.data * batch.op.curvature > 0)).any():
                 continue
             (arg,) = batch.args
             sources = [b for b in arg.blocks if tape.batches[b].first.degree != CONSTANT]
-            if sources == [VARIABLES] or (sources and self._sees_all):
+            if sources == [VARIABLES] or (sources and self.sees_all):
                 self._is_constant &= sources == [VARIABLES] and batch.op.quadratic
                 sweep = Sweep(tape, arg, np.zeros(arg.offset.size))
-                self._terms.append(
-                    (batch.op, arg, sweep, weights.repeat(arg.offset.size // batch.size))
-                )
+                self._terms.append((batch.op, arg, sweep, weights))
 
-    def __call__(self, trace: Trace) -> Matrix | None:
+    def __call__(self, trace: Trace, weight: float, multipliers: Array) -> Matrix | None:
+        if not (weight or self._rows):
+            return None
         if not (self._found and self._is_constant):
-            self._found = [self._at(trace)]
+            self._found = [self._at(trace, np.append(weight, multipliers[: self._rows]))]
         return self._found[0]
 
-    def _at(self, trace: Trace) -> Matrix | None:
+    def _at(self, trace: Trace, prices: Array) -> Matrix | None:
         small, hessian, couples = self._size <= SMALL_SIZE, None, False
-        for op, arg, sweep, weights in self._terms:
+        for op, arg, sweep, by_row in self._terms:
+            weights = combine_rows(prices, by_row).repeat(arg.offset.size // by_row.shape[1])
             factor = sweep(trace)[0]
             if not small:
                 factor = sp.csr_array(factor)
@@ -61,7 +68,7 @@ class KnownHessian:
             return None
         if small:
             return dense(hessian)
-        uneven = self._sees_all and diagonal.max() > 10 * diagonal.min()
+        uneven = self.sees_all and diagonal.max() > 10 * diagonal.min()
         return sp.csr_array(hessian).sorted_indices() if couples or uneven else None
 
 

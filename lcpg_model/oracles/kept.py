@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix, dense, first_and_rest
+from lcpg_model.arrays import Array, Matrix, dense, first_and_rest, scale_columns
 from lcpg_model.oracles.affine import Affine
 from lcpg_model.oracles.graph import NONLINEAR, Node
 from lcpg_model.oracles.op import WITH_SIZE, Op
@@ -80,7 +80,8 @@ class L1Weights:
             (selection,) = self._tape.batches[number].args[0].blocks.values()
             part = selection.absolute.pull(matrix)
             total = part if total is None else total + part
-        first, rest = first_and_rest(total)
+        units = self._tape.units
+        first, rest = first_and_rest(total if units is None else scale_columns(total, units))
         if not (rest.data if sp.issparse(rest) else rest).any():
             return first, None
         rest = sp.csr_array(rest).sorted_indices()

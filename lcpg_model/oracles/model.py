@@ -10,6 +10,7 @@ from lcpg_model.arrays import (
     Array,
     Matrix,
     absolute,
+    combine_rows,
     dense,
     first_and_rest,
     prefers_dense,
@@ -76,6 +77,13 @@ class Slopes:
     def is_defined(self) -> bool:
         return bool(np.isfinite(self.magnitudes.sum()))
 
+    def change_since(self, earlier: "Slopes", weight: float, multipliers: Array) -> Array:
+        """In the gradient of `weight * objective + multipliers @ rows`."""
+        change = weight * (self.gradient - earlier.gradient)
+        change += combine_rows(multipliers, self.jacobian)
+        change -= combine_rows(multipliers, earlier.jacobian)
+        return change + self.kept.gradient_change(earlier.kept, np.append(weight, multipliers))
+
 
 class Model:
     """Its rows are the nonlinear ones, then the affine ones that are not bounds."""
@@ -103,8 +111,15 @@ class Model:
         self.is_convex = not two_sided.any() and graph.is_convex(self.outputs, 1)
         self.evaluations = self.gradients = 0
 
-    def load(self, lower: Array, upper: Array) -> None:
-        """Read the affine rows at the Parameters' present values, and move bounds out of them."""
+    def load(self, lower: Array, upper: Array, units: Array | None = None) -> None:
+        """Read the affine rows at the Parameters' present values, and move bounds out of them.
+
+        The bounds given are in the user's units. With `units`, the model's vector is `x / units`.
+        """
+        self._given_bounds = lower, upper
+        self.units = self.tape.units = self._affine_tape.units = units
+        lower, upper = self.in_own_units(lower), self.in_own_units(upper)
+        vars(self).pop("known_hessian", None)
         ids, kinds = self._affine_ids, self.all_kinds[self._affine_ids]
         matrix, offsets = _affine_parts(self._affine_tape, self.size)
         counts = np.diff(matrix.indptr) if sp.issparse(matrix) else np.count_nonzero(matrix, axis=1)
@@ -139,6 +154,16 @@ class Model:
             self.outputs.offset[1:] != 0, np.zeros(self.offsets.size, bool)
         )
         self._l1_weights = L1Weights(self.tape, (self.kinds.size, self.size))
+
+    def rescale(self, units: Array | None) -> None:
+        if units is not self.units:
+            self.load(*self._given_bounds, units)
+
+    def in_user_units(self, x: Array) -> Array:
+        return x if self.units is None else x * self.units
+
+    def in_own_units(self, x: Array) -> Array:
+        return x if self.units is None else x / self.units
 
     def excess(self, rows: Array) -> Array:
         """By how much each row misses its constraint; for a term, its value."""
@@ -177,7 +202,10 @@ class Model:
 
     @cached_property
     def known_hessian(self) -> KnownHessian:
-        return KnownHessian(self.tape)
+        return KnownHessian(self.tape, np.zeros(0, dtype=bool))
+
+    def hessian_with_rows(self) -> KnownHessian:
+        return KnownHessian(self.tape, self.is_two_sided[~self.is_affine])
 
     def _with_affine_rows(self, jacobian: Matrix) -> Matrix:
         if not jacobian.shape[0]:

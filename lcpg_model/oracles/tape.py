@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix, entry_rows, with_entries
+from lcpg_model.arrays import Array, Matrix, entry_rows, scale_columns, with_entries
 from lcpg_model.oracles.accumulator import Accumulator, Part
 from lcpg_model.oracles.affine import ENTRY_MASK, NODE_SHIFT, Affine, concatenate
 from lcpg_model.oracles.blocks import Block, Gather
@@ -52,6 +52,7 @@ class Tape:
         for numbers in _grouped(graph, outputs):
             self._add_batch(graph, numbers)
         self.outputs = self.gather(outputs)
+        self.units: Array | None = None  # of the vector that it takes and differentiates by
         by_depth = groupby(range(1, len(self.batches)), lambda b: self.batches[b].first.depth)
         self.levels = [list(level) for _, level in by_depth]
 
@@ -79,6 +80,7 @@ class Tape:
         return Gather(blocks, vector.offset)
 
     def run(self, x: Array) -> Trace:
+        x = x if self.units is None else x * self.units
         trace = Trace([x] + [None] * (len(self.batches) - 1), [None] * len(self.batches))
 
         def forward(number: int) -> None:
@@ -182,7 +184,8 @@ class Sweep:
                         if source in self._rows:
                             incoming[source].append(Part.pulled(self._rows[number], part, block))
             adjoints.clear()
-        return self._sums[VARIABLES](incoming[VARIABLES]), kept
+        jacobian, units = self._sums[VARIABLES](incoming[VARIABLES]), self.tape.units
+        return jacobian if units is None else scale_columns(jacobian, units), kept
 
     def _arrive(self, number: int, parts: list[Part]) -> tuple[Matrix | None, Matrix | None]:
         """The weights with which a batch is kept, and the adjoint that passes through it."""

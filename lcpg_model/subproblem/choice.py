@@ -71,6 +71,8 @@ class Automatic:
         self._newton, self._interior = DualNewton(max_iter=25), InteriorPoint()
         self._direct = DirectClarabel()
         self.used: dict[str, int] = {}
+        # Where dual Newton fails it is slow to, so after each failure it sits out twice as long.
+        self._newton_rest, self._next_rest = 0, 0
 
     def candidates(self, problem: Subproblem) -> list[Solver]:
         direct: list[Solver] = [self._direct] if self._direct.applies(problem) else []
@@ -101,7 +103,14 @@ class Automatic:
     def solve(self, problem: Subproblem, request: Request) -> Solution | None:
         best = None
         for solver in self.candidates(problem):
+            if solver is self._newton and self._newton_rest and problem.values.size > 5:
+                self._newton_rest -= 1
+                continue
             solution = solver.solve(problem, request)
+            if solver is self._newton:
+                failed = solution is None or not solution.converged
+                self._newton_rest = self._next_rest if failed else 0
+                self._next_rest = 2 * self._next_rest + 1 if failed else self._next_rest // 2
             if solution is not None:
                 best = solution
                 if solution.converged:

@@ -1,0 +1,91 @@
+"""What gradients at nearby points tell of the Lagrangian: its variables' units, and its Hessian."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lcpg_model.arrays import Array, combine_rows, largest
+from lcpg_model.oracles.model import Model, Point, Slopes
+
+ROUNDS, PROBES_A_ROUND = 8, 4
+# A probe's length as a share of a variable's unit: clear of rounding, and short of most kinks.
+REACH = 1e-5
+
+
+@dataclass
+class Probes:
+    """Around one point, for `weight * objective + multipliers @ rows`."""
+
+    model: Model
+    point: Point
+    slopes: Slopes
+    weight: float
+    multipliers: Array
+    check_time: Callable[[], None]
+
+    def turn(self, step: Array) -> Array | None:
+        """The change in the gradient over `step`, or None if the model is undefined there."""
+        self.check_time()
+        nearby = self.model.evaluate(np.clip(self.point.x + step, *self.model.box))
+        if not nearby.is_defined or not (moved := self.model.linearize(nearby)).is_defined:
+            return None
+        return moved.change_since(self.slopes, self.weight, self.multipliers)
+
+    def _inwards(self, step: Array) -> Array:
+        """Each entry turned away from a bound that it would cross, and kept short of the other."""
+        x, (lower, upper) = self.point.x, self.model.box
+        step = np.where((x + step <= lower) | (x + step >= upper), -step, step)
+        return np.clip(step, (lower - x) / 2, (upper - x) / 2)
+
+    def units(self) -> Array | None:
+        """For each variable, a move that changes the Lagrangian about as much as any other's does.
+
+        The result does not depend on the units that the model was written in.
+        """
+        x, slopes, prices = self.point.x, self.slopes, np.abs(self.multipliers)
+        size = self.weight * slopes.magnitudes[0] + prices @ slopes.magnitudes[1:]
+        forces = self.weight * np.abs(slopes.gradient)
+        forces += combine_rows(prices, slopes.absolute_jacobian)
+        forces += 0.0 if slopes.l1 is None else self.weight * slopes.l1
+        forces += 0.0 if slopes.row_l1 is None else combine_rows(prices, slopes.row_l1)
+        width = self.model.box[1] - self.model.box[0]
+        if not (size > 0 and (width > 0).any()):
+            return None
+        usual = np.minimum(np.maximum(np.abs(x), 1.0), np.where(width > 0, width, np.inf))
+        units, rng = np.where(forces > 0, size / forces, usual), np.random.default_rng(0)
+        units = np.minimum(units, 1e3 * usual)
+        for _ in range(ROUNDS):
+            steps = REACH * units * rng.choice([-1.0, 1.0], (PROBES_A_ROUND, x.size))
+            turns = [self.turn(self._inwards(step)) for step in steps]
+            if any(turn is None for turn in turns):
+                return None
+            bends = np.sqrt(np.mean(np.square(turns), axis=0)) / REACH
+            # The root of (forces + bends) * units = size, were bends in proportion to units.
+            effect = (forces + np.sqrt(forces**2 + 4 * size * bends / units)) * units / (2 * size)
+            is_felt = (effect > 0) & (width > 0)
+            units = np.where(is_felt, units / np.maximum(effect, 1e-3), units)
+            if largest(np.log10(effect[is_felt])) < 0.5:
+                break
+        # Each unit was sized to account for the whole Lagrangian, so all are too long alike.
+        shares = (np.abs(x) / units)[is_felt & (x != 0)]
+        units *= float(np.quantile(shares, 0.75)) if shares.size else 1.0
+        units = np.where(is_felt, np.minimum(units, width), usual)
+        return units if np.isfinite(np.log(units)).all() else None
+
+    def hessian(self) -> Array | None:
+        """By differences, with the eigenvalues made positive."""
+        x = self.point.x
+        lengths = self._inwards(REACH * np.maximum(np.abs(x), 1.0))
+        hessian = np.zeros((x.size, x.size))
+        for i in np.flatnonzero(lengths):
+            if (turn := self.turn(np.where(np.arange(x.size) == i, lengths, 0.0))) is None:
+                return None
+            hessian[i] = turn / lengths[i]
+        hessian[:, lengths == 0] = 0.0
+        sizes = np.maximum(np.abs(x), 1.0)
+        values, axes = np.linalg.eigh((hessian + hessian.T) / 2 * np.outer(sizes, sizes))
+        if not largest(values) > 0:
+            return None
+        axes /= sizes[:, None]
+        return (axes * np.maximum(np.abs(values), 1e-11 * largest(values))) @ axes.T
