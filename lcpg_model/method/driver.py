@@ -24,11 +24,8 @@ def descend(context: Context, goal: Goal, point: Point, slopes: Slopes, judge: J
     """May raise `Rescaled`, if the context has `units`."""
     stepper = Stepper(context, goal)
     ending = _iterate(context, stepper, point, slopes, judge)
-    is_in_doubt = ending in (Ending.STALLED, Ending.NOT_FEASIBLE)
-    if context.units and (
-        is_in_doubt or (ending is Ending.CONVERGED and goal.model.units is not None)
-    ):
-        context.units.review(stepper.probes(judge.point, judge.slopes), is_final=True)
+    if context.units:
+        context.units.review(stepper.probes(judge.point, judge.slopes), ending)
     return ending
 
 
@@ -49,7 +46,7 @@ def _iterate(
         if iteration >= slow_at and context.adapts and not estimator.is_sampling:
             slow_at = 2 * iteration
             if context.units:
-                context.units.review(stepper.probes(point, slopes), is_final=False)
+                context.units.review(stepper.probes(point, slopes), None)
             stepper.sharpen(iteration, point, slopes)
         proposal = stepper.propose(iteration, point, slopes)
         if ending := judge.examine(proposal):

@@ -32,6 +32,10 @@ class Stop(Exception):
         self.ending = ending
 
 
+class Fruitless(Exception):
+    """A search around a suspected saddle has used its steps, and done no better."""
+
+
 @dataclass
 class Iterate:
     """A point with what is known of it. The objective is the one being minimised."""
@@ -82,6 +86,7 @@ class Journal:
         self.last: Iterate | None = None
         self.drawn: Iterate | None = None  # iterate k with probability proportional to k + 1
         self.to_beat: float | None = None
+        self.give_up_at = np.inf  # the step by which a search must have beaten it
         self._was_feasible = False
 
     @property
@@ -100,6 +105,8 @@ class Journal:
     def count_step(self, is_sampled: bool) -> None:
         if self.steps >= self.max_iter:
             raise Stop(Ending.MAX_ITER)
+        if self.to_beat is not None and self.steps >= self.give_up_at:
+            raise Fruitless
         self.check_time()
         self.steps += 1
         self._sampled_steps += is_sampled

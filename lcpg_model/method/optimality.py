@@ -148,7 +148,14 @@ class OptimalityJudge(Judge):
 
     def _watch_violation(self, proposal: Proposal) -> Ending | None:
         """Ends a descent whose penalties, however high, no longer reduce the violation."""
-        unmet = self.goal.unmet(proposal.solution.multipliers, proposal.rows, self.slopes).any()
+        rows = self.goal.unmet(proposal.solution.multipliers, proposal.rows, self.slopes)
+        unmet = rows.any()
+        if unmet and not (
+            self.iterate.feasible
+            or proposal.solution.step.any()
+            or self.slopes.row_norms[rows].any()
+        ):
+            return Ending.NOT_FEASIBLE  # no price moves a row without a slope
         violation = self.iterate.violation
         if self.iterate.feasible or not unmet or violation < 0.9 * self._least_violation:
             self._least_violation, self._violation_wait = violation, 0

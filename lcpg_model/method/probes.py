@@ -52,25 +52,33 @@ class Probes:
         width = self.model.box[1] - self.model.box[0]
         if not (size > 0 and (width > 0).any()):
             return None
-        usual = np.minimum(np.maximum(np.abs(x), 1.0), np.where(width > 0, width, np.inf))
-        units, rng = np.where(forces > 0, size / forces, usual), np.random.default_rng(0)
-        units = np.minimum(units, 1e3 * usual)
+        # No unit grows past the user's own, or the variable's size: it may merely lie in a flat.
+        longest = np.maximum(np.abs(x), self.model.in_own_units(np.ones(x.size)))
+        longest = np.minimum(longest, np.where(width > 0, width, np.inf))
+        units, rng = np.where(forces > 0, size / forces, longest), np.random.default_rng(0)
         for _ in range(ROUNDS):
-            steps = REACH * units * rng.choice([-1.0, 1.0], (PROBES_A_ROUND, x.size))
+            lengths = np.minimum(REACH * units, 1e-2 * longest)
+            steps = lengths * rng.choice([-1.0, 1.0], (PROBES_A_ROUND, x.size))
             turns = [self.turn(self._inwards(step)) for step in steps]
             if any(turn is None for turn in turns):
                 return None
-            bends = np.sqrt(np.mean(np.square(turns), axis=0)) / REACH
-            # The root of (forces + bends) * units = size, were bends in proportion to units.
-            effect = (forces + np.sqrt(forces**2 + 4 * size * bends / units)) * units / (2 * size)
-            is_felt = (effect > 0) & (width > 0)
-            units = np.where(is_felt, units / np.maximum(effect, 1e-3), units)
-            if largest(np.log10(effect[is_felt])) < 0.5:
+            bends = np.sqrt(np.mean(np.square(turns), axis=0)) / lengths
+            # The root of `forces * u + bends * u**2 = size`.
+            found = 2 * size / (forces + np.sqrt(forces**2 + 4 * size * bends))
+            is_felt = np.isfinite(found) & (width > 0)
+            before, units = units, np.where(is_felt, found, units)
+            if largest(np.log10(units / before)) < 0.5:
                 break
         # Each unit was sized to account for the whole Lagrangian, so all are too long alike.
         shares = (np.abs(x) / units)[is_felt & (x != 0)]
-        units *= float(np.quantile(shares, 0.75)) if shares.size else 1.0
-        units = np.where(is_felt, np.minimum(units, width), usual)
+        if not shares.size:
+            return None
+        units *= float(np.quantile(shares, 0.75))
+        units = np.where(
+            is_felt,
+            np.minimum(units, 30 * longest),
+            np.minimum(longest, np.maximum(np.abs(x), 1.0)),
+        )
         return units if np.isfinite(np.log(units)).all() else None
 
     def hessian(self) -> Array | None:

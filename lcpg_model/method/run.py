@@ -11,7 +11,7 @@ from lcpg_model.method.goal import (
     has_no_interior,
     is_strictly_inside,
 )
-from lcpg_model.method.journal import Ending, Iterate, Stop
+from lcpg_model.method.journal import Ending, Fruitless, Iterate, Stop
 from lcpg_model.method.optimality import OptimalityJudge
 from lcpg_model.method.stopping import Judge
 from lcpg_model.method.units import Rescaled, Units
@@ -22,6 +22,8 @@ from lcpg_model.oracles.model import Point, Slopes
 RETRY_RADII = (1e-2, 0.3, 1.0, 1.0, 3.0, 3.0, 10.0)
 # How far from a suspected saddle the search starts again.
 PROBE_RADII = (0.1, 0.5)
+# That search may take as many steps as the run so far, and this many more.
+LEAST_SEARCH = 30
 
 
 class Run:
@@ -64,7 +66,8 @@ class Run:
                 return ending, judge
             if ending is Ending.ESCAPED and (far := self.entry.feasible_far_off(judge)):
                 return Ending.UNBOUNDED, far
-            around = start if attempt % 2 else model.in_user_units(np.clip(0.0, *model.box))
+            model.rescale(None)  # any units were measured where the search failed
+            around = start if attempt % 2 else np.clip(0.0, *model.box)
             if attempt < 2:
                 around = start if ending is Ending.ESCAPED else judge.iterate.x
             ending, judge = self._from(self._near(around, radius), attempt > 0)
@@ -118,11 +121,13 @@ class Run:
             return ending, judge
         journal, best, gain = self.context.journal, judge.iterate, judge.resolution
         journal.report(best)
+        # From a start that was stationary, the search is the solve itself.
+        journal.give_up_at = np.inf if judge.visits <= 2 else 2 * journal.steps + LEAST_SEARCH
         for radius in PROBE_RADII[: None if judge.visits <= 2 else 1]:
             journal.to_beat = best.objective - gain
             try:
                 other_ending, other = self._from(self._near(best.x, radius), thorough=False)
-            except UndefinedStart:
+            except (UndefinedStart, Fruitless):
                 continue
             failed = other_ending in (Ending.NOT_FEASIBLE, Ending.ESCAPED)
             if other and not failed and other.iterate.rank < (False, best.objective - gain):

@@ -120,7 +120,8 @@ class Stepper:
             allowed = min(self.goal.increment(self._iteration) / 2, self._last_decrease / 100)
             accuracy, bound = allowed if np.isfinite(allowed) else 0.0, _dual_bound(problem)
         guess = self.step_size or max(1.0, largest(problem.center))
-        if not np.isfinite(np.square(problem.metric.scale) + problem.gradient @ problem.gradient):
+        scale = problem.metric.scale
+        if not (scale > 0 and np.isfinite(np.square(scale) + problem.gradient @ problem.gradient)):
             return None
         self.context.subproblems += 1
         # Measured constants carry a safety margin, and part of it can pay for a quicker solve.

@@ -3,11 +3,15 @@
 import numpy as np
 
 from lcpg_model.arrays import Array
+from lcpg_model.method.journal import Ending
 from lcpg_model.method.probes import Probes
 
 # Units are changed only if that moves some by this factor against others, or all against 1.
-WORTHWHILE_SPREAD, WORTHWHILE_SHIFT = 300.0, 1e3
-MOST_CHANGES, MOST_IDLE_REVIEWS = 8, 3
+SPREAD = 300.0
+MOST_CHANGES = 8
+# Retries end in doubt again and again, and only the first few are worth the probes.
+MOST_ENDINGS = 3
+_IN_DOUBT = (Ending.STALLED, Ending.NOT_FEASIBLE)
 
 
 class Rescaled(Exception):
@@ -19,20 +23,22 @@ class Rescaled(Exception):
 
 class Units:
     def __init__(self) -> None:
-        self._changes = self._idle = 0
+        self._changes = self._endings = 0
 
-    def review(self, probes: Probes, is_final: bool) -> None:
-        """Raises `Rescaled` if other units are far better.
-
-        `is_final` marks the end of a descent, where a run with many retries would ask too often.
-        """
-        model = probes.model
-        is_spent = is_final and self._idle >= MOST_IDLE_REVIEWS and model.units is None
-        if is_spent or self._changes > MOST_CHANGES:
+    def review(self, probes: Probes, ending: Ending | None) -> None:
+        """Raises `Rescaled` if other units are far better. `ending` is None in mid-descent."""
+        model, sizes = probes.model, np.maximum(np.abs(probes.point.x), 1.0)
+        if ending is Ending.CONVERGED:
+            # A unit that has become too short would let its variable off the certificate.
+            factors = None if model.units is None else probes.units()
+            is_worthwhile = factors is not None and (factors > SPREAD * sizes).any()
+        elif ending is None or (ending in _IN_DOUBT and self._endings < MOST_ENDINGS):
+            self._endings += ending is not None
+            factors = probes.units() if self._changes <= MOST_CHANGES else None
+            is_worthwhile = factors is not None and _is_far_from_one(factors)
+        else:
             return
-        factors = probes.units()
-        if factors is None or not _is_worthwhile(factors):
-            self._idle += is_final
+        if factors is None or not is_worthwhile:
             return
         self._changes += 1
         x = model.in_user_units(probes.point.x)
@@ -43,7 +49,6 @@ class Units:
         raise Rescaled(model.in_own_units(x))
 
 
-def _is_worthwhile(factors: Array) -> bool:
+def _is_far_from_one(factors: Array) -> bool:
     least, most = factors.min(), factors.max()
-    is_shifted = least > WORTHWHILE_SHIFT or most < 1 / WORTHWHILE_SHIFT
-    return bool(most > WORTHWHILE_SPREAD * least or is_shifted)
+    return bool(most > SPREAD * least or least > SPREAD or most < 1 / SPREAD)

@@ -15,6 +15,8 @@ from lcpg_model.oracles.tape import Sweep, Tape, Trace
 SMALL_SIZE = 120
 # Beyond, a term counts only if each entry of its argument reads at most this many variables.
 ROW_LIMIT = 6
+# The share of a row's price that is left after a step in which it was idle.
+FADE = 0.8
 
 
 class KnownHessian:
@@ -22,6 +24,7 @@ class KnownHessian:
 
     def __init__(self, tape: Tape, two_sided: Array) -> None:
         self._rows = two_sided.size
+        self._prices: Array | None = None
         self._size = tape.batches[VARIABLES].size
         varying = [batch for batch in tape.batches[1:] if batch.first.degree != CONSTANT]
         # A data matrix or user's code would hide most of the curvature, and the rest would only
@@ -48,7 +51,12 @@ class KnownHessian:
         if not (weight or self._rows):
             return None
         if not (self._found and self._is_constant):
-            self._found = [self._at(trace, np.append(weight, multipliers[: self._rows]))]
+            # Rows come and go, and one without curvature is overshot at once, so prices fade slowly.
+            own = multipliers[: self._rows]
+            if self._prices is None:
+                self._prices = np.full(own.size, np.abs(own).sum() / max(np.count_nonzero(own), 1))
+            self._prices = np.where(own < 0, own, np.maximum(own, FADE * self._prices))
+            self._found = [self._at(trace, np.append(weight, self._prices))]
         return self._found[0]
 
     def _at(self, trace: Trace, prices: Array) -> Matrix | None:

@@ -29,16 +29,18 @@ def minimise_on_box(
     start: Array,
     l1: Array | None = None,
     kinks: Array | None = None,
+    most_faces: int | None = None,
 ) -> tuple[Array, Array]:
     """Minimise `u @ hessian @ u / 2 + linear @ u + l1 @ |u - kinks|`, by active sets from `start`.
 
-    Returns the minimiser, and which of its entries are at neither a bound nor a kink.
+    Returns the minimiser, and which of its entries are at neither a bound nor a kink. Cut short by
+    `most_faces`, it returns a point no worse than `start`.
     """
     point = start.copy()
     if l1 is not None:
         kinks = np.where(l1 > 0, kinks, np.nan)  # type: ignore[arg-type]
     at_face_minimum, blocked = False, False
-    for _ in range(10 * point.size + 20):
+    for _ in range(most_faces or 10 * point.size + 20):
         gradient = hessian @ point + linear
         free = (point > lower) & (point < upper)
         rise = fall = gradient  # the slopes met on moving up, and on moving down

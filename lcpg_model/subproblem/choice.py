@@ -61,6 +61,29 @@ def conic_name(needs: Needs) -> str:
     return "CLARABEL" if mosek_obstacle() else "MOSEK"
 
 
+class FirstTry:
+    """Dual Newton, for as long as it is quick. Where it is not, it is far slower than IPM."""
+
+    name = DualNewton.name
+
+    def __init__(self) -> None:
+        self._patient, self._hasty = DualNewton(max_iter=25), DualNewton(max_iter=10)
+        self._hasty.most_faces = 8
+        self._rest = self._next_rest = 0  # subproblems to sit out: twice as many after each failure
+
+    def solve(self, problem: Subproblem, request: Request) -> Solution | None:
+        if self._rest and problem.values.size > 5:
+            self._rest -= 1
+            return None
+        newton = self._patient if problem.values.size <= FEW_ROWS else self._hasty
+        solution = newton.solve(problem, request)
+        if solution is not None and solution.converged:
+            self._next_rest //= 2
+        else:
+            self._rest, self._next_rest = self._next_rest, 2 * self._next_rest + 1
+        return solution
+
+
 class Automatic:
     """Chooses for each subproblem, and tries the next solver when one fails."""
 
@@ -68,11 +91,8 @@ class Automatic:
 
     def __init__(self, needs: Needs) -> None:
         self._needs = needs
-        self._newton, self._interior = DualNewton(max_iter=25), InteriorPoint()
-        self._direct = DirectClarabel()
+        self._newton, self._interior, self._direct = FirstTry(), InteriorPoint(), DirectClarabel()
         self.used: dict[str, int] = {}
-        # Where dual Newton fails it is slow to, so after each failure it sits out twice as long.
-        self._newton_rest, self._next_rest = 0, 0
 
     def candidates(self, problem: Subproblem) -> list[Solver]:
         direct: list[Solver] = [self._direct] if self._direct.applies(problem) else []
@@ -103,14 +123,7 @@ class Automatic:
     def solve(self, problem: Subproblem, request: Request) -> Solution | None:
         best = None
         for solver in self.candidates(problem):
-            if solver is self._newton and self._newton_rest and problem.values.size > 5:
-                self._newton_rest -= 1
-                continue
             solution = solver.solve(problem, request)
-            if solver is self._newton:
-                failed = solution is None or not solution.converged
-                self._newton_rest = self._next_rest if failed else 0
-                self._next_rest = 2 * self._next_rest + 1 if failed else self._next_rest // 2
             if solution is not None:
                 best = solution
                 if solution.converged:

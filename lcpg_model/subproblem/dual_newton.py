@@ -23,6 +23,7 @@ class DualPoint:
 
 class DualNewton:
     name = "NATIVE"
+    most_faces: int | None = None  # that one Newton step may try
 
     def __init__(self, max_iter: int = 200) -> None:
         self.max_iter = iteration_limit(self.name, max_iter)
@@ -68,7 +69,9 @@ class DualNewton:
             # With more rows than free variables the Hessian is singular, and needs more of a ridge.
             for ridge in RIDGES[: 1 if close else None]:
                 hessian.flat[:: own.size + 1] += ridge * np.where(own > 0, own, own.max() or 1.0)
-                move, _ = minimise_on_box(hessian, -at.rows, *room, np.zeros(own.size))
+                move, _ = minimise_on_box(
+                    hessian, -at.rows, *room, np.zeros(own.size), most_faces=self.most_faces
+                )
                 if (after := _search(lagrangian, at, move)) is not None:
                     break
             if after is None or (close and largest(_projected(problem, after)) > unmet.max() / 2):

@@ -1,5 +1,6 @@
 """Solves a subproblem over the rows that a step can reach, and checks the rest."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,8 @@ from lcpg_model.subproblem.data import Request, Solution, Solver, Subproblem
 
 # With fewer rows than this, leaving some out saves less than a second solve would cost.
 MANY_ROWS = 40
+# After this many rounds, each further one at least doubles the rows.
+PATIENT_ROUNDS = 2
 
 
 def solve_screened(
@@ -24,7 +27,9 @@ def solve_screened(
     near = np.flatnonzero(~chosen & (distances < 2 * request.step_size))
     room = max(int(chosen.sum()), MANY_ROWS)
     chosen[near[np.argsort(distances[near])[:room]]] = True
-    while not chosen.all():
+    for attempt in itertools.count():
+        if chosen.all():
+            break
         rows = np.flatnonzero(chosen)
         own = replace(request, multipliers=request.multipliers[rows])
         solution = solver.solve(problem.restricted(rows), own)
@@ -40,4 +45,7 @@ def solve_screened(
         closing = np.flatnonzero(~chosen & (reached > problem.values / 2))
         meets = problem.values[closing] / (problem.values - reached)[closing]
         chosen[closing[np.argsort(meets)[: max(room, rows.size)]]] = True
+        if attempt >= PATIENT_ROUNDS:  # as along a chain, where each row only uncovers the next
+            rest = np.flatnonzero(~chosen)
+            chosen[rest[np.argsort(distances[rest])[: rows.size]]] = True
     return solver.solve(problem, request)
