@@ -163,7 +163,8 @@ class Compiled:
             np.append(kinds[affine], np.full(domains.size, Kind.DOMAIN)),
             self.cones,
         )
-        model.load(*map(self.model.in_user_units, self.model.box), self.model.units)
+        lower, upper = map(self.model.in_user_units, self.model.box)
+        model.load(lower, upper, self.model.units)
         return model
 
     def undefined_at(self, x: Array) -> str:

@@ -65,15 +65,19 @@ class DenseQuasiNewton(Curvature):
 
     adapts = True
 
-    def __init__(self, scale: float, rows: int, sizes: Array, known: Matrix | None) -> None:
-        super().__init__(scale, np.zeros(rows))
-        self.known = 0.0 if known is None else dense(known)
-        self._shape = np.diag((sizes.min(initial=np.inf) / sizes) ** 2)
-        self.matrix = scale * self._shape + self.known
-        self._fresh = True
+    def __init__(self, matrix: Array, rows: int, sizes: Array) -> None:
+        super().__init__(float(matrix.diagonal().max(initial=0.0)), np.zeros(rows))
+        self.matrix, self._shape = matrix, np.diag((sizes.min(initial=np.inf) / sizes) ** 2)
+        self._known: Array | None = (
+            None  # the part that is no guess, until a step measures the rest
+        )
 
-    def start_from(self, hessian: Array) -> None:
-        self.matrix, self._fresh = hessian, False
+    @staticmethod
+    def guessed(scale: float, rows: int, sizes: Array, known: Matrix | None) -> "DenseQuasiNewton":
+        start = np.zeros((sizes.size, sizes.size)) if known is None else dense(known)
+        guess = DenseQuasiNewton(start, rows, sizes)
+        guess.scale, guess.matrix, guess._known = scale, scale * guess._shape + start, start
+        return guess
 
     def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
         diagonal = self.matrix.diagonal()
@@ -83,10 +87,10 @@ class DenseQuasiNewton(Curvature):
     def learn(self, secant: Secant) -> None:
         step, change = secant.step, secant.change
         bend = float(step @ change)
-        if self._fresh:
-            unexplained = abs(bend - float(step @ np.dot(self.known, step)))
+        if self._known is not None:
+            unexplained = abs(bend - float(step @ self._known @ step))
             scale = max(unexplained / float(step @ self._shape @ step), 1e-2 * self.scale)
-            self.matrix, self._fresh = scale * self._shape + self.known, False
+            self.matrix, self._known = scale * self._shape + self._known, None
         image = self.matrix @ step
         expected = float(step @ image)
         if not expected > 0:

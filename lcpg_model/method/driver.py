@@ -44,10 +44,10 @@ def _iterate(
             stepper.restart(point, slopes, judge.unit)
             is_fresh = False
         if iteration >= slow_at and context.adapts and not estimator.is_sampling:
-            slow_at = 2 * iteration
+            slow_at, probes = 2 * iteration, stepper.probes(point, slopes)
             if context.units:
-                context.units.review(stepper.probes(point, slopes), None)
-            stepper.sharpen(iteration, point, slopes)
+                context.units.review(probes, None)
+            stepper.sharpen(iteration, probes)
         proposal = stepper.propose(iteration, point, slopes)
         if ending := judge.examine(proposal):
             return ending

@@ -9,13 +9,12 @@ from lcpg_model.method.certificate import FEASIBILITY, Residuals, residuals
 from lcpg_model.method.context import Context
 from lcpg_model.method.goal import Goal
 from lcpg_model.method.journal import Ending, Iterate
+from lcpg_model.method.runoff import RunOff
 from lcpg_model.method.search import Proposal
 from lcpg_model.method.stopping import PATIENCE, Judge
 from lcpg_model.oracles.model import Point, Slopes
 from lcpg_model.oracles.rows import Kind
 
-# Growth beyond the start's own scale that is taken for unboundedness.
-FAR = 1e13
 # A tiny objective is taken to be heading for 0 after falling this much, or after this many steps.
 VANISHED, FURTHER_STEPS = 1e-6, 20
 # Rounding excuses the residuals that a relative change of this share of `tol` in the point makes.
@@ -32,11 +31,11 @@ class Candidate:
 
 
 class OptimalityJudge(Judge):
-    def __init__(self, context: Context, goal: Goal) -> None:
+    def __init__(self, context: Context, goal: Goal, has_run_off: RunOff) -> None:
         super().__init__(context, goal)
+        self._has_run_off = has_run_off
         self.felt = np.zeros(goal.model.size)  # the greatest force met on each variable
         self._greatest_scale = self._bend = 0.0
-        self._first: tuple[float, float, float] | None = None
         self._closest: Candidate | None = None
         self._least_error = self._least_violation = self._merit = np.inf
         self._violation_wait = 0
@@ -75,18 +74,6 @@ class OptimalityJudge(Judge):
     def _clear_of_edges(self, x: Array) -> Array:
         """Near the edge of a domain a slope blows up, and says nothing of the objective's scale."""
         return np.minimum(x - self.model.lower.edge, self.model.upper.edge - x) > 1e-4
-
-    def _has_run_off(self, point: Point, slopes: Slopes) -> bool:
-        unbounded_side = np.isinf(np.where(point.x > 0, self.model.box[1], self.model.box[0]))
-        size = max(1.0, largest(point.x[unbounded_side]))
-        if self._first is None or not self._first[1]:
-            self._first = (size, slopes.objective_norm, point.objective)
-        first_size, first_slope, first_objective = self._first
-        usual = max(abs(first_objective), first_slope * first_size, 1.0)
-        fall = (first_objective - point.objective) / usual
-        steepening = slopes.objective_norm / max(first_slope, 1.0)
-        at_pole = steepening > FAR**3 or (steepening > FAR and fall > 1e9)
-        return size > FAR * first_size or fall > FAR**2 or at_pole
 
     def examine(self, proposal: Proposal | None) -> Ending | None:
         if proposal is None or not self.context.estimator.is_exact:
@@ -181,12 +168,23 @@ class OptimalityJudge(Judge):
 
     def _beyond_rounding(self, at: Candidate) -> float:
         """The stationarity of a steep model, which rounding can keep from the strict test."""
-        x, multipliers = at.point.x, at.iterate.multipliers
-        stiffness = np.maximum.reduce(
-            [self._turn(x, at.slopes, multipliers, reach * np.abs(x)) for reach in (1e-4, -1e-4)]
-        )
-        least = max(self.unit, abs(at.point.objective))
-        return at.residuals.stationarity(np.maximum(ROUNDING_SHARE * stiffness / 1e-4, least))
+        x, multipliers, size = at.point.x, at.iterate.multipliers, abs(at.point.objective)
+        scale: Array | float = max(self.unit, size)
+        is_exact_fit = size < 1e-20 * abs(self._has_run_off.first_objective)
+        if is_exact_fit or not self._is_singular(at):
+            turns = [self._turn(x, at.slopes, multipliers, s * np.abs(x)) for s in (1e-4, -1e-4)]
+            scale = np.maximum(scale, ROUNDING_SHARE * np.maximum(*turns) / 1e-4)
+        return at.residuals.stationarity(scale)
+
+    def _is_singular(self, at: Candidate) -> bool:
+        """Then a gradient that is lost in rounding may still hide a long way down."""
+        hessian = self.model.known_hessian(at.point.trace, 1.0, at.iterate.multipliers)
+        if not isinstance(hessian, np.ndarray):
+            return False
+        bent = np.flatnonzero(hessian.diagonal() > 0)
+        lengths = np.sqrt(hessian.diagonal()[bent])
+        scaled = hessian[np.ix_(bent, bent)] / np.outer(lengths, lengths)
+        return not np.isfinite(scaled).all() or np.linalg.eigvalsh(scaled)[0] < 1e-14
 
     def stiffness(self, x: Array, slopes: Slopes, multipliers: Array, reach: float = 1e-2) -> float:
         """The change in the Lagrangian's gradient for a unit relative change in the point."""

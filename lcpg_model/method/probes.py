@@ -59,8 +59,8 @@ class Probes:
         for _ in range(ROUNDS):
             lengths = np.minimum(REACH * units, 1e-2 * longest)
             steps = lengths * rng.choice([-1.0, 1.0], (PROBES_A_ROUND, x.size))
-            turns = [self.turn(self._inwards(step)) for step in steps]
-            if any(turn is None for turn in turns):
+            turns = [t for step in steps if (t := self.turn(self._inwards(step))) is not None]
+            if not turns:
                 return None
             bends = np.sqrt(np.mean(np.square(turns), axis=0)) / lengths
             # The root of `forces * u + bends * u**2 = size`.

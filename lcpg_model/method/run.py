@@ -13,6 +13,7 @@ from lcpg_model.method.goal import (
 )
 from lcpg_model.method.journal import Ending, Fruitless, Iterate, Stop
 from lcpg_model.method.optimality import OptimalityJudge
+from lcpg_model.method.runoff import RunOff
 from lcpg_model.method.stopping import Judge
 from lcpg_model.method.units import Rescaled, Units
 from lcpg_model.oracles.hessian import SMALL_SIZE
@@ -82,17 +83,20 @@ class Run:
         if (admitted := self.entry.admit(x)) is None:
             return Ending.NOT_FEASIBLE, None
         point, slopes = admitted
+        has_run_off = RunOff(self.model)
         while True:
             self.context.units = self._units
             try:
-                return self._phases(point, slopes, thorough)
+                return self._phases(point, slopes, thorough, has_run_off)
             except Rescaled as rescaled:
                 point = self.model.evaluate(rescaled.x)
                 slopes = self.model.linearize(point)
             finally:
                 self.context.units = None
 
-    def _phases(self, point: Point, slopes: Slopes, thorough: bool) -> tuple[Ending, Judge]:
+    def _phases(
+        self, point: Point, slopes: Slopes, thorough: bool, has_run_off: RunOff
+    ) -> tuple[Ending, Judge]:
         soft = has_no_interior(self.model)
         if thorough or not is_strictly_inside(point, slopes)[self.model.is_strict].all():
             if not thorough:
@@ -104,7 +108,7 @@ class Run:
                 return Ending.NOT_FEASIBLE, searcher
             point, slopes, soft = searcher.point, searcher.slopes, soft | without_interior
         goal = Goal(self.model, point, soft, self.context.gap_left)
-        judge = OptimalityJudge(self.context, goal)
+        judge = OptimalityJudge(self.context, goal, has_run_off)
         return descend(self.context, goal, point, slopes, judge), judge
 
     def _past_saddle(self, ending: Ending, judge: Judge) -> tuple[Ending, Judge]:

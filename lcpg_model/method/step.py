@@ -7,13 +7,12 @@ import scipy.sparse as sp
 
 from lcpg_model.arrays import Array, largest
 from lcpg_model.method.context import Context
-from lcpg_model.method.curvature import ROW_SAFETY, DenseQuasiNewton, LimitedQuasiNewton, Secant
+from lcpg_model.method.curvature import ROW_SAFETY, Secant
+from lcpg_model.method.curvature_choice import CurvatureChoice
 from lcpg_model.method.goal import LEVEL_FLOOR, Goal
 from lcpg_model.method.probes import Probes
 from lcpg_model.method.search import Accepted, Proposal, Rejected, Search
-from lcpg_model.oracles.hessian import SMALL_SIZE, KnownHessian
 from lcpg_model.oracles.model import Point, Slopes
-from lcpg_model.subproblem.choice import FEW_ROWS
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
 from lcpg_model.subproblem.screening import solve_screened
 
@@ -21,7 +20,6 @@ SUFFICIENT_DECREASE = 1e-3
 MAX_SHORTENINGS = 30
 # An iterate may come this much closer to the edge of a domain in one step.
 EDGE_APPROACH = 0.02
-LARGEST_DENSE, LARGEST_DENSE_WITH_ROWS = 1000, 300
 
 
 class Stepper:
@@ -30,42 +28,21 @@ class Stepper:
         self.multipliers = np.zeros(goal.model.kinds.size)
         self._paid = np.zeros(self.multipliers.size)
         self.step_size = 0.0
-        self._known: KnownHessian | None = None
+        self._choice = CurvatureChoice(context, goal)
         self._last_decrease, self._precision = np.inf, LEVEL_FLOOR
 
     def restart(self, point: Point, slopes: Slopes, least_slope: float = 0.0) -> None:
         """Forget all curvature. At a flat point, `least_slope` stands in for the objective's."""
         slope = max(slopes.objective_norm, 0.1 * least_slope) or 1.0
-        known = self._known or self.model.known_hessian
-        self.curvature = self.context.curvature(self.goal, point, slope, self.multipliers, known)
-        self.damping = 1.0
+        self.curvature, self.damping = self._choice.fresh(point, slope, self.multipliers), 1.0
 
     def probes(self, point: Point, slopes: Slopes) -> Probes:
         weight, check_time = self.goal.objective_weight, self.context.journal.check_time
         return Probes(self.model, point, slopes, weight, self.multipliers, check_time)
 
-    def sharpen(self, iteration: int, point: Point, slopes: Slopes) -> None:
-        """Turn to a dearer model of curvature, once a slow descent has cost as much as that will."""
-        model, size = self.model, self.model.size
-        if size > SMALL_SIZE and self._known is None and self.multipliers.any():
-            self._known = model.hessian_with_rows()
-            if self._known(point.trace, self.goal.objective_weight, self.multipliers) is not None:
-                self.restart(point, slopes)
-        is_sparse = getattr(self.curvature, "known", None) is not None and size > SMALL_SIZE
-        if (
-            is_sparse
-            and model.known_hessian.sees_all
-            and isinstance(self.curvature, LimitedQuasiNewton)
-        ):
-            return
-        is_plain = model.kinds.size <= FEW_ROWS and not (model.cones or model.sides.kept)
-        if size > min(4 * iteration, LARGEST_DENSE if is_plain else LARGEST_DENSE_WITH_ROWS):
-            return
-        if (hessian := self.probes(point, slopes).hessian()) is not None:
-            sizes = np.maximum(np.abs(point.x), 1.0)
-            dense = DenseQuasiNewton(self.curvature.scale, self.multipliers.size, sizes, None)
-            dense.start_from(hessian)
-            self.curvature, self.damping = dense, 1.0
+    def sharpen(self, steps: int, probes: Probes) -> None:
+        if (fuller := self._choice.fuller(steps, probes)) is not None:
+            self.curvature, self.damping = fuller, 1.0
 
     def subproblem(self, iteration: int, point: Point, slopes: Slopes) -> Subproblem:
         goal, model, weight = self.goal, self.model, self.goal.objective_weight

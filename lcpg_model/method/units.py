@@ -31,7 +31,7 @@ class Units:
         if ending is Ending.CONVERGED:
             # A unit that has become too short would let its variable off the certificate.
             factors = None if model.units is None else probes.units()
-            is_worthwhile = factors is not None and (factors > SPREAD * sizes).any()
+            is_worthwhile = factors is not None and bool((factors > SPREAD * sizes).any())
         elif ending is None or (ending in _IN_DOUBT and self._endings < MOST_ENDINGS):
             self._endings += ending is not None
             factors = probes.units() if self._changes <= MOST_CHANGES else None

@@ -24,7 +24,7 @@ class KnownHessian:
 
     def __init__(self, tape: Tape, two_sided: Array) -> None:
         self._rows = two_sided.size
-        self._prices: Array | None = None
+        self._prices = np.zeros(two_sided.size)
         self._size = tape.batches[VARIABLES].size
         varying = [batch for batch in tape.batches[1:] if batch.first.degree != CONSTANT]
         # A data matrix or user's code would hide most of the curvature, and the rest would only
@@ -48,16 +48,18 @@ class KnownHessian:
                 self._terms.append((batch.op, arg, sweep, weights))
 
     def __call__(self, trace: Trace, weight: float, multipliers: Array) -> Matrix | None:
-        if not (weight or self._rows):
-            return None
         if not (self._found and self._is_constant):
-            # Rows come and go, and one without curvature is overshot at once, so prices fade slowly.
-            own = multipliers[: self._rows]
-            if self._prices is None:
-                self._prices = np.full(own.size, np.abs(own).sum() / max(np.count_nonzero(own), 1))
-            self._prices = np.where(own < 0, own, np.maximum(own, FADE * self._prices))
-            self._found = [self._at(trace, np.append(weight, self._prices))]
+            prices = np.append(weight, self._faded(multipliers[: self._rows]))
+            self._found = [self._at(trace, prices)]
         return self._found[0]
+
+    def _faded(self, multipliers: Array) -> Array:
+        """An idle row would have no curvature, and be overshot at once. So it keeps some price."""
+        if not self._prices.any() and multipliers.any():
+            self._prices += np.abs(multipliers[multipliers != 0]).mean()
+        faded = np.maximum(multipliers, FADE * self._prices)
+        self._prices = np.where(multipliers < 0, multipliers, faded)
+        return self._prices
 
     def _at(self, trace: Trace, prices: Array) -> Matrix | None:
         small, hessian, couples = self._size <= SMALL_SIZE, None, False
