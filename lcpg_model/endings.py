@@ -7,6 +7,7 @@ import cvxpy as cp
 
 from lcpg_model.compiler.compiled import Compiled
 from lcpg_model.compiler.cvxpy_internals import values_preserved
+from lcpg_model.compiler.naming import describe
 from lcpg_model.method.estimators import sampled_terms
 from lcpg_model.method.journal import Ending
 from lcpg_model.options import Options
@@ -26,6 +27,11 @@ def status_and_message(source: Compiled, outcome: Outcome, options: Options) -> 
         convex = [constraint for constraint in source.constraints if constraint.is_dcp()]
         if _verdict(cp.Minimize(0), convex, source) == cp.INFEASIBLE:
             return cp.INFEASIBLE, "The convex constraints alone contradict each other."
+        if iterate is None and source.domains:
+            return cp.INFEASIBLE_INACCURATE, (
+                "No point was found that meets the constraints within the atoms' domains, such as "
+                f"that of {describe(source.atoms_with_domains[0])}. Check the constraints."
+            )
         held = (
             f" The variables hold the least violating one ({iterate.violation:.1e})."
             if iterate
@@ -60,7 +66,7 @@ def status_and_message(source: Compiled, outcome: Outcome, options: Options) -> 
     if ending is Ending.STALLED:
         return cp.OPTIMAL_INACCURATE, (
             "The point is feasible, but progress stalled before the KKT residuals reached tol. "
-            "Loosen tol, rescale the variables, or check the gradients of any blackbox."
+            "Loosen tol, centre and scale the data, or check the gradients of any blackbox."
         )
     if any(term.is_expectation for term in sampled_terms(source.model).values()):
         return cp.OPTIMAL_INACCURATE, (

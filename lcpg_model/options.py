@@ -20,6 +20,17 @@ _LEAST_INTEGER = {"max_iter": 0, "seed": 0, "best_of": 1, "batch_size": 1}
 _POSITIVE = ("tol", "time_limit", "strong_convexity")
 _HUGE = 1e38  # compares with any float type, and with integers too large for one
 _FLAGS = ("verbose", "warm_start", "inexact")
+# What users bring along from DCCP, nlp=True and SciPy. The nearest name would mislead them.
+_OF_PEERS = {
+    "ep": "Use tol, which bounds the KKT residuals.",
+    "k_ccp": "Use best_of.",
+    "nlp": "Leave it out: method='lcpg' takes its place.",
+    "x0": "Give the start in the variables' .value.",
+    **dict.fromkeys(
+        ("tau_ini", "tau_max", "mu", "max_slack"),
+        "Leave it out: penalties are set automatically.",
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -53,7 +64,8 @@ def parse_options(given: dict[str, Any]) -> Options:
     known = [option.name for option in fields(Options)]
     for name in given:
         if name not in known:
-            raise OptionError(f"There is no option {name!r}.{suggestion(name, known)}")
+            hint = f" {_OF_PEERS[name]}" if name in _OF_PEERS else suggestion(name, known)
+            raise OptionError(f"There is no option {name!r}.{hint}")
     options = Options(**{k: _checked(k, value) for k, value in given.items() if value is not None})
     if options.batch_size and not options.is_stochastic:
         raise OptionError("batch_size needs algorithm='lcspg' or 'lcsvrg'.")

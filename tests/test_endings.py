@@ -216,3 +216,28 @@ def test_diverging_multipliers_are_reported(solver):
     result, x, _ = scad_example(3, solver)
     assert result.status == cp.OPTIMAL_INACCURATE and "diverge" in result.message
     assert_allclose(x.value, [5, 0], atol=1e-2)
+
+
+def test_bounds_that_cross_report_by_how_much():
+    x = cp.Variable()
+    result = lm.solve(cp.Problem(cp.Minimize(x), [x <= 1e-9, x >= 2e-9]))
+    assert result.status in cp.settings.INF_OR_UNB
+    assert result.kkt.violation == pytest.approx(1e-9, abs=0)
+
+
+def test_constraints_outside_a_domain_name_the_atom():
+    x = cp.Variable(2, name="x")
+    result = lm.solve(cp.Problem(cp.Minimize(cp.sum(cp.sqrt(x))), [x <= -1]))
+    assert result.status == cp.INFEASIBLE_INACCURATE and "sqrt(x)" in result.message
+
+
+def test_a_limit_that_falls_in_the_search_past_a_saddle_keeps_the_certificate():
+    def solve_with(max_iter):
+        x = cp.Variable(2, value=[3.0, 0.5])  # x[1] feels no force, so the end is suspect
+        valley = cp.exp(x[0]) - 2 * x[0] - cp.square(cp.pos(x[0] - 9)) + cp.pos(x[1] - 5) ** 2
+        return lm.solve(cp.Problem(cp.Minimize(valley)), max_iter=max_iter)
+
+    whole = solve_with(None)
+    cut = solve_with(whole.iterations + 1)
+    assert cut.evaluations < whole.evaluations
+    assert (cut.status, cut.value) == (cp.OPTIMAL, pytest.approx(2 - 2 * np.log(2)))

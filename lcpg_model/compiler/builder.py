@@ -24,6 +24,7 @@ class Domain:
 
     vector: Affine
     closed: bool
+    origin: Any
 
 
 class Builder:
@@ -54,7 +55,7 @@ class Builder:
             vector = vector if varying.all() else vector.take(np.flatnonzero(varying))
             earlier = self.domains.get(vector.fingerprint)
             closed = closed or (earlier is not None and earlier.closed)
-            self.domains[vector.fingerprint] = Domain(vector, closed)
+            self.domains[vector.fingerprint] = Domain(vector, closed, self.origin)
 
     def number(self, expr: Any) -> Any:
         """A constant's present value. The model is compiled again if that changes."""

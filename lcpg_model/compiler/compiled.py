@@ -95,6 +95,7 @@ class Compiled:
         self.rows = [constraint_rows(lower, constraint) for constraint in self.constraints]
         own_rows += [Rows.of(gap, Kind.EQUALITY) for gap in build.implied_zeros]
         self.domains = [domain.vector for domain in build.domains.values()]
+        self.atoms_with_domains = [domain.origin for domain in build.domains.values()]
         for domain in build.domains.values():
             # An open domain's atom pushes away from the edge, so rows would only cost time.
             simple = self.graph.degree(domain.vector) == AFFINE and domain.vector.sources == [0]

@@ -70,7 +70,7 @@ class Entry:
         """A nearby point where the model is defined; None if the convex constraints allow none."""
         model, rng, given = self.model, self.context.rng, x
         for attempt in range(12):
-            inside = None if model.is_contradictory else starts.projected(self.context, model, x)
+            inside = None if model.contradiction else starts.projected(self.context, model, x)
             if inside is None:
                 self._note_violation(x)
                 return None
@@ -93,7 +93,7 @@ class Entry:
         # A domain nested in another can be evaluated only once the inner one holds.
         while (model := self.domain_model(x)).all_kinds.size > reachable:
             reachable = model.all_kinds.size
-            inside = None if model.is_contradictory else starts.projected(self.context, model, x)
+            inside = None if model.contradiction else starts.projected(self.context, model, x)
             if inside is None:
                 raise Stop(Ending.NOT_FEASIBLE)
             if (found := _defined(model, inside)) is None:
@@ -109,6 +109,7 @@ class Entry:
             )
             judge.arrive(*found)
             judge.iterate.feasible = False
+            judge.iterate.violation = max(judge.iterate.violation, model.contradiction)
             self.context.journal.note(judge.iterate)
 
     def feasible_far_off(self, escaped: Judge) -> Judge | None:

@@ -133,6 +133,11 @@ class Run:
                 other_ending, other = self._from(self._near(best.x, radius), thorough=False)
             except (UndefinedStart, Fruitless):
                 continue
+            except Stop as stop:
+                is_limit = stop.ending in (Ending.MAX_ITER, Ending.TIME_LIMIT)
+                if is_limit and journal.to_beat is not None and judge.visits > 2:
+                    break  # the limit fell after a descent had ended, and takes nothing from it
+                raise
             failed = other_ending in (Ending.NOT_FEASIBLE, Ending.ESCAPED)
             if other and not failed and other.iterate.rank < (False, best.objective - gain):
                 return other_ending, other

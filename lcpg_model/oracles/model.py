@@ -13,6 +13,7 @@ from lcpg_model.arrays import (
     combine_rows,
     dense,
     first_and_rest,
+    largest,
     prefers_dense,
     row_norms,
     stack_rows,
@@ -125,7 +126,7 @@ class Model:
         counts = np.diff(matrix.indptr) if sp.issparse(matrix) else np.count_nonzero(matrix, axis=1)
         general = (counts > 1) | (kinds >= Kind.ABS_TERM)
         excess = np.where(kinds == Kind.EQUALITY, np.abs(offsets), offsets)
-        self.is_contradictory = bool((excess[~general & (counts == 0)] > 1e-12).any())
+        constant_excess = excess[~general & (counts == 0)]
 
         self.lower, self.upper = Side.of(lower, -1), Side.of(upper, 1)
         single = np.flatnonzero(~general & (counts == 1))
@@ -136,7 +137,9 @@ class Model:
             tighten(self.upper, 1, *facts)
         low = np.maximum(self.lower.limit, self.lower.edge)
         high = np.minimum(self.upper.limit, self.upper.edge)
-        self.is_contradictory |= bool((low - high > 1e-12 * np.abs(high)).any())
+        overlaps = (low - high)[low - high > 1e-12 * np.abs(high)]
+        # By how much constant rows and opposite bounds fail, whatever the point.
+        self.contradiction = largest(np.append(constant_excess[constant_excess > 1e-12], overlaps))
         self.lower.limit = np.minimum(self.lower.limit, self.upper.limit)
         self.box = np.minimum(low, high), high
         self.has_edges = bool(np.isfinite([self.lower.edge, self.upper.edge]).any())

@@ -64,7 +64,13 @@ def explain(session: Session) -> str:
         lines += _terms(session, rows, two_sided=kind is Kind.EQUALITY)
     if source.domains:
         entries = sum(domain.size for domain in source.domains)
-        lines.append(f"Domains: {_count(entries, 'argument')} of atoms must stay in range.")
+        lines.append(f"Domains: {_count(entries, 'argument')} must stay in range, in")
+        atoms = list(
+            dict.fromkeys(describe(atom, 70) for atom in source.atoms_with_domains[:SHOWN_TERMS])
+        )
+        lines += [f"  {atom}" for atom in atoms]
+        if (more := len(source.domains) - SHOWN_TERMS) > 0:
+            lines.append(f"  ... and {_count(more, 'more atom')}")
     lines += [
         f"Weaker guarantee: {describe(node.origin)} has a kink inside a smooth function, so the "
         "answer is stationary for one choice of subgradients, and a descent direction may remain."

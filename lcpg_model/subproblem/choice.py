@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.reductions.solvers.defines import NLP_SOLVERS
+from cvxpy.reductions.solvers.defines import CONIC_SOLVERS, NLP_SOLVERS
 
 from lcpg_model.errors import OptionError, suggestion
 from lcpg_model.subproblem.conex import ConEx
@@ -153,7 +153,12 @@ def make_solver(name: str | None, settings: dict[str, Any], needs: Needs) -> Sol
         return OWN_SOLVERS[name](**settings)
     if name == "MOSEK" and (obstacle := mosek_obstacle()):
         raise OptionError(f"solver='MOSEK' cannot be used: {obstacle}")
-    installed = [n for n in cp.installed_solvers() if n not in NLP_SOLVERS]
+    nonconvex = set(NLP_SOLVERS) - set(CONIC_SOLVERS)
+    if name in nonconvex:
+        raise OptionError(
+            f"solver names the solver of the convex subproblems, and {name} is none. Leave it out."
+        )
+    installed = [n for n in cp.installed_solvers() if n not in nonconvex]
     if name not in installed:
         known = [*OWN_SOLVERS, *installed]
         raise OptionError(
