@@ -49,4 +49,8 @@ class Context:
     @property
     def adapts(self) -> bool:
         """Whether a slow descent may be given other units and a fuller Hessian."""
-        return self.options.step == "adaptive" and self.options.solver != "CONEX"
+        options = self.options
+        return (options.step, options.levels) == (
+            "adaptive",
+            "geometric",
+        ) and options.solver != "CONEX"

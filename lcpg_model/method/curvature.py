@@ -68,9 +68,8 @@ class DenseQuasiNewton(Curvature):
     def __init__(self, matrix: Array, rows: int, sizes: Array) -> None:
         super().__init__(float(matrix.diagonal().max(initial=0.0)), np.zeros(rows))
         self.matrix, self._shape = matrix, np.diag((sizes.min(initial=np.inf) / sizes) ** 2)
-        self._known: Array | None = (
-            None  # the part that is no guess, until a step measures the rest
-        )
+        # The part of a first guess that is known. The first step measures the rest.
+        self._known: Array | None = None
 
     @staticmethod
     def guessed(scale: float, rows: int, sizes: Array, known: Matrix | None) -> "DenseQuasiNewton":

@@ -7,17 +7,15 @@ from lcpg_model.method.context import Context
 from lcpg_model.method.estimators import Estimator
 from lcpg_model.method.goal import Goal
 from lcpg_model.method.journal import Ending
+from lcpg_model.method.pace import Pace
 from lcpg_model.method.search import Proposal
 from lcpg_model.method.step import Stepper
 from lcpg_model.method.stopping import Judge
-from lcpg_model.oracles.hessian import SMALL_SIZE
 from lcpg_model.oracles.model import Point, Slopes
 
 # The first step is turned by this much in a random direction. That takes a symmetric start off
 # the line of symmetry, along which the method could converge to a saddle.
 TILT = 1e-2
-# A descent is slow after this many steps, and again after each doubling of them.
-SLOW_IF_SMALL, SLOW = 30, 60
 
 
 def descend(context: Context, goal: Goal, point: Point, slopes: Slopes, judge: Judge) -> Ending:
@@ -35,7 +33,7 @@ def _iterate(
     journal, goal = context.journal, stepper.goal
     estimator = context.estimator if goal.objective_weight else Estimator(goal.model)
     iteration, is_fresh = 0, True
-    slow_at = SLOW_IF_SMALL if goal.model.size <= SMALL_SIZE else SLOW
+    pace = Pace(goal.model.size)
     while True:
         point, slopes = estimator.refresh(point, slopes, journal.steps >= journal.max_iter)
         if ending := judge.arrive(point, slopes):
@@ -43,8 +41,8 @@ def _iterate(
         if is_fresh:
             stepper.restart(point, slopes, judge.unit)
             is_fresh = False
-        if iteration >= slow_at and context.adapts and not estimator.is_sampling:
-            slow_at, probes = 2 * iteration, stepper.probes(point, slopes)
+        if context.adapts and not (estimator.is_sampling or judge.has_passed) and pace.is_slow():
+            probes = stepper.probes(point, slopes)
             if context.units:
                 context.units.review(probes, None)
             stepper.sharpen(iteration, probes)
@@ -60,6 +58,7 @@ def _iterate(
             tilt = _tilt(proposal, context.rng) if turns else None
             moved = stepper.advance(point, slopes, proposal, judge.ceiling, tilt)
             estimator.observe(proposal.decrease if moved else 0.0)
+            pace.observe(proposal.decrease)
         if moved is not None:
             point, slopes = moved
         elif proposal is None or not estimator.is_sampling:

@@ -45,6 +45,10 @@ class OptimalityJudge(Judge):
         self._trail: list[tuple[float, float]] = []  # objective and multiplier norm
 
     @property
+    def has_passed(self) -> bool:
+        return bool(self._passed)
+
+    @property
     def ceiling(self) -> float:
         return np.inf if self.goal.soft.any() else self.context.journal.ceiling
 
@@ -114,8 +118,11 @@ class OptimalityJudge(Judge):
         own = max(min(self.unit, 100 * size), 1e-300)
         error = max(found.stationarity(own), found.complementarity(own))
         self._is_relative = error <= self.context.options.tol
+        further = len(self._passed)
         self._passed.append(size)
-        is_vanishing = size < VANISHED * self._passed[0] or len(self._passed) > FURTHER_STEPS
+        is_vanishing = further >= FURTHER_STEPS or (
+            further > 0 and size <= VANISHED * self._passed[0]
+        )
         return self._is_relative or is_vanishing or not proposal.is_significant
 
     @property

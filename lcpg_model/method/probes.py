@@ -11,6 +11,8 @@ from lcpg_model.oracles.model import Model, Point, Slopes
 ROUNDS, PROBES_A_ROUND = 8, 4
 # A probe's length as a share of a variable's unit: clear of rounding, and short of most kinks.
 REACH = 1e-5
+# A unit grows only so far past the user's, or the variable's size: the point may lie in a flat.
+MOST_GROWTH = 30
 
 
 @dataclass
@@ -39,10 +41,7 @@ class Probes:
         return np.clip(step, (lower - x) / 2, (upper - x) / 2)
 
     def units(self) -> Array | None:
-        """For each variable, a move that changes the Lagrangian about as much as any other's does.
-
-        The result does not depend on the units that the model was written in.
-        """
+        """For each variable, a move that changes the Lagrangian as much as any other's does."""
         x, slopes, prices = self.point.x, self.slopes, np.abs(self.multipliers)
         size = self.weight * slopes.magnitudes[0] + prices @ slopes.magnitudes[1:]
         forces = self.weight * np.abs(slopes.gradient)
@@ -52,7 +51,6 @@ class Probes:
         width = self.model.box[1] - self.model.box[0]
         if not (size > 0 and (width > 0).any()):
             return None
-        # No unit grows past the user's own, or the variable's size: it may merely lie in a flat.
         longest = np.maximum(np.abs(x), self.model.in_own_units(np.ones(x.size)))
         longest = np.minimum(longest, np.where(width > 0, width, np.inf))
         units, rng = np.where(forces > 0, size / forces, longest), np.random.default_rng(0)
@@ -74,11 +72,8 @@ class Probes:
         if not shares.size:
             return None
         units *= float(np.quantile(shares, 0.75))
-        units = np.where(
-            is_felt,
-            np.minimum(units, 30 * longest),
-            np.minimum(longest, np.maximum(np.abs(x), 1.0)),
-        )
+        unfelt = np.minimum(longest, np.maximum(np.abs(x), 1.0))
+        units = np.where(is_felt, np.minimum(units, MOST_GROWTH * longest), unfelt)
         return units if np.isfinite(np.log(units)).all() else None
 
     def hessian(self) -> Array | None:

@@ -32,6 +32,11 @@ class Judge:
         return self._idle >= PATIENCE
 
     @property
+    def has_passed(self) -> bool:
+        """Whether some point has met the test, so that the descent only goes on for more digits."""
+        return False
+
+    @property
     def ceiling(self) -> float:
         """The merit that the next point may not exceed."""
         return np.inf
