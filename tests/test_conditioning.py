@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from scipy.optimize import nnls
+from scipy.optimize import nnls, rosen, rosen_der
 
 import lcpg_model as lm
 from lcpg_model.method.memory import RECENT, Memory
@@ -95,3 +95,29 @@ def test_a_polynomial_fit_is_optimal_only_if_it_is_right(first, last, degree, is
         np.polyfit(centred, seen, degree, full=True)[1][0], rel=1e-4
     )
     assert is_right or not (is_solvable or result.status == cp.OPTIMAL)
+
+
+def test_a_blackbox_may_refuse_the_probes_outside_an_affine_row():
+    refused = []
+
+    def valley(v):
+        if v.sum() > 2.4 + 1e-6:
+            refused.append(v)
+            raise ValueError("over budget")
+        return rosen(v), rosen_der(v)
+
+    x = cp.Variable(8, value=-np.ones(8))
+    result = solve(minimise(lm.blackbox(valley, x), cp.sum(x) <= 2.4))
+    assert result.status == cp.OPTIMAL and refused
+
+
+def test_kept_terms_do_not_get_a_hessian_by_differences():
+    rng = np.random.default_rng(0)
+    places = rng.uniform(size=(60, 2))
+    distances = np.linalg.norm(places[:, None] - places, axis=2)
+    i, j = np.nonzero(np.triu(distances < 0.35, 1))
+    heard = distances[i, j] * (1 + 0.01 * rng.normal(size=i.size))
+    x = cp.Variable((60, 2), value=places + 0.1 * rng.normal(size=places.shape))
+    misfit = cp.sum_squares(cp.norm(x[i] - x[j], axis=1) - heard)
+    result = solve(minimise(misfit, x[:5] == places[:5]), max_iter=120)
+    assert result.status == cp.OPTIMAL and np.abs(x.value - places).max() < 0.02

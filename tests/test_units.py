@@ -119,3 +119,28 @@ def test_the_papers_settings_keep_the_users_units():
     problem = minimise(x[0] ** 2 + 1e-6 * x[1] ** 2)
     lm.solve(problem, step="fixed", levels="harmonic", max_iter=200, tol=1e-12)
     assert x.value[1] == pytest.approx((1 - 1e-6) ** 200, rel=1e-8)
+
+
+@pytest.mark.parametrize("factor", [1.0, 1e-9])
+@pytest.mark.parametrize("size", [1e7, 1e9])
+def test_a_huge_variable_that_starts_at_zero(size, factor):
+    x = cp.Variable(2)
+    problem = minimise(factor * (1 + (x[0] - 1) ** 2 + (x[1] / size - 1) ** 2))
+    assert_optimal(solve(problem), factor)
+
+
+@pytest.mark.parametrize("constant", [1e-12, 0.3 - 0.2 - 0.1])
+def test_a_constant_near_rounding_asks_no_more_than_a_step_can_give(constant):
+    x = cp.Variable(2, nonneg=True, value=[1.0, 2.0])
+    assert_optimal(solve(minimise(cp.sum_squares(x - [1, 2]), x[0] * x[1] == constant)), 1)
+
+
+def test_a_solution_at_zero_is_not_chased_through_ever_smaller_units():
+    result = solve(minimise(cp.Variable(value=1.0) ** 4), max_iter=80)
+    assert result.status == cp.OPTIMAL and result.value < 1e-12
+
+
+def test_a_bound_that_is_only_approached_is_not_called_unbounded():
+    x = cp.Variable(nonneg=True)
+    assert_optimal(solve(maximise(x / (1 + x))), 1)
+    assert_optimal(solve(minimise(1 + cp.inv_pos(cp.Variable()))), 1)

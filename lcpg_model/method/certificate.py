@@ -17,13 +17,15 @@ class RowScales:
 
     def __init__(self, model: Model) -> None:
         self._steepest = np.zeros(model.kinds.size)
-        # Where all of a row's terms vanish, its slope stands in. A constant term never vanishes.
-        self._most = np.where(model.has_constant, 0.0, 1.0)
+        self._has_constant = model.has_constant
 
     def relative(self, amounts: Array, slopes: Slopes, x: Array | None = None) -> Array:
         """With `x`, for a point that may be far larger than the one the slopes are from."""
         self._steepest = np.maximum(self._steepest, slopes.row_norms)
-        scales = np.maximum(slopes.magnitudes[1:], np.minimum(self._steepest, self._most))
+        # Where all of a row's terms vanish, its slope stands in. A constant term never vanishes,
+        # and then only the rounding of a step is allowed for.
+        moves = np.where(self._has_constant, 1e-6 * min(slopes.point_size, 1.0), 1.0)
+        scales = np.maximum(slopes.magnitudes[1:], np.minimum(self._steepest, 1.0) * moves)
         if x is not None:
             scales = np.maximum(scales, 1e-4 * slopes.row_norms * largest(x))
         return np.abs(amounts) / np.maximum(scales, 1e-300)
@@ -77,7 +79,7 @@ def residuals(
     # A variable far smaller than 1 has huge forces, which must not excuse another's residual.
     usual, work = min(_middle(forces * sizes), exerted), min(abs(point.objective), exerted)
     return Residuals(
-        np.abs(unbalanced) * sizes, forces * sizes, usual, gap + error, work, bound_multipliers
+        unbalanced * sizes, forces * sizes, usual, gap + error, work, bound_multipliers
     )
 
 

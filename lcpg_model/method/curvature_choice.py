@@ -11,7 +11,7 @@ from lcpg_model.oracles.hessian import SMALL_SIZE
 from lcpg_model.oracles.model import Point
 from lcpg_model.subproblem.choice import FEW_ROWS
 
-# The most variables for a dense metric. Many rows, cones or kept terms need an interior point
+# The most variables for a dense metric. Many rows or cones need an interior point
 # method, which factorises it a dozen times a subproblem.
 LARGEST_DENSE, LARGEST_DENSE_WITH_ROWS = 1000, 300
 # A Hessian costs a gradient a variable, and a step costs about as much as this many gradients.
@@ -53,9 +53,11 @@ class CurvatureChoice:
         if adds_rows:
             self._with_rows = model.hessian_with_rows()
         is_sparse = model.size > SMALL_SIZE and self._known(point, multipliers) is not None
-        is_plain = multipliers.size <= FEW_ROWS and not (model.cones or model.sides.kept)
+        is_plain = multipliers.size <= FEW_ROWS and not model.cones
         most = LARGEST_DENSE if is_plain else LARGEST_DENSE_WITH_ROWS
-        affords_dense = model.size <= min(GRADIENTS_A_STEP * steps, most)
+        affords_dense = model.has_whole_gradient and model.size <= min(
+            GRADIENTS_A_STEP * steps, most
+        )
         is_complete = is_sparse and model.known_hessian.sees_all
         if affords_dense and not is_complete and (hessian := probes.hessian()) is not None:
             return DenseQuasiNewton(hessian, multipliers.size, np.maximum(np.abs(point.x), 1.0))

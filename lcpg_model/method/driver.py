@@ -23,7 +23,10 @@ def descend(context: Context, goal: Goal, point: Point, slopes: Slopes, judge: J
     stepper = Stepper(context, goal)
     ending = _iterate(context, stepper, point, slopes, judge)
     if context.units:
-        context.units.review(stepper.probes(judge.point, judge.slopes), ending)
+        probes = stepper.probes(judge.point, judge.slopes)
+        if ending is Ending.CONVERGED:
+            context.units.check_untouched(probes, judge.untouched(), judge.unit)
+        context.units.review(probes, ending)
     return ending
 
 

@@ -9,6 +9,7 @@ from lcpg_model.method.certificate import FEASIBILITY, Residuals, residuals
 from lcpg_model.method.context import Context
 from lcpg_model.method.goal import Goal
 from lcpg_model.method.journal import Ending, Iterate
+from lcpg_model.method.probes import probe
 from lcpg_model.method.runoff import RunOff
 from lcpg_model.method.search import Proposal
 from lcpg_model.method.stopping import PATIENCE, Judge
@@ -40,7 +41,7 @@ class OptimalityJudge(Judge):
         self._least_error = self._least_violation = self._merit = np.inf
         self._violation_wait = 0
         self._passed: list[float] = []  # the objective's size at each point that passed
-        self._is_relative = False
+        self._is_relative, self._further_steps = False, FURTHER_STEPS
         self._merit_at_restart = np.inf
         self._trail: list[tuple[float, float]] = []  # objective and multiplier norm
 
@@ -59,6 +60,12 @@ class OptimalityJudge(Judge):
         super().arrive(point, slopes)
         self.context.journal.note(self.iterate)
         if not self._has_run_off(point, slopes):
+            return None
+        if self._has_run_off.has_levelled_off(point):  # as 1 / x does
+            self.unit = max(
+                self.unit, min(self._has_run_off.first_objective - point.objective, 1.0)
+            )
+            self._further_steps = 0
             return None
         return Ending.UNBOUNDED if self.iterate.feasible else Ending.ESCAPED
 
@@ -100,7 +107,8 @@ class OptimalityJudge(Judge):
         if iterate.feasible:
             own = self.model.kinds != Kind.DOMAIN
             self._trail.append((iterate.objective, largest(solution.multipliers[own])))
-            if proposal.is_significant or self._closest is None or error <= self._closest.error:
+            is_closest = self._closest is None or error <= self._closest.error
+            if converged or proposal.is_significant or is_closest:
                 self._closest = Candidate(error, iterate, self.point, self.slopes, found)
         if converged or proposal.is_significant or not self.context.journal.history:
             self.context.journal.report(iterate, final=converged)
@@ -120,7 +128,7 @@ class OptimalityJudge(Judge):
         self._is_relative = error <= self.context.options.tol
         further = len(self._passed)
         self._passed.append(size)
-        is_vanishing = further >= FURTHER_STEPS or (
+        is_vanishing = further >= self._further_steps or (
             further > 0 and size <= VANISHED * self._passed[0]
         )
         return self._is_relative or is_vanishing or not proposal.is_significant
@@ -131,6 +139,16 @@ class OptimalityJudge(Judge):
         size, tol = abs(self.point.objective), self.context.options.tol
         error = tol * size if self._is_relative else min(tol * max(size, self.unit), size)
         return 10 * error + 1e-13 * float(self.slopes.magnitudes[0])
+
+    def untouched(self) -> list[tuple[int, float]]:
+        """A few variables whose slope the descent hardly reduced, with that slope."""
+        if self._closest is None or self._closest.iterate is not self.iterate:
+            return []
+        found, x = self._closest.residuals, self.point.x
+        left = np.abs(found.unbalanced)
+        is_noise = left < 1e-12 * max(self.unit, found.usual)
+        suspects = np.flatnonzero((left > self.felt / 100) & (np.abs(x) <= 1) & ~is_noise)
+        return [(i, found.unbalanced[i]) for i in suspects[np.argsort(-left[suspects])[:3]]]
 
     def _watch_progress(self, proposal: Proposal, error: float) -> None:
         merit = self.goal.merit(self.point)
@@ -203,9 +221,9 @@ class OptimalityJudge(Judge):
         """How far each weighted entry of that gradient moves on a random step within `reach`."""
         direction = np.random.default_rng(0).uniform(0.5, 1, x.size)
         direction *= np.random.default_rng(1).choice([-1, 1], x.size) * self._clear_of_edges(x)
-        nearby = self.model.evaluate(np.clip(x + direction * reach, *self.model.box))
-        if not nearby.is_defined or not (moved := self.model.linearize(nearby)).is_defined:
+        if (found := probe(self.model, x + direction * reach)) is None:
             return np.zeros(x.size)
+        moved = found[1]
         # Multipliers that cancel each other can be of any size.
         norms = np.maximum(slopes.row_norms, 1e-2 * moved.row_norms + 1e-300)
         most = 10 * slopes.objective_norm / norms

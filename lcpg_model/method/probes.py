@@ -15,6 +15,16 @@ REACH = 1e-5
 MOST_GROWTH = 30
 
 
+def probe(model: Model, x: Array) -> tuple[Point, Slopes] | None:
+    """The model at a point that is no iterate, and may lie outside the affine rows."""
+    try:
+        point = model.evaluate(np.clip(x, *model.box))
+        slopes = model.linearize(point) if point.is_defined else None
+    except Exception:  # a user's function may refuse such a point, which is no reason to stop
+        return None
+    return (point, slopes) if slopes is not None and slopes.is_defined else None
+
+
 @dataclass
 class Probes:
     """Around one point, for `weight * objective + multipliers @ rows`."""
@@ -29,10 +39,18 @@ class Probes:
     def turn(self, step: Array) -> Array | None:
         """The change in the gradient over `step`, or None if the model is undefined there."""
         self.check_time()
-        nearby = self.model.evaluate(np.clip(self.point.x + step, *self.model.box))
-        if not nearby.is_defined or not (moved := self.model.linearize(nearby)).is_defined:
+        if (found := probe(self.model, self.point.x + step)) is None:
             return None
-        return moved.change_since(self.slopes, self.weight, self.multipliers)
+        return found[1].change_since(self.slopes, self.weight, self.multipliers)
+
+    def falls_far_off(self, entry: int, slope: float, fall: float) -> bool:
+        """Whether the Lagrangian keeps its slope in one variable for as long as `fall` takes."""
+        step = np.where(np.arange(self.point.x.size) == entry, -fall / slope, 0.0)
+        if (found := probe(self.model, self.point.x + step)) is None:
+            return False
+        change = self.weight * (found[0].base - self.point.base)
+        change += self.multipliers @ (found[0].rows - self.point.rows)
+        return bool(change < -fall / 2)
 
     def _inwards(self, step: Array) -> Array:
         """Each entry turned away from a bound that it would cross, and kept short of the other."""

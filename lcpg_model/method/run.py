@@ -30,11 +30,10 @@ LEAST_SEARCH = 30
 class Run:
     def __init__(self, entry: Entry) -> None:
         self.entry, self.context, self.model = entry, entry.context, entry.model
-        # Cones and kept terms exert forces that the probes do not see.
-        is_plain = not (
-            self.model.cones or self.model.sides.kept or self.context.options.is_stochastic
-        )
-        self._units = Units() if is_plain and self.context.adapts else None
+        # The probes do not see the forces of cones.
+        can_probe = self.model.has_whole_gradient and not self.model.cones
+        adapts = self.context.adapts and not self.context.options.is_stochastic
+        self._units = Units() if can_probe and adapts else None
 
     def __call__(self, start: Array, is_known_minimum: bool) -> tuple[Ending, Iterate | None]:
         journal = self.context.journal

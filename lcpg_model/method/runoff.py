@@ -15,6 +15,7 @@ class RunOff:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._first_size = self._first_slope = self.first_objective = 0.0
+        self._halfway_objective = 0.0
 
     def __call__(self, point: Point, slopes: Slopes) -> bool:
         model = self._model
@@ -27,8 +28,16 @@ class RunOff:
             slope = float(np.linalg.norm(slopes.gradient / model.units))
         if not self._first_slope:
             self._first_size, self._first_slope, self.first_objective = size, slope, point.objective
+        if size <= FAR**0.5 * self._first_size:
+            self._halfway_objective = point.objective
+        self._is_far = size > FAR * self._first_size
         usual = max(abs(self.first_objective), self._first_slope * self._first_size, 1.0)
         fall = (self.first_objective - point.objective) / usual
         steepening = slope / max(self._first_slope, 1.0)
         at_pole = steepening > FAR**3 or (steepening > FAR and fall > 1e9)
-        return size > FAR * self._first_size or fall > FAR**2 or at_pole
+        return self._is_far or fall > FAR**2 or at_pole
+
+    def has_levelled_off(self, point: Point) -> bool:
+        """Whether the outer half of the way, in orders of magnitude, gained next to nothing."""
+        late, whole = (f - point.objective for f in (self._halfway_objective, self.first_objective))
+        return self._is_far and 0 <= late < 1e-2 * whole

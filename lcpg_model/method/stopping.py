@@ -64,6 +64,9 @@ class Judge:
         )
         return None
 
+    def untouched(self) -> list[tuple[int, float]]:
+        return []
+
     def examine(self, proposal: Proposal | None) -> Ending | None:
         raise NotImplementedError
 

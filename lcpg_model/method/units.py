@@ -1,5 +1,7 @@
 """Changes the variables' units when a descent shows that the model's own do not suit it."""
 
+from typing import NoReturn
+
 import numpy as np
 
 from lcpg_model.arrays import Array
@@ -11,6 +13,8 @@ SPREAD = 300.0
 MOST_CHANGES = 8
 # Retries end in doubt again and again, and only the first few are worth the probes.
 MOST_ENDINGS = 3
+# The share of the objective that a faint slope must be seen to gain.
+FAR_FALL = 1e-3
 _IN_DOUBT = (Ending.STALLED, Ending.NOT_FEASIBLE)
 
 
@@ -38,8 +42,22 @@ class Units:
             is_worthwhile = factors is not None and _is_far_from_one(factors)
         else:
             return
-        if factors is None or not is_worthwhile:
-            return
+        if factors is not None and is_worthwhile:
+            self._change(probes, factors)
+
+    def check_untouched(self, probes: Probes, slopes: list[tuple[int, float]], unit: float) -> None:
+        """A variable whose natural size is huge has a slope faint enough to pass for none."""
+        factors = np.ones(probes.point.x.size)
+        fall = FAR_FALL * (probes.slopes.magnitudes[0] or unit)
+        for entry, slope in slopes:
+            move = fall / abs(slope)
+            if move > SPREAD * FAR_FALL and probes.falls_far_off(entry, slope, fall):
+                factors[entry] = move / FAR_FALL
+        if (factors > 1).any() and self._changes < MOST_CHANGES:
+            self._change(probes, factors)
+
+    def _change(self, probes: Probes, factors: Array) -> NoReturn:
+        model = probes.model
         self._changes += 1
         x = model.in_user_units(probes.point.x)
         # Powers of two leave the point, and so its feasibility, exactly as it was.

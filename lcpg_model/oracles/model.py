@@ -55,6 +55,7 @@ class Slopes:
     kept: KeptTerms
     magnitudes: Array  # of the objective's and each row's terms, which set their rounding errors
     term_rows: Array
+    point_size: float
 
     @cached_property
     def row_norms(self) -> Array:
@@ -108,6 +109,8 @@ class Model:
         self._affine_tape = Tape(graph, rows.take(self._affine_ids))
         self._poles = [batch.args[-1] for batch in self.tape.batches if batch.op.has_pole]
         self.sides = find_sides(graph, self.outputs)
+        # Otherwise a term's slope passes in and out of the gradient, and differences mean nothing.
+        self.has_whole_gradient = not (self.sides.kept or self.sides.under_smooth)
         self.has_affine_objective = graph.degree(objective) != NONLINEAR
         self.is_convex = not two_sided.any() and graph.is_convex(self.outputs, 1)
         self.evaluations = self.gradients = 0
@@ -197,7 +200,9 @@ class Model:
         magnitudes = np.concatenate(
             [self.tape.outputs.magnitudes(point.trace.values), np.abs(self.offsets)]
         ) + np.append(np.abs(gradient) @ size, sizes @ size)
-        return Slopes(gradient, jacobian, sizes, l1, row_l1, kept, magnitudes, self.is_term)
+        return Slopes(
+            gradient, jacobian, sizes, l1, row_l1, kept, magnitudes, self.is_term, largest(size)
+        )
 
     def crosses_pole(self, start: Point, end: Point) -> bool:
         """Whether a divisor has changed sign, so that the step jumped over an undefined point."""
