@@ -14,6 +14,7 @@ from lcpg_model.method.goal import (
 from lcpg_model.method.journal import Ending, Fruitless, Iterate, Stop
 from lcpg_model.method.optimality import OptimalityJudge
 from lcpg_model.method.runoff import RunOff
+from lcpg_model.method.stiffness import Stiffness
 from lcpg_model.method.stopping import Judge
 from lcpg_model.method.units import Rescaled, Units
 from lcpg_model.oracles.hessian import SMALL_SIZE
@@ -119,14 +120,18 @@ class Run:
         # Among many variables, some feel little force by chance.
         faint = 1e-5 if self.model.size <= SMALL_SIZE else 1e-10
         unfelt = (judge.felt[movable] <= faint * max(largest(judge.felt), judge.unit)).any()
-        suspect = judge.visits <= 2 or unfelt or ending is Ending.STALLED
-        if not (suspect or (self.model.sides.linearised and judge.is_at_tie())):
+        # After a change of units, a descent may be short only because the last one did the work.
+        was_stationary = judge.visits <= 2 and self.model.units is None
+        suspect = was_stationary or unfelt or ending is Ending.STALLED
+        stiffness = Stiffness(self.model, judge.point, judge.slopes, judge.iterate.multipliers)
+        if not (suspect or (self.model.sides.linearised and stiffness.is_at_tie())):
             return ending, judge
-        journal, best, gain = self.context.journal, judge.iterate, judge.resolution
+        journal, best = self.context.journal, judge.iterate
+        gain = judge.scale.resolution(judge.point, judge.slopes)
         journal.report(best)
         # From a start that was stationary, the search is the solve itself.
-        journal.give_up_at = np.inf if judge.visits <= 2 else 2 * journal.steps + LEAST_SEARCH
-        for radius in PROBE_RADII[: None if judge.visits <= 2 else 1]:
+        journal.give_up_at = np.inf if was_stationary else 2 * journal.steps + LEAST_SEARCH
+        for radius in PROBE_RADII[: None if was_stationary else 1]:
             journal.to_beat = best.objective - gain
             try:
                 other_ending, other = self._from(self._near(best.x, radius), thorough=False)
@@ -134,7 +139,7 @@ class Run:
                 continue
             except Stop as stop:
                 is_limit = stop.ending in (Ending.MAX_ITER, Ending.TIME_LIMIT)
-                if is_limit and journal.to_beat is not None and judge.visits > 2:
+                if is_limit and journal.to_beat is not None and not was_stationary:
                     break  # the limit fell after a descent had ended, and takes nothing from it
                 raise
             failed = other_ending in (Ending.NOT_FEASIBLE, Ending.ESCAPED)

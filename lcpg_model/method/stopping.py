@@ -25,7 +25,11 @@ class Judge:
         self._strict = goal.model.kinds == Kind.STRICT
         self.visits = self._idle = 0
         self._restarted = False
-        self.unit = 0.0  # the objective's scale near the latest point, at most 1
+
+    @property
+    def unit(self) -> float:
+        """The objective's scale near the latest point, at most 1."""
+        return 0.0
 
     @property
     def is_idle(self) -> bool:

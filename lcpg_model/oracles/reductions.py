@@ -24,6 +24,7 @@ def _each_run(function: Any, length: int) -> Any:
 
 
 def _squares(z: Array) -> Array:
+    # vecdot calls BLAS for each run, which pays only on long ones.
     return np.vecdot(z, z) if z.shape[1] > 8 else np.einsum("ij,ij->i", z, z)
 
 
