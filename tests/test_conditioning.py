@@ -8,6 +8,7 @@ from scipy.optimize import nnls, rosen, rosen_der
 import lcpg_model as lm
 from lcpg_model.method.memory import RECENT, Memory
 from lcpg_model.subproblem.data import Metric
+from reproductions import qcqp
 from tests.checks import assert_solved, minimise, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore:::cvxpy")
@@ -121,3 +122,9 @@ def test_kept_terms_do_not_get_a_hessian_by_differences():
     misfit = cp.sum_squares(cp.norm(x[i] - x[j], axis=1) - heard)
     result = solve(minimise(misfit, x[:5] == places[:5]), max_iter=120)
     assert result.status == cp.OPTIMAL and np.abs(x.value - places).max() < 0.02
+
+
+def test_a_conic_solvers_last_digit_does_not_cost_the_status():
+    data = qcqp.generate(130, False, 1, nonzeros_per_row=20)
+    own, conic = (solve(qcqp.build(data)[0], solver=name, tol=1e-7) for name in (None, "CLARABEL"))
+    assert (conic.status, conic.value) == (cp.OPTIMAL, pytest.approx(own.value, rel=1e-9))

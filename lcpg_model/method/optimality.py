@@ -19,6 +19,8 @@ from lcpg_model.oracles.rows import Kind
 
 # Rounding excuses the residuals that a relative change of this share of `tol` in the point makes.
 ROUNDING_SHARE = 1e-3
+# A stall within this multiple of `tol` passes if a change of `tol` in the point would cover it.
+NEAR_MISS = 100
 
 
 @dataclass
@@ -134,6 +136,11 @@ class OptimalityJudge(Judge):
         if (closest := self._closest) is None:
             return super().give_up() and Ending.NOT_FEASIBLE
         iterate, tol = closest.iterate, self.context.options.tol
+        stiffness = Stiffness(self.model, closest.point, closest.slopes, iterate.multipliers)
+        if tol < iterate.stationarity <= NEAR_MISS * tol:
+            # A conic solver's own error can hide the last digit or two from a stiff model.
+            lifted = closest.residuals.stationarity(max(self.unit, stiffness.overall()))
+            iterate.stationarity = lifted if lifted <= tol else iterate.stationarity
         if max(iterate.stationarity, iterate.complementarity) > tol:
             # Fresh curvature gets another try for as long as the last one gained.
             merit = self.goal.merit(self.point)
@@ -141,17 +148,16 @@ class OptimalityJudge(Judge):
             self._merit_at_restart = merit
             if super().give_up() is None:
                 return None
-            if (excused := self._beyond_rounding(closest)) <= tol:
+            if (excused := self._beyond_rounding(closest, stiffness)) <= tol:
                 iterate.stationarity = excused
         self.iterate, self.point, self.slopes = iterate, closest.point, closest.slopes
         passes = max(iterate.stationarity, iterate.complementarity) <= tol
         return self._ending(Ending.CONVERGED if passes else Ending.STALLED)
 
-    def _beyond_rounding(self, at: Candidate) -> float:
+    def _beyond_rounding(self, at: Candidate, stiffness: Stiffness) -> float:
         """The stationarity of a steep model, which rounding can keep from the strict test."""
         size = abs(at.point.objective)
         scale: Array | float = max(self.unit, size)
-        stiffness = Stiffness(self.model, at.point, at.slopes, at.iterate.multipliers)
         is_exact_fit = size < 1e-20 * abs(self._has_run_off.first_objective)
         if is_exact_fit or not stiffness.is_singular():
             scale = np.maximum(scale, ROUNDING_SHARE * stiffness.by_entry())
