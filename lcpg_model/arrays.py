@@ -45,7 +45,7 @@ def entries_of(starts: Array, counts: Array) -> Array:
 
 
 def take_rows(matrix: Matrix, rows: Array) -> Matrix:
-    """`matrix[rows]`, at a fifth of SciPy's overhead."""
+    """`matrix[rows]`, without the checks of SciPy's indexing."""
     if not sp.issparse(matrix):
         return matrix[rows]
     starts = matrix.indptr[rows]

@@ -50,7 +50,5 @@ class Context:
     def adapts(self) -> bool:
         """Whether a slow descent may be given other units and a fuller Hessian."""
         options = self.options
-        return (options.step, options.levels) == (
-            "adaptive",
-            "geometric",
-        ) and options.solver != "CONEX"
+        is_default = options.step == "adaptive" and options.levels == "geometric"
+        return is_default and options.solver != "CONEX"

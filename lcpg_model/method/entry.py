@@ -74,11 +74,11 @@ class Entry:
             if inside is None:
                 self._note_violation(x)
                 return None
-            if (found := _defined(model, inside)) is not None:
+            if (found := model.defined_at(inside)) is not None:
                 return found
             if self.domain_model is not None:
                 inside = self._enter_domains(inside)
-                if (found := _defined(model, inside)) is not None:
+                if (found := model.defined_at(inside)) is not None:
                     return found
             # Positive first, the side that most models intend for a divisor or a root.
             shift = starts.perturbed(rng, model, given, 0.1 * 2 ** (attempt // 2)) - given
@@ -96,14 +96,14 @@ class Entry:
             inside = None if model.contradiction else starts.projected(self.context, model, x)
             if inside is None:
                 raise Stop(Ending.NOT_FEASIBLE)
-            if (found := _defined(model, inside)) is None:
+            if (found := model.defined_at(inside)) is None:
                 break
             x = self.find_interior(model, *found)[0].point.x
         return x
 
     def _note_violation(self, x: Array) -> None:
         model = self.model
-        if (found := _defined(model, np.clip(x, *model.box))) is not None:
+        if (found := model.defined_at(np.clip(x, *model.box))) is not None:
             judge = Judge(
                 self.context, Goal(model, found[0], has_no_interior(model), self.context.gap_left)
             )
@@ -119,10 +119,3 @@ class Entry:
         ending = descend(self.context, goal, escaped.point, escaped.slopes, judge)
         fallen = judge.point.objective <= 1e-2 * escaped.point.objective < 0
         return judge if ending is Ending.REACHED and judge.iterate.feasible and fallen else None
-
-
-def _defined(model: Model, x: Array) -> tuple[Point, Slopes] | None:
-    point = model.evaluate(x)
-    if point.is_defined and (slopes := model.linearize(point)).is_defined:
-        return point, slopes
-    return None

@@ -150,16 +150,17 @@ class FeasibilityGoal(Goal):
         self.adapts_weights = False
         size = max(1.0, float(np.abs(point.x).max(initial=0.0)))
         scales = np.maximum(slopes.row_norms, 1e-2 * np.abs(point.rows) / size)
-        self._units = np.where(scales > 0, scales, 1.0)
-        self.weights = np.where(self.soft, 1 / self._units, 0.0)
+        self._row_sizes = np.where(scales > 0, scales, 1.0)
+        self.weights = np.where(self.soft, 1 / self._row_sizes, 0.0)
         reach = np.minimum(
-            self._units * size, np.where(slopes.magnitudes[1:] > 0, slopes.magnitudes[1:], np.inf)
+            self._row_sizes * size,
+            np.where(slopes.magnitudes[1:] > 0, slopes.magnitudes[1:], np.inf),
         )
         self.anchors = np.where(model.is_strict, -margin * reach, 0.0)
 
     def is_reached(self, point: Point, slopes: Slopes) -> bool:
         if self.equalities_too:
-            scales = np.minimum(self._units, np.maximum(slopes.magnitudes[1:], 1e-2))
+            scales = np.minimum(self._row_sizes, np.maximum(slopes.magnitudes[1:], 1e-2))
             if (self.model.excess(point.rows) > 1e-8 * scales)[has_no_interior(self.model)].any():
                 return False
         # Well inside, so that rounding cannot pass a set without interior.
@@ -188,7 +189,7 @@ class ApproachGoal(FeasibilityGoal):
     def calibrate(self, slopes: Slopes) -> None:
         # Above 1 the price outweighs the objective, and the choice is made.
         self.share *= PRICE_GROWTH if self.share < 1 else WEIGHT_GROWTH
-        self.weights = self.soft * self.share * self._slope / self._units + self.model.is_term
+        self.weights = self.soft * self.share * self._slope / self._row_sizes + self.model.is_term
 
 
 def is_strictly_inside(point: Point, slopes: Slopes, margin: float = LEVEL_FLOOR / 100) -> Array:

@@ -123,8 +123,8 @@ class OptimalityJudge(Judge):
         """Ends a descent whose penalties, however high, no longer reduce the violation."""
         rows = self.goal.unmet(proposal.solution.multipliers, proposal.rows, self.slopes)
         unmet = rows.any()
-        is_stuck = not (proposal.solution.step.any() or self.slopes.row_norms[rows].any())
-        if unmet and is_stuck and not self.iterate.feasible:
+        is_stuck = unmet and not (proposal.solution.step.any() or self.slopes.row_norms[rows].any())
+        if is_stuck and not self.iterate.feasible:
             return Ending.NOT_FEASIBLE  # no price moves a row without a slope
         violation = self.iterate.violation
         if self.iterate.feasible or not unmet or violation < 0.9 * self._least_violation:

@@ -18,11 +18,9 @@ MOST_GROWTH = 30
 def probe(model: Model, x: Array) -> tuple[Point, Slopes] | None:
     """The model at a point that is no iterate, and may lie outside the affine rows."""
     try:
-        point = model.evaluate(np.clip(x, *model.box))
-        slopes = model.linearize(point) if point.is_defined else None
+        return model.defined_at(np.clip(x, *model.box))
     except Exception:  # a user's function may refuse such a point, which is no reason to stop
         return None
-    return (point, slopes) if slopes is not None and slopes.is_defined else None
 
 
 @dataclass

@@ -15,15 +15,13 @@ class RunOff:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._first_size = self._first_slope = self.first_objective = 0.0
-        self._halfway_objective = 0.0
+        self._halfway_objective, self._is_far = 0.0, False
 
     def __call__(self, point: Point, slopes: Slopes) -> bool:
         model = self._model
         is_open = np.isinf(np.where(point.x > 0, model.box[1], model.box[0]))
-        size, slope = (
-            max(1.0, largest(model.in_user_units(point.x)[is_open])),
-            slopes.objective_norm,
-        )
+        size = max(1.0, largest(model.in_user_units(point.x)[is_open]))
+        slope = slopes.objective_norm
         if model.units is not None:
             slope = float(np.linalg.norm(slopes.gradient / model.units))
         if not self._first_slope:

@@ -204,6 +204,13 @@ class Model:
             gradient, jacobian, sizes, l1, row_l1, kept, magnitudes, self.is_term, largest(size)
         )
 
+    def defined_at(self, x: Array) -> tuple[Point, Slopes] | None:
+        """The point and its slopes, if both are finite."""
+        point = self.evaluate(x)
+        if point.is_defined and (slopes := self.linearize(point)).is_defined:
+            return point, slopes
+        return None
+
     def crosses_pole(self, start: Point, end: Point) -> bool:
         """Whether a divisor has changed sign, so that the step jumped over an undefined point."""
         return any((d(start.trace.values) * d(end.trace.values) < 0).any() for d in self._poles)
