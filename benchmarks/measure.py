@@ -12,7 +12,7 @@ import psutil
 
 import lcpg_model as lm
 from benchmarks.figures import Reading
-from lcpg_model.report.isolate import GB, Ending, isolate
+from lcpg_model.compare.isolate import GB, Ending, isolate
 from lcpg_model.result import Result
 
 GRACE = 120.0  # seconds past a solve's own time limit before its process is killed

@@ -13,11 +13,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from lcpg_model.arrays import Array
-from lcpg_model.subproblem.conex import ConEx
-from lcpg_model.subproblem.conic import Conic
+from lcpg_model.subproblem.conex.solver import ConEx
+from lcpg_model.subproblem.conic.through_cvxpy import Conic
 from lcpg_model.subproblem.data import Metric, Request, Solver, Subproblem
-from lcpg_model.subproblem.dual_newton import DualNewton
-from lcpg_model.subproblem.interior_point import InteriorPoint
+from lcpg_model.subproblem.interior.solver import InteriorPoint
+from lcpg_model.subproblem.native.dual_newton import DualNewton
 
 SOLVERS: list[Solver] = [DualNewton(), InteriorPoint(), ConEx(max_iter=5000), Conic("CLARABEL")]
 DENSE_SHAPES = [(10, 3), (10, 30), (100, 10), (100, 100), (100, 300)]

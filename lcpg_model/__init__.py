@@ -5,9 +5,9 @@ import cvxpy as _cvxpy
 from lcpg_model.atoms.code import blackbox, expectation, finite_sum
 from lcpg_model.atoms.markers import prox, smooth, smoothed
 from lcpg_model.atoms.penalties import capped_l1, mcp, scad
+from lcpg_model.compare.run import compare
 from lcpg_model.errors import ModelError, OptionError
 from lcpg_model.reformulation import is_lcpg, reformulate
-from lcpg_model.report.compare import compare
 from lcpg_model.result import Result
 from lcpg_model.solving import solve
 from lcpg_model.solving import solve_method as _solve_method

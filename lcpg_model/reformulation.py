@@ -12,7 +12,7 @@ from lcpg_model.method.step import Stepper
 from lcpg_model.options import parse_options
 from lcpg_model.report.explain import explain, size_summary
 from lcpg_model.session import Session
-from lcpg_model.subproblem.conic import ConicForm
+from lcpg_model.subproblem.conic.through_cvxpy import ConicForm
 
 
 class Explanation(str):

@@ -12,8 +12,8 @@ import psutil
 import pytest
 
 import lcpg_model as lm
-from lcpg_model.report.isolate import isolate
-from lcpg_model.report.methods import parse_methods
+from lcpg_model.compare.isolate import isolate
+from lcpg_model.compare.methods import parse_methods
 
 
 def nearest_outside_ball():

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from lcpg_model.report.check import score
+from lcpg_model.compare.check import score
 
 
 def models():

@@ -5,9 +5,9 @@ import pytest
 import scipy.sparse as sp
 
 from lcpg_model.arrays import row_norms
-from lcpg_model.subproblem.box_qp import minimise_on_box
 from lcpg_model.subproblem.data import Metric, Request, Subproblem
-from lcpg_model.subproblem.interior_point import InteriorPoint
+from lcpg_model.subproblem.interior.solver import InteriorPoint
+from lcpg_model.subproblem.native.box_qp import minimise_on_box
 from lcpg_model.subproblem.screening import solve_screened
 
 

@@ -10,13 +10,13 @@ import scipy.sparse as sp
 
 from lcpg_model.arrays import largest
 from lcpg_model.errors import OptionError
-from lcpg_model.subproblem.conex import ConEx
-from lcpg_model.subproblem.conic import Conic
+from lcpg_model.subproblem.conex.solver import ConEx
+from lcpg_model.subproblem.conic.through_cvxpy import Conic
 from lcpg_model.subproblem.data import Metric, Request, Subproblem
-from lcpg_model.subproblem.dual_newton import DualNewton
-from lcpg_model.subproblem.interior_point import InteriorPoint
-from lcpg_model.subproblem.newton_systems import BorderedSystem, DenseSystem
-from lcpg_model.subproblem.optimality import Conditions
+from lcpg_model.subproblem.interior.conditions import Conditions
+from lcpg_model.subproblem.interior.solver import InteriorPoint
+from lcpg_model.subproblem.interior.systems import BorderedSystem, DenseSystem
+from lcpg_model.subproblem.native.dual_newton import DualNewton
 from tests.subproblems import (
     METRICS,
     cold,

@@ -1,1 +1,1 @@
-"""Progress, plots and comparisons."""
+"""Explanations, logs, tables and plots."""

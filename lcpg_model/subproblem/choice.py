@@ -12,13 +12,13 @@ import scipy.sparse as sp
 from cvxpy.reductions.solvers.defines import CONIC_SOLVERS, NLP_SOLVERS
 
 from lcpg_model.errors import OptionError, suggestion
-from lcpg_model.subproblem.conex import ConEx
-from lcpg_model.subproblem.conic import Conic
+from lcpg_model.subproblem.conex.solver import ConEx
+from lcpg_model.subproblem.conic.direct import DirectClarabel
+from lcpg_model.subproblem.conic.through_cvxpy import Conic
 from lcpg_model.subproblem.data import Request, Solution, Solver, Subproblem
-from lcpg_model.subproblem.direct import DirectClarabel
-from lcpg_model.subproblem.dual_newton import DualNewton
-from lcpg_model.subproblem.interior_point import InteriorPoint
-from lcpg_model.subproblem.lagrangian import SparseLagrangian
+from lcpg_model.subproblem.interior.solver import InteriorPoint
+from lcpg_model.subproblem.native.dual_newton import DualNewton
+from lcpg_model.subproblem.native.lagrangian import SparseLagrangian
 
 OWN_SOLVERS: dict[str, Any] = {"NATIVE": DualNewton, "IPM": InteriorPoint, "CONEX": ConEx}
 # benchmarks/subproblems.py measures where dual Newton stops being the fastest.

@@ -20,7 +20,7 @@ from scipy.sparse.linalg import splu
 
 from lcpg_model.arrays import Array, Matrix, scale_rows, with_entries
 from lcpg_model.subproblem.data import Metric
-from lcpg_model.subproblem.moving_jacobian import MovingJacobian
+from lcpg_model.subproblem.interior.jacobian import MovingJacobian
 
 Solve = Callable[[Array, Array], tuple[Array, Array]]
 

@@ -10,8 +10,8 @@ from typing import Any
 import cvxpy as cp
 from cvxpy.lin_ops.lin_utils import get_id
 
+from lcpg_model.compare.methods import Method
 from lcpg_model.errors import ModelError, OptionError
-from lcpg_model.report.methods import Method
 from lcpg_model.report.row import Point
 
 _REFUSALS = (ModelError, OptionError, ImportError, cp.error.DCPError, cp.error.DNLPError)

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from lcpg_model.arrays import Array, Matrix, triplets
-from lcpg_model.subproblem.conic import is_panic
+from lcpg_model.subproblem.conic.scaling import Scaling
+from lcpg_model.subproblem.conic.through_cvxpy import is_panic
 from lcpg_model.subproblem.data import Kept, Metric, Request, Solution, Subproblem
-from lcpg_model.subproblem.scaling import Scaling
 
 EQUAL, BELOW, CONE = range(3)
 

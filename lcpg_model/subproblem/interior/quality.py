@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lcpg_model.arrays import Array, largest
-from lcpg_model.subproblem.interior_start import Scales
-from lcpg_model.subproblem.optimality import ROUNDING, Conditions, Point, Residuals
+from lcpg_model.subproblem.interior.conditions import ROUNDING, Conditions, Point, Residuals
+from lcpg_model.subproblem.interior.start import Scales
 from lcpg_model.subproblem.presolve import ROW_TOLERANCE
 
 # The objective's error is held below the first share of the objective's terms, and below the

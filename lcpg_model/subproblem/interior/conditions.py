@@ -18,8 +18,8 @@ import numpy as np
 
 from lcpg_model.arrays import Array
 from lcpg_model.subproblem.data import Subproblem
-from lcpg_model.subproblem.moving_jacobian import MovingJacobian
-from lcpg_model.subproblem.newton_systems import choose_system, metric_diagonal
+from lcpg_model.subproblem.interior.jacobian import MovingJacobian
+from lcpg_model.subproblem.interior.systems import choose_system, metric_diagonal
 
 ROUNDING = 1e-15  # of a short sum, relative to its terms
 EXTREME = 1e40  # a stiffness that acts as infinite

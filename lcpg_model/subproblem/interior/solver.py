@@ -14,9 +14,9 @@ import numpy as np
 
 from lcpg_model.arrays import Array
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
-from lcpg_model.subproblem.interior_quality import Quality, feasible_distance, judge, snapped
-from lcpg_model.subproblem.interior_start import Scales, centered_point, guess_scales, warm_face
-from lcpg_model.subproblem.optimality import Conditions, Linearisation, Point, Residuals
+from lcpg_model.subproblem.interior.conditions import Conditions, Linearisation, Point, Residuals
+from lcpg_model.subproblem.interior.quality import Quality, feasible_distance, judge, snapped
+from lcpg_model.subproblem.interior.start import Scales, centered_point, guess_scales, warm_face
 from lcpg_model.subproblem.options import iteration_limit
 from lcpg_model.subproblem.presolve import solve_presolved
 

@@ -9,13 +9,13 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.lin_ops.lin_utils import get_id
 
+from lcpg_model.compare.attempt import Attempt, attempt
+from lcpg_model.compare.check import score
+from lcpg_model.compare.isolate import GB, isolate
+from lcpg_model.compare.methods import Method, Methods, parse_methods
 from lcpg_model.errors import ModelError, OptionError
-from lcpg_model.report.attempt import Attempt, attempt
-from lcpg_model.report.check import score
 from lcpg_model.report.comparison import Comparison
 from lcpg_model.report.extras import require
-from lcpg_model.report.isolate import GB, isolate
-from lcpg_model.report.methods import Method, Methods, parse_methods
 from lcpg_model.report.row import Row
 
 GRACE = 2.0  # seconds past the limit in which LCPG may hand back its best point

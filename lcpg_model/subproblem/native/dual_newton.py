@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from lcpg_model.arrays import Array, Matrix, dense, largest, prefers_dense, row_norms, scale_columns
-from lcpg_model.subproblem.box_qp import minimise_on_box
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
-from lcpg_model.subproblem.lagrangian import Lagrangian, Minimum, lagrangian_of
+from lcpg_model.subproblem.native.box_qp import minimise_on_box
+from lcpg_model.subproblem.native.lagrangian import Lagrangian, Minimum, lagrangian_of
 from lcpg_model.subproblem.options import iteration_limit
 
 RIDGES = (1e-12, 1e-7, 1e-2)

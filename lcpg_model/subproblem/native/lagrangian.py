@@ -16,8 +16,8 @@ from lcpg_model.arrays import (
     scale_columns,
     with_entries,
 )
-from lcpg_model.subproblem.box_qp import minimise_on_box, solve_definite, solve_square
 from lcpg_model.subproblem.data import Subproblem
+from lcpg_model.subproblem.native.box_qp import minimise_on_box, solve_definite, solve_square
 
 MOST_NEWTON_STEPS = 30
 

@@ -13,8 +13,8 @@ import scipy.sparse as sp
 
 from lcpg_model.arrays import Array, scale_rows
 from lcpg_model.errors import OptionError
+from lcpg_model.subproblem.conic.scaling import Scaling
 from lcpg_model.subproblem.data import Metric, Request, Solution, Subproblem
-from lcpg_model.subproblem.scaling import Scaling
 
 # The outer method's last steps change the objective by less than these solvers' default tolerances.
 TIGHT_SETTINGS: dict[str, dict[str, Any]] = {

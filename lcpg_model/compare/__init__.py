@@ -1,0 +1,1 @@
+"""Runs other methods on the same problem, and scores them alike."""

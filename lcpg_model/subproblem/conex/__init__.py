@@ -1,0 +1,1 @@
+"""CONEX: constraint extrapolation."""

@@ -1,0 +1,1 @@
+"""Conic solvers, through CVXPY or called with matrices."""

@@ -1,0 +1,1 @@
+"""IPM: a primal-dual interior point method."""

@@ -1,0 +1,1 @@
+"""NATIVE: Newton ascent on the dual."""
