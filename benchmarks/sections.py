@@ -5,11 +5,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks import (
+    engineering_runs,
+    equalities_runs,
     geometry,
+    growth,
     hock_schittkowski_runs,
     qcqp_agreement,
     qcqp_speed,
     qplib_runs,
+    release,
     scale,
     sparse_logistic,
     subproblems,
@@ -28,6 +32,9 @@ SECTIONS = {
     "qcqp": Section("The paper's QCQP", lambda _: qcqp_speed.run()),
     "agreement": Section("Agreement on the QCQP", lambda _: qcqp_agreement.run()),
     "hs": Section("Hock-Schittkowski", lambda _: hock_schittkowski_runs.run()),
+    "engineering": Section("Control, design and power flow", lambda _: engineering_runs.run()),
+    "equalities": Section("Nonlinear equalities", lambda _: equalities_runs.run()),
+    "fresh": Section("Ten held-out models", lambda _: engineering_runs.held_out()),
     "qplib": Section("QPLIB", qplib_runs.run),
     "dccp": Section("The gallery against DCCP", lambda _: geometry.run()),
     "scad": Section("SCAD on breast cancer data", lambda _: sparse_logistic.small()),
@@ -36,4 +43,6 @@ SECTIONS = {
     "subproblems": Section("Subproblem solvers", lambda _: summarise(subproblems.run())),
     "size": Section("Loop-built models and matrix variables", lambda _: scale.large_models()),
     "scale": Section("Sparse QCQPs up to a million variables", lambda _: scale.sparse_qcqp()),
+    "growth": Section("Control and power flow at larger sizes", lambda _: growth.run()),
+    "release": Section(f"Against release {release.COMMIT}", release.run),
 }

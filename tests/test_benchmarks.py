@@ -4,6 +4,7 @@ import json
 import lzma
 from functools import partial
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
@@ -16,7 +17,10 @@ pytest.importorskip("sklearn")
 
 from benchmarks import __main__ as command
 from benchmarks import (
+    engineering_runs,
+    equalities_runs,
     geometry,
+    growth,
     hock_schittkowski,
     hock_schittkowski_runs,
     page,
@@ -25,12 +29,16 @@ from benchmarks import (
     qcqp_speed,
     qplib,
     qplib_runs,
+    race,
+    release,
+    release_versions,
     saved,
     scale,
     sparse_logistic,
     subproblems,
 )
 from benchmarks.figures import Figure, Findings, Skipped, need
+from benchmarks.models import engineering, equalities
 from benchmarks.sections import SECTIONS, Section
 from benchmarks.subproblem_figures import summarise
 from reproductions import qcqp
@@ -234,3 +242,117 @@ def test_subproblem_section_tells_linear_growth_from_quadratic(monkeypatch, expo
     findings = summarise(records)
     assert (findings.figures[-1].value, findings.figures[-1].verdict) == (exponent, verdict)
     assert list(findings.table[0])[:5] == ["rows", "d", "m", "NATIVE ms", "IPM ms"]
+
+
+def attempt(seconds, excess=0.0, status="optimal", violation=0.0):
+    return race.Attempt("method", status, seconds, 1 + excess, excess, violation)
+
+
+def contest(ours, *theirs, name="model"):
+    return race.Race(name, 1.0, ours, list(theirs))
+
+
+FAILURE = attempt(10, status="user_limit")
+
+
+@pytest.mark.parametrize(
+    ("theirs", "seconds", "ending"),
+    [
+        ([attempt(2), attempt(1)], 1, "method"),
+        ([attempt(2), attempt(1, excess=0.1)], 2, "method"),
+        ([attempt(2, excess=0.1), attempt(1, status="infeasible")], 2, "method, worse point"),
+        ([FAILURE, attempt(3, status="infeasible")], 3, "failed: infeasible"),
+    ],
+)
+def test_the_rival_is_ipopts_faster_run_among_its_best(theirs, seconds, ending):
+    result = contest(attempt(1), *theirs)
+    assert (result.rival.seconds, result.rival_ending) == (seconds, ending)
+
+
+def test_the_mean_speed_up_leaves_out_ipopts_failures_and_charges_our_misses():
+    results = [contest(attempt(1), theirs) for theirs in (attempt(8), attempt(0.5), FAILURE)]
+    solved, mean, worst = engineering_runs.summarise(results).figures
+    assert (solved.value, solved.peers) == (3, {"IPOPT": 2})
+    assert (mean.value, worst.value) == pytest.approx((2, 2))
+    assert {solved.verdict, mean.verdict, worst.verdict} == {"met"}
+    for miss in attempt(0.1, 2e-4), attempt(0.1, violation=1e-3), attempt(0.1, np.nan), FAILURE:
+        figures = engineering_runs.summarise([*results, contest(miss, attempt(1))]).figures
+        assert {figure.verdict for figure in figures} == {"MISSED"}
+
+
+@pytest.mark.parametrize(
+    ("name", "ours", "theirs", "met", "in_time"),
+    [
+        ("nearest_rotation_30", attempt(0.9), [attempt(0.01)], "listed", True),
+        ("nearest_rotation_30", attempt(5), [attempt(2)], "listed", True),
+        ("nearest_rotation_30", attempt(5), [FAILURE], "listed", False),
+        ("nearest_rotation_30", attempt(0.1, 0.4), [attempt(1, 0.4)], "neither", False),
+        ("small_single_pool", attempt(0.1, 0.4), [attempt(1, 0.4)], "IPOPT's", True),
+        (
+            "small_single_pool",
+            attempt(1, 0.4),
+            [attempt(1, 0.4), attempt(2, 0.2)],
+            "neither",
+            False,
+        ),
+        ("small_single_pool", attempt(0.1, 0.4, violation=1), [attempt(1, 0.4)], "neither", False),
+    ],
+)
+def test_equality_models_are_held_to_a_value_and_an_allowance(name, ours, theirs, met, in_time):
+    findings = equalities_runs.summarise([contest(ours, *theirs, name=name)])
+    assert findings.table[0]["met"] == met
+    assert [figure.value for figure in findings.figures] == [met != "neither", in_time]
+
+
+def test_an_answer_is_scored_in_the_models_own_sense_and_scale():
+    x = cp.Variable(2, bounds=[0, 1000])
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [x[0] == 100, x[1] <= 0.5])
+    scored = race.lcpg(problem, listed=201.0)
+    assert scored.excess == pytest.approx(0.5, abs=1e-4) and scored.ending == "worse point"
+    x.value = [80, 0.6]
+    assert race.scaled_violation(problem) == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize("links", [3, 20])
+def test_the_linked_chains_value_is_that_of_its_convex_form(links):
+    problem, value = engineering.linked_chain(links, equalities=False)
+    assert problem.solve(solver="CLARABEL") == pytest.approx(value, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", engineering.MODELS | equalities.MODELS)
+def test_each_model_builds_with_a_value(name):
+    problem, value = (engineering.MODELS | equalities.MODELS)[name]()
+    assert problem.variables() and np.isfinite(value)
+
+
+def test_growth_is_measured_only_between_converged_runs():
+    small, big = growth.Cost(attempt(1), 0.25, 0.125), growth.Cost(attempt(30), 0.5, 1.0)
+    figures = growth.growth("model", small, big)
+    assert [(f.value, f.verdict) for f in figures] == [(30, "MISSED"), (2, "met"), (8, "")]
+    figures = growth.growth("model", small, growth.Cost(FAILURE, 0.5, 1.0))
+    assert [f.verdict for f in figures] == ["MISSED", "MISSED", ""]
+
+
+def reply(objective, seconds=1.0, violation=0.0):
+    scores = {"objective": objective, "seconds": seconds, "violation": violation}
+    return {"name": "HS", "status": "optimal", **scores}
+
+
+@pytest.mark.parametrize(
+    ("today", "verdicts"),
+    [
+        (reply(-2.0, seconds=1.2), ["met", "", "met"]),
+        (reply(-1.99, seconds=1.3), ["MISSED", "", "MISSED"]),
+        (reply(-3.0, violation=0.1), ["MISSED", "", "met"]),
+    ],
+)
+def test_today_is_held_to_the_releases_objective_and_time(today, verdicts):
+    assert [f.verdict for f in release.compare("case", [today], [reply(-2.0)])] == verdicts
+    collection = release.compare_collection([today], [reply(-2.0)])
+    assert [f.verdict for f in collection.figures] == verdicts
+    assert len(collection.table) == (verdicts[0] == "MISSED")
+
+
+def test_a_missing_release_skips_its_section():
+    with pytest.raises(Skipped, match="commit 0000000"), release_versions.versions("0000000"):
+        pass

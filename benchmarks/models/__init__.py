@@ -1,0 +1,1 @@
+"""Nonlinear programs as users write them, each with a value to match or beat."""
