@@ -96,7 +96,7 @@ def guarantee(source: Compiled, outcome: Outcome, options: Options) -> str:
     iterate = outcome.iterate
     if iterate is None or not iterate.feasible:
         return "None: no feasible point was reached."
-    if iterate.penalised:
+    if not iterate.is_monotone:
         text = (
             "Exact penalty: constraints without interior hold to tolerance at the end, and the "
             "objective may rise on the way; the other nonlinear inequalities hold at every iterate "
@@ -110,7 +110,7 @@ def guarantee(source: Compiled, outcome: Outcome, options: Options) -> str:
             " A kink lies inside a smooth function, so stationarity is for one choice of "
             "subgradients, and a descent direction may remain."
         )
-    if error := source.smoothing_error(iterate.multipliers):
+    if error := source.smoothing_error(iterate.duals):
         text += (
             f" Type-III certificate: the residuals are for nu-subgradients with nu = {error:.1e}, "
             "and the unsmoothed constraints hold."

@@ -12,7 +12,7 @@ from lcpg_model.errors import OptionError, suggestion
 
 _CHOICES = {
     "algorithm": ["lcpg", "lcspg", "lcsvrg"],
-    "step": ["adaptive", "fixed"],
+    "step": ["adaptive", "fixed", "newton"],
     "levels": ["geometric", "harmonic"],
     "output": ["last", "random"],
 }
@@ -58,6 +58,11 @@ class Options:
     def is_stochastic(self) -> bool:
         return self.algorithm != "lcpg"
 
+    @property
+    def adapts(self) -> bool:
+        """Whether the steps may use exact curvature. The paper's settings never do."""
+        return self.step != "fixed" and self.levels == "geometric" and self.solver != "CONEX"
+
 
 def parse_options(given: dict[str, Any]) -> Options:
     """None stands for an option's default."""
@@ -71,6 +76,11 @@ def parse_options(given: dict[str, Any]) -> Options:
         raise OptionError("batch_size needs algorithm='lcspg' or 'lcsvrg'.")
     if options.strong_convexity and (options.step, options.levels) != ("fixed", "geometric"):
         raise OptionError("strong_convexity sets the rate of levels='geometric' with step='fixed'.")
+    if options.step == "newton" and (options.is_stochastic or not options.adapts):
+        raise OptionError(
+            "step='newton' needs exact curvature, which rules out the stochastic algorithms, "
+            "levels='harmonic' and solver='CONEX'. Drop that option, or step."
+        )
     if options.executor is not None and options.callback is not None:
         raise OptionError(
             "A callback cannot watch starts that run on an executor. Drop one of them."

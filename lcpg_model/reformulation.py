@@ -7,8 +7,9 @@ import numpy as np
 
 from lcpg_model.compiler.compiled import compiled
 from lcpg_model.errors import ModelError
-from lcpg_model.method.goal import Goal, has_no_interior, is_strictly_inside
-from lcpg_model.method.step import Stepper
+from lcpg_model.method.steps.choice import StepKind
+from lcpg_model.method.steps.proximal.merit import Merit, has_no_interior, is_strictly_inside
+from lcpg_model.method.steps.proximal.step import ProximalStep
 from lcpg_model.options import parse_options
 from lcpg_model.report.explain import explain, size_summary
 from lcpg_model.session import Session
@@ -53,13 +54,13 @@ class Reformulation:
                 raise ModelError("The bounds, affine rows and cones leave no point to start from.")
             point, slopes = admitted
             soft = has_no_interior(model) | (model.is_strict & ~is_strictly_inside(point, slopes))
-            goal = Goal(model, point, soft, context.gap_left)
-            stepper = Stepper(context, goal)
-            stepper.restart(point, slopes)
-            form = ConicForm(stepper.subproblem(0, point, slopes))
+            merit = Merit(context.model, point, soft, context.gap_left)
+            is_exact = session.chooser.first.kind is StepKind.EXACT_METRIC
+            step = ProximalStep(context, merit, context.estimator, is_exact)
+            form = ConicForm(step.subproblem(0, point, slopes))
         tied = session.compiled.cones.variables if session.compiled.cones else []
         rest = [v for v in layout.variables if not any(v is other for other in tied)]
-        objective = cp.Minimize(point.base + form.problem.objective.expr)
+        objective = cp.Minimize(model.constant + point.base + form.problem.objective.expr)
         return cp.Problem(objective, form.constraints + layout.ties(rest, point.x + form.step))
 
 

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -17,10 +18,12 @@ from lcpg_model.compiler.naming import describe
 from lcpg_model.errors import ModelError, OptionError
 from lcpg_model.method import starts
 from lcpg_model.method.context import Context
-from lcpg_model.method.entry import Entry, UndefinedStart
+from lcpg_model.method.descents import Descents, Start
 from lcpg_model.method.estimators import Estimator, Stochastic, sampled_terms
+from lcpg_model.method.feasibility import PhaseOne, UndefinedStart
 from lcpg_model.method.journal import Ending, Iterate, Journal
 from lcpg_model.method.run import Run
+from lcpg_model.method.steps.choice import Choice, Chooser, StepKind
 from lcpg_model.options import Options
 from lcpg_model.oracles.kept import has_runs
 from lcpg_model.oracles.model import Model, Point, Slopes
@@ -77,27 +80,31 @@ class Session:
             return np.nan_to_num(self._given)
         return np.where(drawn, starts.sampled(rng, self.model, given, self._ranges), given)
 
+    @cached_property
+    def chooser(self) -> Chooser:
+        return Chooser(self.model, self.options)
+
     def context(self, index: int, on_iterate: Callable[[Iterate, Record], Any]) -> Context:
         options, rng = self.options, np.random.default_rng([self.options.seed, index])
-        stochastic = options.is_stochastic
-        estimator = Stochastic(self.model, options, rng) if stochastic else Estimator(self.model)
+        model = self.model.for_run()
+        estimator = Stochastic(model, options, rng) if options.is_stochastic else Estimator(model)
         sense, own_rng = self.compiled.sense, rng.spawn(1)[0]
         journal = Journal(options, self.started, on_iterate, estimator.passes, sense, own_rng)
         solver = make_solver(options.solver, dict(options.solver_opts), self.needs)
-        return Context(options, solver, journal, rng, estimator, self.constants)
+        return Context(model, options, solver, journal, rng, estimator, self.constants)
 
     def admit(self, context: Context) -> tuple[Point, Slopes] | None:
         """The first start, moved to where the model is defined."""
-        with self._running(context) as entry:
-            return entry.admit(self.start(0, context.rng))
+        with self._running(context) as phase_one:
+            return phase_one.admit(self.start(0, context.rng))
 
     @contextmanager
-    def _running(self, context: Context) -> Iterator[Entry]:
+    def _running(self, context: Context) -> Iterator[PhaseOne]:
         source = self.compiled
         blas = nullcontext() if _leaves_blas_alone(self.model) else SingleThreadedBlas()
         with np.errstate(all="ignore"), values_preserved(source.layout.variables), blas:
             try:
-                yield Entry(context, self.model, source.domain_model if source.domains else None)
+                yield PhaseOne(context, source.domain_model if source.domains else None)
             except UndefinedStart as undefined:
                 raise ModelError(
                     f"{source.undefined_at(undefined.x)} is not finite, or has no finite slope, at "
@@ -105,22 +112,39 @@ class Session:
                     "inside its domain."
                 ) from None
 
-    def run(self, index: int, on_iterate: Callable[[Iterate, Record], Any]) -> Outcome:
-        model = self.model
-        model.evaluations = model.gradients = 0
+    def run(
+        self,
+        index: int,
+        on_iterate: Callable[[Iterate, Record], Any],
+        on_choice: Callable[[Choice], None] = lambda choice: None,
+    ) -> Outcome:
         context = self.context(index, on_iterate)
-        with self._running(context) as entry:
+        with self._running(context) as phase_one:
             start = self.start(index, context.rng)
+            if self.chooser.first.kind is StepKind.NEWTON and index == 0:
+                start = self._interior_start(start)
+            duals, is_known = self.compiled.last_duals(start), self.compiled.is_last_solution(start)
             try:
-                ending, iterate = Run(entry)(start, self.compiled.is_last_solution(start))
+                run = Run(Descents(phase_one, self.chooser, on_choice))
+                ending, iterate = run(Start(start, duals), is_known)
             finally:
                 context.estimator.reset()  # the user's atom must not be left on a batch
-                model.rescale(None)
-        journal = context.journal
-        work = np.array([model.evaluations, model.gradients, context.subproblems])
+        journal, calls = context.journal, context.model.calls
+        work = np.array(
+            [calls.evaluations, calls.gradients, calls.subproblems + calls.factorisations]
+        )
         is_drawn = journal.drawn is not None and journal.drawn is not iterate
         iterate = journal.drawn if is_drawn else iterate
-        return Outcome(ending, iterate, journal.history, name_of(context.solver), work, is_drawn)
+        solver = "NEWTON" if calls.factorisations > calls.subproblems else name_of(context.solver)
+        return Outcome(ending, iterate, journal.history, solver, work, is_drawn)
+
+    def _interior_start(self, x: Array) -> Array:
+        """Variables without a value begin well inside their bounds, where a barrier wants them."""
+        lower, upper = self.model.box
+        x = np.clip(x, lower, upper)
+        room = np.minimum(np.maximum(np.abs(x), 1.0), (upper - lower) / 2)
+        is_unset = np.isnan(self._given) & np.isnan(self._ranges[0])
+        return np.where(is_unset, np.clip(x, lower + room, upper - room), x)
 
 
 def _leaves_blas_alone(model: Model) -> bool:

@@ -74,7 +74,9 @@ def _local_runs(session: Session) -> list[Outcome]:
 
     for index in range(options.best_of):
         try:
-            outcomes.append(session.run(index, on_iterate))
+            outcomes.append(
+                session.run(index, on_iterate, print if options.verbose else lambda choice: None)
+            )
         except KeyboardInterrupt:
             if not outcomes:
                 raise
@@ -140,7 +142,7 @@ def _result(session: Session, best: Outcome, work: Any, compile_time: float) -> 
         kkt = KKT(iterate.stationarity, iterate.complementarity, iterate.violation)
         if status in cp.settings.SOLUTION_PRESENT:
             value = iterate.objective
-            if source.smoothing_error(np.zeros_like(iterate.multipliers)):
+            if source.smoothing_error(None):
                 value = source.sense * source.objective_at(iterate.x)
         elif best.ending is Ending.UNBOUNDED:
             value = -np.inf
@@ -169,11 +171,12 @@ def _store(problem: cp.Problem, session: Session, best: Outcome, result: Result)
     for variable in source.layout.variables:
         values[variable.id] = None if iterate is None else source.layout.value(variable, iterate.x)
         variable.save_value(values[variable.id])
-    if iterate and iterate.feasible and np.isfinite(result.value + iterate.stationarity):
-        source.store_duals(iterate.multipliers, iterate.bound_multipliers, iterate.cone_duals)
+    duals = iterate.duals if iterate and iterate.feasible else None
+    if iterate and duals is not None and np.isfinite(result.value + iterate.stationarity):
+        source.store_duals(duals, iterate.cone_duals)
     else:
         for constraint in problem.constraints:
             for dual in constraint.dual_variables:
                 dual.save_value(None)
-    source.remember_solution(iterate.x if iterate and result.status == cp.OPTIMAL else None)
+    source.remember_solution(iterate.x if iterate and result.status == cp.OPTIMAL else None, duals)
     cvxpy_internals.store_outcome(problem, result, values)

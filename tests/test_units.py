@@ -8,6 +8,7 @@ from scipy.optimize import least_squares
 
 import lcpg_model as lm
 from lcpg_model.compiler.compiled import compiled
+from lcpg_model.oracles.rewritten import Rescaled
 from tests.checks import maximise, minimise, random_qcqp, scalars, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore:::cvxpy")
@@ -103,13 +104,11 @@ def test_a_model_in_other_units_is_the_same_function():
     ).model
     rng = np.random.default_rng(0)
     units, at = np.exp2(rng.integers(-20, 20, x.size)), rng.normal(size=x.size)
-    point, upper = model.evaluate(at), model.box[1]
-    slopes = model.linearize(point)
-    model.rescale(units)
-    scaled = model.evaluate(at / units)
-    scaled_slopes = model.linearize(scaled)
+    point, other = model.evaluate(at), Rescaled(model, units)
+    slopes, scaled = model.linearize(point), other.evaluate(at / units)
+    scaled_slopes = other.linearize(scaled)
     assert scaled.objective == point.objective and np.array_equal(scaled.rows, point.rows)
-    assert np.array_equal(model.box[1] * units, upper)
+    assert np.array_equal(other.box[1] * units, model.box[1])
     for name in ("gradient", "jacobian", "l1"):
         assert np.array_equal(getattr(scaled_slopes, name), getattr(slopes, name) * units)
 

@@ -125,8 +125,12 @@ class Compiled:
     def _state(self, x: Array) -> list[Any]:
         return [x, *(copy.copy(value_of(parameter)) for parameter in self.survey.parameters)]
 
-    def remember_solution(self, x: Array | None) -> None:
-        self._solved = [] if x is None else self._state(x)
+    def remember_solution(self, x: Array | None, duals: Array | None) -> None:
+        self._solved, self._duals = [] if x is None else self._state(x), duals
+
+    def last_duals(self, x: Array) -> Array | None:
+        """Those of the last solve, if it ended at `x`."""
+        return self._duals if self._solved and np.array_equal(self._solved[0], x) else None
 
     def is_last_solution(self, x: Array) -> bool:
         """Whether the last solve ended at `x`, with the same Parameters."""
@@ -144,13 +148,12 @@ class Compiled:
         readers: list[Any] = [*self.graph.loaded, *self._row_losses]
         for reader in readers:
             reader.load()
-        self.attribute_bounds = self.layout.bounds()
-        self.model.load(*self.attribute_bounds)
+        self.model.load(*self.layout.bounds())
 
     def domain_model(self, x: Array) -> Model:
         """The affine rows, and as strict rows every domain that can be evaluated at `x`."""
         domains = -concatenate(self.domains)
-        tape, x = Tape(self.graph, domains), self.model.in_user_units(x)
+        tape = Tape(self.graph, domains)
         domains = domains.take(np.flatnonzero(np.isfinite(tape.outputs(tape.run(x).values))))
         rows, kinds = self.model.all_rows, self.model.all_kinds
         affine = np.flatnonzero(
@@ -164,8 +167,7 @@ class Compiled:
             np.append(kinds[affine], np.full(domains.size, Kind.DOMAIN)),
             self.cones,
         )
-        lower, upper = map(self.model.in_user_units, self.model.box)
-        model.load(lower, upper, self.model.units)
+        model.load(*self.model.box)
         return model
 
     def undefined_at(self, x: Array) -> str:
@@ -186,19 +188,15 @@ class Compiled:
             self.layout.assign(x, self.layout.variables)
             return float(self.objective.value)
 
-    def smoothing_error(self, multipliers: Array) -> float:
+    def smoothing_error(self, duals: Array | None) -> float:
         """The nu that makes the smoothed Lagrangian's gradient a nu-subgradient of the true one."""
-        outputs = self.model.outputs
+        outputs, model = self.model.outputs, self.model
         errors = np.abs(outputs.weights) * self.graph.per_entry(outputs, "op.accuracy")
-        return float(np.append(1.0, np.abs(multipliers))[outputs.rows] @ errors)
+        prices = np.zeros(model.row_ids.size) if duals is None else np.abs(duals[model.row_ids])
+        return float(np.append(1.0, prices)[outputs.rows] @ errors)
 
-    def store_duals(self, multipliers: Array, bound_multipliers: Array, cones: list[Any]) -> None:
+    def store_duals(self, by_row: Array, cones: list[Any]) -> None:
         """Set each constraint's dual, with CVXPY's signs. The variables must hold the point."""
-        by_row = np.zeros(self.model.all_kinds.size)
-        by_row[self.model.row_ids] = multipliers
-        for side, sign in ((self.model.lower, -1), (self.model.upper, 1)):
-            own = (side.row >= 0) & (sign * bound_multipliers > 0)
-            by_row[side.row[own]] += bound_multipliers[own] / side.slope[own]
         start, cone_duals = 0, iter(cones)
         for constraint, blocks in zip(self.constraints, self.rows):
             if blocks is None:

@@ -1,15 +1,27 @@
-"""Feasibility and KKT residuals at an iterate, from the model's own values and slopes."""
+"""The KKT residuals of a point, from the model's own derivatives. docs/results.md defines them."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from lcpg_model.arrays import Array, combine_rows, largest
+from lcpg_model.method.steps.contract import Proposal
 from lcpg_model.oracles.model import Model, Point, Slopes
 from lcpg_model.subproblem.data import Solution, Subproblem
 
 # The relative violation allowed in constraints that cannot hold exactly.
 FEASIBILITY = 1e-7
+# An objective that has fallen to this share of its size at the start is taken to be heading for 0.
+VANISHED = 1e-8
+# Nor is it resolved past what this relative change of the point does to it: rounding over tol.
+RESOLVED = 1e-9
+# Multipliers that cancel each other can be of any size, so the terms of an entry of the
+# Lagrangian's gradient count for at most this many times the objective's slope.
+MOST_FORCE = 10
+# A row with a constant term may be off by this share of its slope, as a step's rounding leaves it.
+STEP_ROUNDING = 1e-6
+# A point that has moved far is rounded as a whole, by this share of what a row's terms would be.
+SHARED_ROUNDING = 1e-4
 
 
 class RowScales:
@@ -22,71 +34,114 @@ class RowScales:
     def relative(self, amounts: Array, slopes: Slopes, x: Array | None = None) -> Array:
         """With `x`, for a point that may be far larger than the one the slopes are from."""
         self._steepest = np.maximum(self._steepest, slopes.row_norms)
-        # Where all of a row's terms vanish, its slope stands in. A constant term never vanishes,
-        # and then only the rounding of a step is allowed for.
-        moves = np.where(self._has_constant, 1e-6 * min(slopes.point_size, 1.0), 1.0)
+        # Where all of a row's terms vanish, its steepest slope so far stands in.
+        moves = np.where(self._has_constant, STEP_ROUNDING * min(slopes.point_size, 1.0), 1.0)
         scales = np.maximum(slopes.magnitudes[1:], np.minimum(self._steepest, 1.0) * moves)
         if x is not None:
-            scales = np.maximum(scales, 1e-4 * slopes.row_norms * largest(x))
-        return np.abs(amounts) / np.maximum(scales, 1e-300)
+            scales = np.maximum(scales, SHARED_ROUNDING * slopes.row_norms * largest(x))
+        return np.abs(amounts) / np.maximum(scales, np.finfo(float).tiny)
 
 
 @dataclass
-class Residuals:
-    """Each entry is weighted by max(1, |x|), so a slope that fades as x grows does not pass."""
-
-    unbalanced: Array  # the least entry of the Lagrangian's subdifferential
-    forces: Array  # the sum of the sizes of the terms in it
-    usual: float  # stands in for an entry's forces where they vanish
-    gap: float  # the sum of multiplier times slack
-    work: float  # what a gap is measured against
+class Certificate:
+    stationarity: float
+    complementarity: float
+    multipliers: Array
     bound_multipliers: Array
+    residual: Array  # the least element of the Lagrangian's subdifferential
+    scales: Array  # what each of its entries is measured against
+    curvatures: Array
+    size: float  # of the objective
+    gap: float
+    first_size: float  # the one that it began with, or what a unit move changes if that is less
+    # A gain below this is not worth a step. Unlike `size`, no shift of the origin can inflate it.
+    negligible: float
 
-    def stationarity(self, unit: Array | float) -> float:
-        return largest(self.unbalanced / np.maximum(self.forces, np.maximum(unit, self.usual)))
-
-    def complementarity(self, unit: float) -> float:
-        return self.gap / max(unit, self.work)
+    @property
+    def error(self) -> float:
+        return max(self.stationarity, self.complementarity)
 
 
-def _middle(values: Array) -> float:
+class Certifier:
+    def __init__(self, model: Model, tol: float) -> None:
+        self._model, self._tol = model, tol
+        self._curvatures = np.zeros(model.size)
+        self.measured_at: Point | None = None
+
+    def measure_curvature(self, point: Point, slopes: Slopes, multipliers: Array) -> None:
+        """Each entry's, from one product with the Hessian. Other points reuse it as an estimate."""
+        (lower, upper), x = self._model.box, point.x
+        lengths = np.minimum(np.maximum(np.abs(x), 1.0), upper - lower)
+        move = lengths * np.random.default_rng(0).uniform(0.5, 1.5, x.size)
+        move[np.random.default_rng(1).random(x.size) < 0.5] *= -1
+        move = np.where(
+            x + move <= lower, np.abs(move), np.where(x + move >= upper, -np.abs(move), move)
+        )
+        most = MOST_FORCE * slopes.objective_norm / np.maximum(slopes.row_norms, 1e-300)
+        turn = self._model.hessian_products(point, 1.0, np.clip(multipliers, -most, most)) @ move
+        self._curvatures, self.measured_at = np.nan_to_num(np.abs(turn / move), posinf=0.0), point
+
+    def __call__(
+        self, point: Point, slopes: Slopes, proposal: Proposal, first_size: float
+    ) -> Certificate:
+        """`first_size` is that of the objective where the run began."""
+        if not (self._model.objective.sources or self._model.is_term.any()):
+            proposal = Proposal(0 * proposal.multipliers, 0.0, 0.0)  # any feasible point will do
+        model, x, multipliers, tol = self._model, point.x, proposal.multipliers, self._tol
+        prices, slope, lengths = (
+            np.abs(multipliers),
+            slopes.objective_norm,
+            np.maximum(np.abs(x), 1.0),
+        )
+        gradient = slopes.gradient + combine_rows(multipliers, slopes.jacobian)
+        forces = np.abs(slopes.gradient) + combine_rows(prices, slopes.absolute_jacobian)
+        if (l1 := slopes.l1_weights(multipliers)) is not None:
+            forces += l1
+        forces = np.minimum(forces, MOST_FORCE * slope)
+
+        unit_move = slope + float(self._curvatures.sum())
+        floor = VANISHED * min(first_size, max(unit_move, 1.0))
+        rounding = max(float(self._curvatures @ (RESOLVED * x) ** 2), np.finfo(float).tiny ** 0.5)
+        own = min(abs(point.objective), abs(point.objective + model.constant))
+        size = max(
+            abs(point.objective), min(slope, float(prices @ slopes.magnitudes[1:])), floor, rounding
+        )
+        scales = np.maximum(forces, np.sqrt(size * self._curvatures))
+        scales = np.maximum(scales, max(size, _median(forces * lengths)) / lengths)
+
+        # A term's multiplier is a subgradient of its abs or hinge, and this is its error.
+        gaps = np.where(model.is_term, model.excess(point.rows), 0.0) - multipliers * point.rows
+        if proposal.solved:
+            residual, gap, bound_multipliers = _by_subproblem(*proposal.solved, gradient)
+        else:
+            # A kink or a bound counts as reached where that makes the smaller error.
+            near = np.minimum(size / scales, np.sqrt(tol) * lengths)
+            residual, gap, bound_multipliers = _separable(model, x, gradient, l1, near)
+        gap += float(np.abs(gaps).sum())
+        return Certificate(
+            largest(residual / scales),
+            gap / size,
+            multipliers,
+            bound_multipliers,
+            residual,
+            scales,
+            self._curvatures,
+            size,
+            gap,
+            floor / VANISHED,
+            tol * max(min(own, unit_move), floor, tol * rounding),
+        )
+
+
+def _median(values: Array) -> float:
     middle = (values.size - 1) // 2
     return float(np.partition(values, middle)[middle]) if values.size else 0.0
-
-
-def residuals(
-    model: Model, point: Point, slopes: Slopes, problem: Subproblem, solution: Solution, tol: float
-) -> Residuals:
-    """At the subproblem's center, with its multipliers."""
-    x, multipliers = point.x, solution.multipliers
-    sizes = np.maximum(np.abs(x), 1.0)
-    gradient = problem.gradient + combine_rows(multipliers, problem.jacobian)
-    l1 = problem.l1_weights(multipliers)
-    forces = np.abs(problem.gradient) + combine_rows(np.abs(multipliers), slopes.absolute_jacobian)
-    forces += 0.0 if l1 is None else l1
-    # Multipliers that cancel each other can be of any size, and must not excuse a residual.
-    forces = np.minimum(forces, 10 * slopes.objective_norm)
-    # A term's multiplier is a subgradient of its abs or hinge, and this is its error.
-    gaps = np.where(model.is_term, model.excess(point.rows), 0.0) - multipliers * point.rows
-    gap = float(np.abs(gaps).sum())
-    if problem.kept or problem.cones:
-        unbalanced, error = _by_subproblem(problem, solution, gradient)
-        bound_multipliers = solution.bound_multipliers
-        assert bound_multipliers is not None
-    else:
-        unbalanced, error, bound_multipliers = _separable(model, x, gradient, l1, tol * sizes)
-    exerted = np.inf if problem.kept else float(forces @ np.abs(x))
-    # A variable far smaller than 1 has huge forces, which must not excuse another's residual.
-    usual, work = min(_middle(forces * sizes), exerted), min(abs(point.objective), exerted)
-    return Residuals(
-        unbalanced * sizes, forces * sizes, usual, gap + error, work, bound_multipliers
-    )
 
 
 def _separable(
     model: Model, x: Array, gradient: Array, l1: Array | None, near: Array
 ) -> tuple[Array, float, Array]:
-    """A kink or bound that is near counts as reached, and its distance adds to the gap."""
+    """The residual, the gap that near kinks and bounds leave, and the bounds' multipliers."""
     gap = 0.0
     if l1 is not None:
         slope = np.where(np.abs(x) <= near, np.clip(-gradient, -l1, l1), l1 * np.sign(x))
@@ -97,14 +152,18 @@ def _separable(
     return np.where(held, 0.0, gradient), gap, np.where(held, -gradient, 0.0)
 
 
-def _by_subproblem(problem: Subproblem, solution: Solution, gradient: Array) -> tuple[Array, float]:
+def _by_subproblem(
+    problem: Subproblem, solution: Solution, gradient: Array
+) -> tuple[Array, float, Array]:
     """The subproblem's optimality gives a subgradient of its kept terms and cones at the step.
 
     That is an epsilon-subgradient at the center, and epsilon adds to the gap.
     """
     step, multipliers = solution.step, solution.multipliers
+    assert solution.bound_multipliers is not None
     pull = problem.metric @ step + problem.row_curvature(multipliers) * step
     smooth_rows = problem.jacobian @ step + problem.curvature * problem.squared_lengths(step) / 2
     kept_rows = problem.rows(step) - problem.values - smooth_rows
     kept_change = problem.objective(step) - problem.gradient @ step + multipliers @ kept_rows
-    return pull, abs(float(kept_change + (gradient + pull) @ step))
+    gap = abs(float(kept_change + (gradient + pull) @ step)) if solution.converged else np.inf
+    return -pull, gap, solution.bound_multipliers

@@ -24,6 +24,7 @@ class Ending(Enum):
     TIME_LIMIT = auto()
     CALLBACK = auto()
     INTERRUPTED = auto()
+    OUTPACED = auto()  # other steps would be quicker
     REACHED = auto()  # a feasibility phase's goal
 
 
@@ -46,12 +47,12 @@ class Iterate:
     slack: float
     feasible: bool
     inside: bool  # every inequality with an interior holds exactly
-    multipliers: Array
-    bound_multipliers: Array
+    duals: Array | None = None  # of the model's rows, those that became bounds included
     cone_duals: list[Any] = field(default_factory=list)
+    dual_norm: float = 0.0
     stationarity: float = np.inf
     complementarity: float = np.inf
-    penalised: bool = False  # some constraints are met by a penalty
+    is_monotone: bool = True  # no constraint is met only in the limit
 
     @property
     def rank(self) -> tuple[bool, float]:
@@ -82,28 +83,39 @@ class Journal:
         self._sampled_steps = self._drawn_weight = 0
         self.history: list[Record] = []
         self.steps = 0
+        self.first_size = 0.0  # the first objective that is not 0, without its constant
         self.best: Iterate | None = None
         self.last: Iterate | None = None
         self.drawn: Iterate | None = None  # iterate k with probability proportional to k + 1
         self.to_beat: float | None = None
         self.give_up_at = np.inf  # the step by which a search must have beaten it
-        self._was_feasible = False
+        self.was_feasible = self._was_inside = False
 
     @property
     def ceiling(self) -> float:
         """The objective that later iterates may not exceed."""
         last = self.last
         binding = self._descends and self.to_beat is None
-        return (
-            last.objective if binding and last and last.feasible and not last.penalised else np.inf
-        )
+        return last.objective if binding and last and last.feasible and last.is_monotone else np.inf
+
+    @property
+    def standing(self) -> Iterate | None:
+        """The best feasible point, unless a search is out to beat it."""
+        return self.best if self.best and self.best.feasible and self.to_beat is None else None
+
+    def note_size(self, objective: float) -> None:
+        self.first_size = self.first_size or abs(objective)
+
+    @property
+    def is_at_limit(self) -> bool:
+        return self.steps >= self.max_iter
 
     def check_time(self) -> None:
         if time.time() - self.started > self.time_limit:
             raise Stop(Ending.TIME_LIMIT)
 
     def count_step(self, is_sampled: bool) -> None:
-        if self.steps >= self.max_iter:
+        if self.is_at_limit:
             raise Stop(Ending.MAX_ITER)
         if self.to_beat is not None and self.steps >= self.give_up_at:
             raise Fruitless
@@ -129,14 +141,15 @@ class Journal:
             feasible=iterate.feasible,
             violation=iterate.violation,
             slack=iterate.slack,
-            dual_norm=float(np.linalg.norm(iterate.multipliers)),
+            dual_norm=iterate.dual_norm,
             stationarity=iterate.stationarity,
             step=float(np.linalg.norm(iterate.x - self.last.x)) if self.last else 0.0,
             passes=self._passes(),
         )
         self.history.append(record)
         self.last, self._sampled_steps = iterate, 0
-        self._was_feasible |= iterate.feasible
+        self.was_feasible |= iterate.feasible
+        self._was_inside |= iterate.inside
         if self._rng and iterate.feasible:
             self._drawn_weight += record.iteration + 1
             if self._rng.random() * self._drawn_weight < record.iteration + 1:
@@ -144,11 +157,13 @@ class Journal:
         if self._on_iterate(iterate, record) and not final:
             raise Stop(Ending.CALLBACK)
 
+    def admits(self, iterate: Iterate) -> bool:
+        """Whether a run may end at this feasible point, after what it has reported."""
+        return not iterate.is_monotone or iterate.objective <= self.ceiling
+
     def _keeps_promise(self, iterate: Iterate) -> bool:
         if self.to_beat is not None:
             return iterate.feasible and iterate.objective < self.to_beat
-        if not self._was_feasible:
-            return True
-        if iterate.penalised:
-            return iterate.inside
-        return iterate.feasible and iterate.objective <= self.ceiling
+        if not iterate.is_monotone:
+            return iterate.inside or not self._was_inside
+        return not self.was_feasible or (iterate.feasible and self.admits(iterate))

@@ -64,7 +64,7 @@ def projected(context: Context, model: Model, x: Array) -> Array | None:
                 np.full(rows.size, np.inf),
                 cones=model.cones,
             )
-            context.subproblems += 1
+            model.calls.subproblems += 1
             request = Request(np.zeros(rows.size), step_size=max(1.0, largest(point)))
             solution = solve_screened(context.solver, problem, request, row_norms(matrix))
             if solution is None:

@@ -34,6 +34,11 @@ class Part(NamedTuple):
 
     @staticmethod
     def pulled(rows: Array, adjoint: Matrix, block: Block) -> "Part":
+        shape = adjoint.shape[0], block.shape[1]
+        # A scalar that many rows read has a dense adjoint, but reaches few variables.
+        reaches_few = not prefers_dense(shape[0] * block.triplets[0].size, shape)
+        if reaches_few and not (sp.issparse(adjoint) or block.is_identity):
+            return Part(rows, sp.csr_array(adjoint) @ block.sparse)
         if (
             block.is_identity
             or not sp.issparse(adjoint)

@@ -16,7 +16,7 @@ JOINED_WIDTH = 256
 
 class Block:
     def __init__(self, rows: Array, columns: Array, weights: Array, shape: tuple[int, int]) -> None:
-        self._triplets, self.shape = (rows, columns, weights), shape
+        self.triplets, self.shape = (rows, columns, weights), shape
         diagonal = (
             shape[0] == shape[1] == rows.size
             and np.array_equal(rows, columns)
@@ -27,30 +27,30 @@ class Block:
 
     @staticmethod
     def side_by_side(blocks: list["Block"]) -> "Block":
-        rows, columns, weights = map(np.concatenate, zip(*(block._triplets for block in blocks)))
+        rows, columns, weights = map(np.concatenate, zip(*(block.triplets for block in blocks)))
         starts = np.cumsum([0] + [block.shape[1] for block in blocks])
-        columns += starts[:-1].repeat([block._triplets[0].size for block in blocks])
+        columns += starts[:-1].repeat([block.triplets[0].size for block in blocks])
         order, shape = rows.argsort(kind="stable"), (blocks[0].shape[0], int(starts[-1]))
         return Block(rows[order], columns[order], weights[order], shape)
 
     @property
     def is_worth_joining(self) -> bool:
         is_long_diagonal = self._diagonal is not None and self.shape[1] > JOINED_WIDTH
-        return not is_long_diagonal and self.shape[1] <= max(JOINED_WIDTH, self._triplets[0].size)
+        return not is_long_diagonal and self.shape[1] <= max(JOINED_WIDTH, self.triplets[0].size)
 
     @cached_property
     def longest_row(self) -> int:
-        return int(np.bincount(self._triplets[0]).max(initial=0))
+        return int(np.bincount(self.triplets[0]).max(initial=0))
 
     @cached_property
     def sparse(self) -> Matrix:
-        rows, columns, weights = self._triplets
+        rows, columns, weights = self.triplets
         starts = rows.searchsorted(np.arange(self.shape[0] + 1))
         return sp.csr_array((weights, columns, starts), shape=self.shape, copy=True)
 
     @cached_property
     def _matrix(self) -> Matrix:
-        rows, columns, weights = self._triplets
+        rows, columns, weights = self.triplets
         if self.shape[0] * self.shape[1] > SMALL:
             return self.sparse
         matrix = np.zeros(self.shape)
@@ -72,7 +72,7 @@ class Block:
 
     @cached_property
     def absolute(self) -> "Block":
-        rows, columns, weights = self._triplets
+        rows, columns, weights = self.triplets
         return Block(rows, columns, np.abs(weights), self.shape)
 
     def pull(self, adjoint: Matrix) -> Matrix:
@@ -85,7 +85,7 @@ class Block:
         return (self._transposed @ adjoint.T).T
 
     def nonzero_rows(self) -> tuple[Array, Matrix]:
-        rows, columns, weights = self._triplets
+        rows, columns, weights = self.triplets
         used, positions = np.unique(rows, return_inverse=True)
         shape = (used.size, self.shape[1])
         if not prefers_dense(rows.size, shape):

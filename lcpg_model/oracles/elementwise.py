@@ -1,4 +1,4 @@
-"""Functions applied entry by entry. Each `partials` takes the value first, then the arguments."""
+"""Functions applied entry by entry. Each derivative takes the value first, then the arguments."""
 
 import math
 from collections.abc import Callable
@@ -19,9 +19,17 @@ EDGE = 1e-30
 
 
 def _unary(
-    name: str, value: Callable[[Array], Array], slope: Callable[[Array, Array], Array], **facts: Any
+    name: str,
+    value: Callable[[Array], Array],
+    slope: Callable[[Array, Array], Array],
+    second: Callable[[Array, Array], Any] | None,
+    **facts: Any,
 ) -> Elementwise:
-    return Elementwise(name=name, value=value, partials=lambda y, x: (slope(y, x),), **facts)
+    """`second` is None for a function that is piecewise linear."""
+    seconds = {(0, 0): second} if second else {}
+    return Elementwise(
+        name=name, value=value, partials=lambda y, x: (slope(y, x),), seconds=seconds, **facts
+    )
 
 
 def as_fractions(*numbers: float) -> list[Fraction] | None:
@@ -41,6 +49,7 @@ ABS = _unary(
     np.abs,
     # An extreme subgradient at 0: the zero one would make the kink look stationary.
     lambda y, x: np.where(x < 0, -1.0, 1.0),
+    None,
     curvature=CONVEX,
     monotone=(WITH_SIZE,),
     kinked=True,
@@ -52,6 +61,7 @@ HINGE = _unary(
     "pos",
     lambda x: np.maximum(x, 0.0),
     lambda y, x: (x >= 0).astype(float),
+    None,
     curvature=CONVEX,
     monotone=(RISES,),
     kinked=True,
@@ -63,6 +73,7 @@ SQUARE = _unary(
     "square",
     np.square,
     lambda y, x: 2 * x,
+    lambda y, x: 2.0,
     curvature=CONVEX,
     monotone=(WITH_SIZE,),
     nonneg=True,
@@ -74,18 +85,26 @@ EXP = _unary(
     "exp",
     np.exp,
     lambda y, x: y,
+    lambda y, x: y,
     curvature=CONVEX,
     monotone=(RISES,),
     nonneg=True,
     expression=cp.exp,
 )
 LOG = _unary(
-    "log", np.log, lambda y, x: 1 / x, curvature=CONCAVE, monotone=(RISES,), expression=cp.log
+    "log",
+    np.log,
+    lambda y, x: 1 / x,
+    lambda y, x: -1 / (x * x),
+    curvature=CONCAVE,
+    monotone=(RISES,),
+    expression=cp.log,
 )
 LOG1P = _unary(
     "log1p",
     np.log1p,
     lambda y, x: 1 / (1 + x),
+    lambda y, x: -1 / (1 + x) ** 2,
     curvature=CONCAVE,
     monotone=(RISES,),
     keeps_sign=True,
@@ -96,6 +115,7 @@ LOGISTIC = _unary(
     # Three times faster than np.logaddexp, and as accurate.
     lambda x: np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x))),
     lambda y, x: special.expit(x),
+    lambda y, x: special.expit(x) * np.exp(-y),
     curvature=CONVEX,
     monotone=(RISES,),
     nonneg=True,
@@ -106,10 +126,17 @@ ENTR = _unary(
     "entr",
     special.entr,
     lambda y, x: -np.log(_inside(x)) - 1,
+    lambda y, x: -1 / _inside(x),
     curvature=CONCAVE,
     expression=cp.entr,
 )
-XEXP = _unary("xexp", lambda x: x * np.exp(x), lambda y, x: np.exp(x) + y, keeps_sign=True)
+XEXP = _unary(
+    "xexp",
+    lambda x: x * np.exp(x),
+    lambda y, x: np.exp(x) + y,
+    lambda y, x: 2 * np.exp(x) + y,
+    keeps_sign=True,
+)
 CONVEX_XEXP = replace(  # where the argument is nonnegative
     XEXP,
     constants="half line",
@@ -118,20 +145,40 @@ CONVEX_XEXP = replace(  # where the argument is nonnegative
     nonneg=True,
     expression=lambda x: cp.xexp(cp.pos(x)),
 )
-SIN = _unary("sin", np.sin, lambda y, x: np.cos(x), bend=(-1.0, 1.0))
-COS = _unary("cos", np.cos, lambda y, x: -np.sin(x), bend=(-1.0, 1.0))
+SIN = _unary("sin", np.sin, lambda y, x: np.cos(x), lambda y, x: -y, bend=(-1.0, 1.0))
+COS = _unary("cos", np.cos, lambda y, x: -np.sin(x), lambda y, x: -y, bend=(-1.0, 1.0))
 TAN = _unary(
-    "tan", lambda x: np.where(np.abs(x) < np.pi / 2, np.tan(x), np.nan), lambda y, x: 1 + y * y
+    "tan",
+    lambda x: np.where(np.abs(x) < np.pi / 2, np.tan(x), np.nan),
+    lambda y, x: 1 + y * y,
+    lambda y, x: 2 * y * (1 + y * y),
 )
 _ODD = {"monotone": (RISES,), "keeps_sign": True}
-SINH = _unary("sinh", np.sinh, lambda y, x: np.cosh(x), **_ODD)
-TANH = _unary("tanh", np.tanh, lambda y, x: 1 - y * y, bend=(-0.77, 0.77), **_ODD)
-ASINH = _unary("asinh", np.arcsinh, lambda y, x: 1 / np.hypot(1, x), bend=(-0.385, 0.385), **_ODD)
-ATANH = _unary("atanh", np.arctanh, lambda y, x: 1 / (1 - x * x), **_ODD)
+SINH = _unary("sinh", np.sinh, lambda y, x: np.cosh(x), lambda y, x: y, **_ODD)
+TANH = _unary(
+    "tanh",
+    np.tanh,
+    lambda y, x: 1 - y * y,
+    lambda y, x: 2 * y * (y * y - 1),
+    bend=(-0.77, 0.77),
+    **_ODD,
+)
+ASINH = _unary(
+    "asinh",
+    np.arcsinh,
+    lambda y, x: 1 / np.hypot(1, x),
+    lambda y, x: -x / np.hypot(1, x) ** 3,
+    bend=(-0.385, 0.385),
+    **_ODD,
+)
+ATANH = _unary(
+    "atanh", np.arctanh, lambda y, x: 1 / (1 - x * x), lambda y, x: 2 * x / (1 - x * x) ** 2, **_ODD
+)
 NORMCDF = _unary(
     "normcdf",
     special.ndtr,
     lambda y, x: np.exp(-x * x / 2) / np.sqrt(2 * np.pi),
+    lambda y, x: -x * np.exp(-x * x / 2) / np.sqrt(2 * np.pi),
     monotone=(RISES,),
     nonneg=True,
     bend=(-0.242, 0.242),
@@ -140,6 +187,7 @@ PRODUCT = Elementwise(
     name="product",
     value=np.multiply,
     partials=lambda y, a, b: (b, a),
+    seconds={(0, 1): lambda y, a, b: 1.0},
     keeps_sign=True,
     quadratic=True,
 )
@@ -147,6 +195,7 @@ QUOTIENT = Elementwise(
     name="quotient",
     value=np.divide,
     partials=lambda y, a, b: (1 / b, -y / b),
+    seconds={(0, 1): lambda y, a, b: -1 / (b * b), (1, 1): lambda y, a, b: 2 * y / (b * b)},
     keeps_sign=True,
     has_pole=True,
 )
@@ -154,6 +203,11 @@ REL_ENTR = Elementwise(
     name="rel_entr",
     value=special.rel_entr,
     partials=lambda y, a, b: (np.log(_inside(a) / _inside(b)) + 1, -_inside(a) / _inside(b)),
+    seconds={
+        (0, 0): lambda y, a, b: 1 / _inside(a),
+        (0, 1): lambda y, a, b: -1 / _inside(b),
+        (1, 1): lambda y, a, b: _inside(a) / _inside(b) ** 2,
+    },
     curvature=CONVEX,
     monotone=(NEITHER, FALLS),
     expression=cp.rel_entr,
@@ -162,6 +216,11 @@ SQUARE_OVER = Elementwise(
     name="quad_over_lin",
     value=lambda a, b: np.where(b > 0, a * a / b, np.nan),
     partials=lambda y, a, b: (2 * a / b, -y / b),
+    seconds={
+        (0, 0): lambda y, a, b: 2 / b,
+        (0, 1): lambda y, a, b: -2 * a / (b * b),
+        (1, 1): lambda y, a, b: 2 * y / (b * b),
+    },
     curvature=CONVEX,
     monotone=(WITH_SIZE, FALLS),
     nonneg=True,
@@ -171,7 +230,14 @@ SQUARE_OVER = Elementwise(
 
 @cache
 def odd_power(p: float) -> Elementwise:
-    return _unary("odd power", lambda x: x**p, lambda y, x: p * x ** (p - 1), constants=p, **_ODD)
+    return _unary(
+        "odd power",
+        lambda x: x**p,
+        lambda y, x: p * x ** (p - 1),
+        lambda y, x: p * (p - 1) * x ** (p - 2),
+        constants=p,
+        **_ODD,
+    )
 
 
 @cache
@@ -191,6 +257,7 @@ def power(p: float) -> Elementwise:
         "power",
         (lambda x: np.where(x > 0, x**p, np.nan)) if p < 0 else (lambda x: x**p),
         lambda y, x: p * (_inside(x) if 0 < p < 1 else x) ** (p - 1),
+        lambda y, x: p * (p - 1) * (_inside(x) if 0 < p < 2 else x) ** (p - 2),
         curvature=CONCAVE if 0 < p < 1 else CONVEX,
         monotone=(monotone,),
         nonneg=True,
@@ -204,6 +271,7 @@ def huber(threshold: float) -> Elementwise:
         "huber",
         lambda x: 2 * special.huber(threshold, x),
         lambda y, x: 2 * np.clip(x, -threshold, threshold),
+        lambda y, x: 2.0 * (np.abs(x) < threshold),
         constants=threshold,
         curvature=CONVEX,
         monotone=(WITH_SIZE,),
@@ -230,6 +298,9 @@ def ramp_integral(start: float, end: float, height: float) -> Elementwise:
         "penalty's concave part",
         lambda x: height * (width * climbed(x) ** 2 / 2 + np.maximum(np.abs(x) - end, 0.0)),
         lambda y, x: height * np.sign(x) * climbed(x),
+        (lambda y, x: height / width * ((start <= np.abs(x)) & (np.abs(x) < end)))
+        if width
+        else None,
         constants=(start, end, height),
         curvature=CONVEX,
         monotone=(WITH_SIZE,),
@@ -254,6 +325,7 @@ def smoothed_interval(low: float, accuracy: float) -> Elementwise:
         "smoothed",
         value,
         lambda y, x: maximiser(x),
+        lambda y, x: ((low * modulus < x) & (x < modulus)) / modulus,
         constants=(low, accuracy),
         accuracy=accuracy,
         curvature=CONVEX,
@@ -269,6 +341,7 @@ def constant_given(lipschitz: float) -> Elementwise:
         "smooth",
         lambda x: x,
         lambda y, x: np.ones_like(x),
+        None,
         constants=lipschitz,
         monotone=(RISES,),
         keeps_sign=True,

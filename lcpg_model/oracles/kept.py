@@ -1,5 +1,6 @@
 """The convex terms that a subproblem keeps exact, with their arguments linearised."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix, dense, first_and_rest, scale_columns
+from lcpg_model.arrays import Array, Matrix, dense, first_and_rest
 from lcpg_model.oracles.affine import Affine
 from lcpg_model.oracles.graph import NONLINEAR, Node
 from lcpg_model.oracles.op import WITH_SIZE, Op
@@ -80,8 +81,7 @@ class L1Weights:
             (selection,) = self._tape.batches[number].args[0].blocks.values()
             part = selection.absolute.pull(matrix)
             total = part if total is None else total + part
-        units = self._tape.units
-        first, rest = first_and_rest(total if units is None else scale_columns(total, units))
+        first, rest = first_and_rest(total)
         if not (rest.data if sp.issparse(rest) else rest).any():
             return first, None
         rest = sp.csr_array(rest).sorted_indices()
@@ -140,6 +140,21 @@ class KeptTerms:
             for part, new, old in zip(parts, self.arguments(number), earlier.arguments(number)):
                 change = change + dense(part)[0] @ (new.jacobian - old.jacobian)
         return change
+
+    def kink_normals(self, multipliers: Array, gap: float) -> Iterator[Matrix]:
+        """For the terms within `gap` of a kink, the slopes of what must stay 0 on it."""
+        for number, matrix in self.weights.items():
+            if (runs := self._runs(number)) is None:
+                continue
+            prices = np.abs(multipliers[: matrix.shape[0]] @ matrix)[:, None]
+            jacobian, length = sp.csr_array(runs.jacobian), runs.values.shape[1]
+            if runs.is_norm:
+                distances = np.linalg.norm(runs.values, axis=1, keepdims=True).repeat(length, 1)
+            else:
+                distances = runs.values.max(axis=1, keepdims=True) - runs.values
+                highest = length * np.arange(len(distances)) + runs.values.argmax(axis=1)
+                jacobian = jacobian - jacobian[highest.repeat(length)]
+            yield jacobian[np.flatnonzero((prices > 0) & (prices * distances <= gap))]
 
     def arguments(self, number: int) -> list[Argument]:
         if number not in self._arguments:

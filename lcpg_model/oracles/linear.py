@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix, dense
+from lcpg_model.arrays import Array, Matrix, dense, stored_entries
 from lcpg_model.errors import ModelError
-from lcpg_model.oracles.op import Op
+from lcpg_model.oracles.op import Call, Op
+from lcpg_model.oracles.patterns import Pattern, check_terms
 
 # Sparse products release the interpreter lock; below this size a thread costs more than it saves.
 HEAVY_ENTRIES = 30_000
@@ -86,6 +87,21 @@ class MatrixTimes(Loaded):
         pulled = self.transposed @ columns.reshape(-1, count * self.width)
         return [pulled.reshape(-1, count, self.width).transpose(1, 0, 2).reshape(count, -1)]
 
+    def work(self, size: int, widths: list[int]) -> int:
+        return stored_entries(self.matrix) * self.width
+
+    def jacobian_pattern(self, size: int, widths: list[int]) -> Pattern:
+        check_terms(self.work(size, widths))
+        own, across = Pattern.of(self.matrix), np.arange(self.width)
+        rows, columns = (
+            (at[:, None] * self.width + across).ravel() for at in (own.rows, own.columns)
+        )
+        return Pattern(rows, columns, (size, widths[0]))
+
+    def jacobian_entries(self, call: Call) -> Array:
+        entries = self.matrix.data if sp.issparse(self.matrix) else self.matrix
+        return entries.repeat(self.width)
+
 
 @dataclass(eq=False, kw_only=True)
 class MatrixProduct(Op):
@@ -97,8 +113,11 @@ class MatrixProduct(Op):
     uses_blas: bool = True
     inner: int
 
+    def _matrices(self, args: list[Array]) -> tuple[Array, Array]:
+        return args[0].reshape(-1, self.inner), args[1].reshape(self.inner, -1)
+
     def forward(self, args: list[Array]) -> tuple[Array, Any]:
-        left, right = args[0].reshape(-1, self.inner), args[1].reshape(self.inner, -1)
+        left, right = self._matrices(args)
         return (left @ right).ravel(), (left, right)
 
     def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
@@ -121,6 +140,38 @@ class MatrixProduct(Op):
         stacked = adjoint.reshape(-1, height, width)
         return [part.reshape(len(stacked), -1) for part in (stacked @ right.T, left.T @ stacked)]
 
+    def pushforward(self, call: Call, moves: list[Array]) -> Array:
+        (left, right), (first, second) = call.saved, self._matrices(moves)
+        return (first @ right + left @ second).ravel()
+
+    def hessian_product(self, call: Call, adjoint: Array, moves: list[Array]) -> list[Array]:
+        return [part[0] for part in self.pullback(adjoint[None, :], self._matrices(moves))]
+
+    def work(self, size: int, widths: list[int]) -> int:
+        return size * self.inner
+
+    def _terms(self, size: int, widths: list[int]) -> tuple[Array, Array, Array]:
+        """For each product of two entries: its place in the value, and theirs in the arguments."""
+        check_terms(2 * self.work(size, widths))
+        height, width = widths[0] // self.inner, widths[1] // self.inner
+        i, j, k = np.indices((height, width, self.inner)).reshape(3, -1)
+        return i * width + j, i * self.inner + k, widths[0] + k * width + j
+
+    def jacobian_pattern(self, size: int, widths: list[int]) -> Pattern:
+        value, left, right = self._terms(size, widths)
+        return Pattern(np.tile(value, 2), np.append(left, right), (size, sum(widths)))
+
+    def jacobian_entries(self, call: Call) -> Array:
+        left, right = call.saved
+        return np.append(*np.broadcast_arrays(right.T[None, :, :], left[:, None, :]))
+
+    def hessian_pattern(self, size: int, widths: list[int]) -> Pattern:
+        _, left, right = self._terms(size, widths)
+        return Pattern(np.append(left, right), np.append(right, left), (sum(widths),) * 2)
+
+    def hessian_entries(self, call: Call, adjoint: Array) -> Array:
+        return np.tile(adjoint.repeat(self.inner), 2)
+
 
 @dataclass(eq=False, kw_only=True)
 class RunningSum(Op):
@@ -136,3 +187,11 @@ class RunningSum(Op):
     def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
         runs = dense(adjoint).reshape(-1, self.length)
         return [runs[:, ::-1].cumsum(axis=1)[:, ::-1].reshape(adjoint.shape)]
+
+    def jacobian_pattern(self, size: int, widths: list[int]) -> Pattern:
+        full = Pattern.of_blocks(size // self.length, self.length, self.length)
+        lower = full.rows >= full.columns
+        return Pattern(full.rows[lower], full.columns[lower], full.shape)
+
+    def jacobian_entries(self, call: Call) -> Array:
+        return np.ones(call.value.size * (self.length + 1) // 2)

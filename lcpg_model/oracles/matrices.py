@@ -11,7 +11,10 @@ from scipy import linalg, special
 
 from lcpg_model.arrays import Array, Matrix, dense
 from lcpg_model.oracles.elementwise import EDGE
-from lcpg_model.oracles.op import CONCAVE, CONVEX, Op
+from lcpg_model.oracles.op import CONCAVE, CONVEX, Call, Op
+
+# Eigenvalues this close, relatively, are equal: a divided difference would be mostly rounding.
+TIE = 1e-8
 
 
 @dataclass(eq=False, kw_only=True)
@@ -48,28 +51,61 @@ def _of_matrices(atom: Callable[..., Any], *shapes: tuple[int, int]) -> Callable
     return expression
 
 
+def _spectral_turn(matrix: Array, of_eigenvalues: Callable[[Array], Any], move: Array) -> Array:
+    """The Hessian of a separable function of the eigenvalues, times `move`. Ties add nothing."""
+    eigenvalues, vectors = np.linalg.eigh(matrix)
+    _, slopes, bends = of_eigenvalues(eigenvalues)
+    gaps = eigenvalues[:, None] - eigenvalues
+    is_tie = np.abs(gaps) <= TIE * np.maximum.outer(np.abs(eigenvalues), np.abs(eigenvalues))
+    divided = np.where(is_tie, bends, (slopes[:, None] - slopes) / gaps)
+    return vectors @ (divided * (vectors.T @ (move + move.T) @ vectors)) @ vectors.T / 2
+
+
+@dataclass(eq=False, kw_only=True)
+class Spectral(MatrixFunction):
+    turn: Callable[[Array, Array], Array]  # the Hessian's product, of (matrix, move)
+
+    def hessian_product(self, call: Call, adjoint: Array, moves: list[Array]) -> list[Array]:
+        matrix, move = (flat.reshape(self.shapes[0]) for flat in (call.args[0], moves[0]))
+        return [adjoint * self.turn(matrix, move).ravel()]
+
+
 def _spectral(
     name: str, side: int, of_eigenvalues: Callable[[Array], Any], atom: Any, **facts: Any
 ) -> MatrixFunction:
-    """A symmetric function of a symmetric matrix's eigenvalues, given with its gradient."""
+    """`of_eigenvalues` gives the value, and the first and second derivative in each eigenvalue."""
 
     def function(matrix: Array) -> tuple[Any, list[Array]]:
         eigenvalues, vectors = np.linalg.eigh(matrix)
-        value, slopes = of_eigenvalues(eigenvalues)
+        value, slopes, _ = of_eigenvalues(eigenvalues)
         return value, [(vectors * slopes) @ vectors.T]
 
-    expression = _of_matrices(lambda matrix: atom(cp.symmetric_wrap(matrix)), (side, side))
-    return MatrixFunction(
-        name=name, shapes=((side, side),), function=function, expression=expression, **facts
+    return Spectral(
+        name=name,
+        shapes=((side, side),),
+        function=function,
+        turn=lambda matrix, move: _spectral_turn(matrix, of_eigenvalues, move),
+        expression=_of_matrices(lambda matrix: atom(cp.symmetric_wrap(matrix)), (side, side)),
+        **facts,
     )
 
 
-def largest_eigenvalues(side: int, count: float) -> MatrixFunction:
+def _sum_of_largest(side: int, count: float) -> Callable[[Array], Any]:
     weights = np.clip(count - np.arange(side), 0.0, 1.0)[::-1]
+    return lambda w: (w @ weights, weights, 0.0)
+
+
+def _dilation(matrix: Array) -> Array:
+    """Symmetric, with the singular values and their negatives among its eigenvalues."""
+    height, width = matrix.shape
+    return np.block([[np.zeros((height, height)), matrix], [matrix.T, np.zeros((width, width))]])
+
+
+def largest_eigenvalues(side: int, count: float) -> MatrixFunction:
     return _spectral(
         "lambda_sum_largest" if count != 1 else "lambda_max",
         side,
-        lambda w: (w @ weights, weights),
+        _sum_of_largest(side, count),
         cp.lambda_max if count == 1 else lambda matrix: cp.lambda_sum_largest(matrix, count),
         constants=count,
         curvature=CONVEX,
@@ -79,7 +115,11 @@ def largest_eigenvalues(side: int, count: float) -> MatrixFunction:
 
 def log_det(side: int) -> MatrixFunction:
     return _spectral(
-        "log_det", side, lambda w: (np.log(w).sum(), 1 / w), cp.log_det, curvature=CONCAVE
+        "log_det",
+        side,
+        lambda w: (np.log(w).sum(), 1 / w, -1 / w**2),
+        cp.log_det,
+        curvature=CONCAVE,
     )
 
 
@@ -87,7 +127,7 @@ def trace_inverse(side: int) -> MatrixFunction:
     return _spectral(
         "tr_inv",
         side,
-        lambda w: ((1 / w).sum() if w[0] > 0 else np.nan, -1 / w**2),
+        lambda w: ((1 / w).sum() if w[0] > 0 else np.nan, -1 / w**2, 2 / w**3),
         cp.tr_inv,
         curvature=CONVEX,
         nonneg=True,
@@ -100,9 +140,9 @@ def _rounded_to_zero(eigenvalues: Array) -> Array:
 
 
 def entropy(side: int) -> MatrixFunction:
-    def of_eigenvalues(w: Array) -> tuple[float, Array]:
+    def of_eigenvalues(w: Array) -> tuple[float, Array, Array]:
         w = _rounded_to_zero(w)
-        return special.entr(w).sum(), -np.log(w) - 1
+        return special.entr(w).sum(), -np.log(w) - 1, -1 / w
 
     return _spectral(
         "von_neumann_entr", side, of_eigenvalues, cp.von_neumann_entr, curvature=CONCAVE
@@ -132,13 +172,19 @@ def eigenvalues(side: int) -> MatrixFunction:
 
 
 def singular_values(shape: tuple[int, int], nuclear: bool) -> MatrixFunction:
+    count = min(shape) if nuclear else 1
+
+    def turn(matrix: Array, move: Array) -> Array:
+        top = _sum_of_largest(sum(shape), count)
+        return 2 * _spectral_turn(_dilation(matrix), top, _dilation(move))[: shape[0], shape[0] :]
+
     def function(matrix: Array) -> tuple[Any, list[Array]]:
         left, values, right = np.linalg.svd(matrix, full_matrices=False)
-        count = values.size if nuclear else 1
         return values[:count].sum(), [left[:, :count] @ right[:count]]
 
-    return MatrixFunction(
+    return Spectral(
         name="normNuc" if nuclear else "sigma_max",
+        turn=turn,
         shapes=(shape,),
         function=function,
         curvature=CONVEX,
@@ -189,6 +235,9 @@ class Inverse(Op):
     def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
         stacked = dense(adjoint).reshape(-1, *saved.shape)
         return [-(saved.T @ stacked @ saved.T).reshape(adjoint.shape)]
+
+    def pushforward(self, call: Call, moves: list[Array]) -> Array:
+        return -(call.saved @ moves[0].reshape(call.saved.shape) @ call.saved).ravel()
 
 
 def perron_root(side: int) -> MatrixFunction:

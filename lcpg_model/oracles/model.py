@@ -1,7 +1,9 @@
 """The numerical model that the method works on: an objective, rows and bounds on a flat vector."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,8 +23,8 @@ from lcpg_model.arrays import (
 )
 from lcpg_model.oracles.affine import Affine, concatenate
 from lcpg_model.oracles.graph import NONLINEAR, VARIABLES, Graph
-from lcpg_model.oracles.hessian import KnownHessian
 from lcpg_model.oracles.kept import ArgumentSweeps, KeptTerms, L1Weights
+from lcpg_model.oracles.products import HessianProducts
 from lcpg_model.oracles.rows import Kind, Side, tighten
 from lcpg_model.oracles.sides import find_sides
 from lcpg_model.oracles.tape import Sweep, Tape, Trace
@@ -30,10 +32,18 @@ from lcpg_model.subproblem.data import ConvexSet
 
 
 @dataclass
+class Calls:
+    evaluations: int = 0
+    gradients: int = 0
+    subproblems: int = 0
+    factorisations: int = 0  # one for each Newton step
+
+
+@dataclass
 class Point:
     x: Array
     base: float  # the objective without the terms that are rows
-    objective: float
+    objective: float  # without its constant
     rows: Array
     cone_violation: float
     trace: Trace
@@ -56,6 +66,7 @@ class Slopes:
     magnitudes: Array  # of the objective's and each row's terms, which set their rounding errors
     term_rows: Array
     point_size: float
+    expansion: Any = None  # what the Hessian needs of these slopes, where it is wanted
 
     @cached_property
     def row_norms(self) -> Array:
@@ -79,6 +90,12 @@ class Slopes:
     def is_defined(self) -> bool:
         return bool(np.isfinite(self.magnitudes.sum()))
 
+    def l1_weights(self, multipliers: Array) -> Array | None:
+        """The Lagrangian's weights on |x|."""
+        if self.row_l1 is None:
+            return self.l1
+        return combine_rows(multipliers, self.row_l1) + (0.0 if self.l1 is None else self.l1)
+
     def change_since(self, earlier: "Slopes", weight: float, multipliers: Array) -> Array:
         """In the gradient of `weight * objective + multipliers @ rows`."""
         change = weight * (self.gradient - earlier.gradient)
@@ -95,7 +112,10 @@ class Model:
     ) -> None:
         self.graph, self.cones = graph, cones
         self.size = graph.nodes[VARIABLES].size
-        self.all_rows, self.all_kinds = rows, kinds
+        # The objective's constant is kept apart, so that it rounds away none of the rest.
+        self.constant = float(objective.offset[0])
+        objective = objective.shifted(-objective.offset)
+        self.objective, self.all_rows, self.all_kinds = objective, rows, kinds
         nonlinear = graph.row_maximum(rows, "degree") == NONLINEAR
         self._nonlinear_ids, self._affine_ids = (
             np.flatnonzero(nonlinear),
@@ -109,21 +129,13 @@ class Model:
         self._affine_tape = Tape(graph, rows.take(self._affine_ids))
         self._poles = [batch.args[-1] for batch in self.tape.batches if batch.op.has_pole]
         self.sides = find_sides(graph, self.outputs)
-        # Otherwise a term's slope passes in and out of the gradient, and differences mean nothing.
-        self.has_whole_gradient = not (self.sides.kept or self.sides.under_smooth)
         self.has_affine_objective = graph.degree(objective) != NONLINEAR
         self.is_convex = not two_sided.any() and graph.is_convex(self.outputs, 1)
-        self.evaluations = self.gradients = 0
+        self.calls = Calls()
 
-    def load(self, lower: Array, upper: Array, units: Array | None = None) -> None:
-        """Read the affine rows at the Parameters' present values, and move bounds out of them.
-
-        The bounds given are in the user's units. With `units`, the model's vector is `x / units`.
-        """
-        self._given_bounds = lower, upper
-        self.units = self.tape.units = self._affine_tape.units = units
-        lower, upper = self.in_own_units(lower), self.in_own_units(upper)
-        vars(self).pop("known_hessian", None)
+    def load(self, lower: Array, upper: Array) -> None:
+        """Read the affine rows at the Parameters' present values, and move bounds out of them."""
+        self.given_bounds = lower, upper
         ids, kinds = self._affine_ids, self.all_kinds[self._affine_ids]
         matrix, offsets = _affine_parts(self._affine_tape, self.size)
         counts = np.diff(matrix.indptr) if sp.issparse(matrix) else np.count_nonzero(matrix, axis=1)
@@ -156,27 +168,47 @@ class Model:
         self.is_two_sided = (self.kinds == Kind.EQUALITY) | (self.kinds == Kind.ABS_TERM)
         self._other_slope = np.where(self.is_two_sided, -1.0, 0.0)
         self.is_strict = (self.kinds == Kind.STRICT) | (self.kinds == Kind.DOMAIN)
+        # Otherwise some row holds only in the limit, and the objective may have to rise.
+        self.is_monotone = not (~self.is_affine & ~self.is_strict & ~self.is_term).any()
+        self.has_slack = self.kinds == Kind.STRICT  # the inequalities that a history watches
         self.has_constant = np.append(
             self.outputs.offset[1:] != 0, np.zeros(self.offsets.size, bool)
         )
         self._l1_weights = L1Weights(self.tape, (self.kinds.size, self.size))
 
-    def rescale(self, units: Array | None) -> None:
-        if units is not self.units:
-            self.load(*self._given_bounds, units)
+    def for_run(self, calls: Calls | None = None) -> Self:
+        """A copy that counts into `calls`, so that a run leaves the compiled model as it was."""
+        own = copy.copy(self)
+        own.calls = calls or Calls()
+        return own
 
-    def in_user_units(self, x: Array) -> Array:
-        return x if self.units is None else x * self.units
+    def from_written(self, x: Array) -> Array:
+        """This model's variables, given the user's."""
+        return x
 
-    def in_own_units(self, x: Array) -> Array:
-        return x if self.units is None else x / self.units
+    def on_kinks(self, x: Array) -> Array:
+        """`x`, with what belongs on an l1 kink put exactly there."""
+        return x
+
+    def as_written(self, point: Point) -> tuple[Array, float]:
+        """The user's variables and objective at a point."""
+        return point.x, point.objective + self.constant
+
+    def row_duals(self, multipliers: Array, bound_multipliers: Array) -> Array:
+        """The multipliers of all the rows given, those that became bounds included."""
+        duals = np.zeros(self.all_kinds.size)
+        duals[self.row_ids] = multipliers
+        for side, sign in ((self.lower, -1), (self.upper, 1)):
+            own = (side.row >= 0) & (sign * bound_multipliers > 0)
+            duals[side.row[own]] += bound_multipliers[own] / side.slope[own]
+        return duals
 
     def excess(self, rows: Array) -> Array:
         """By how much each row misses its constraint; for a term, its value."""
         return np.maximum(rows, self._other_slope * rows) + 0.0
 
     def evaluate(self, x: Array) -> Point:
-        self.evaluations += 1
+        self.calls.evaluations += 1
         trace = self.tape.run(x)
         outputs = self.tape.outputs(trace.values)
         rows = np.concatenate([outputs[1:], self.matrix @ x + self.offsets])
@@ -187,22 +219,34 @@ class Model:
         )
 
     def linearize(self, point: Point) -> Slopes:
-        self.gradients += 1
         outputs, weights = self._sweep(point.trace)
-        kept = KeptTerms(self._argument_sweeps, point.trace, weights)
         gradient, jacobian = first_and_rest(outputs)
         if self.offsets.size:
             jacobian = self._with_affine_rows(jacobian)
         if sp.issparse(jacobian):
             jacobian.sum_duplicates()  # sorts it, before anything shares its pattern
+        return self.slopes(point, gradient, jacobian, weights)
+
+    def slopes(
+        self, point: Point, gradient: Array, jacobian: Matrix, kept_weights: dict[int, Matrix]
+    ) -> Slopes:
+        self.calls.gradients += 1
+        kept = KeptTerms(self._argument_sweeps, point.trace, kept_weights)
         l1, row_l1 = self._l1_weights(kept.l1)
         size, sizes = np.abs(point.x), absolute(jacobian)
         magnitudes = np.concatenate(
             [self.tape.outputs.magnitudes(point.trace.values), np.abs(self.offsets)]
-        ) + np.append(np.abs(gradient) @ size, sizes @ size)
+        )
+        magnitudes[0] += np.abs(gradient) @ size
+        magnitudes[1:] += sizes @ size
         return Slopes(
             gradient, jacobian, sizes, l1, row_l1, kept, magnitudes, self.is_term, largest(size)
         )
+
+    def hessian_products(self, point: Point, weight: float, multipliers: Array) -> HessianProducts:
+        """With the Hessian of `weight * objective + multipliers @ rows`."""
+        weights = np.append(weight, multipliers[~self.is_affine])
+        return HessianProducts(self.tape, point.trace, weights)
 
     def defined_at(self, x: Array) -> tuple[Point, Slopes] | None:
         """The point and its slopes, if both are finite."""
@@ -211,16 +255,17 @@ class Model:
             return point, slopes
         return None
 
+    def probe(self, x: Array) -> Point | None:
+        """The model at a point that is no iterate, if it is defined there."""
+        try:
+            point = self.evaluate(np.clip(x, *self.box))
+        except Exception:  # a user's function may refuse such a point, which is no reason to stop
+            return None
+        return point if point.is_defined else None
+
     def crosses_pole(self, start: Point, end: Point) -> bool:
         """Whether a divisor has changed sign, so that the step jumped over an undefined point."""
         return any((d(start.trace.values) * d(end.trace.values) < 0).any() for d in self._poles)
-
-    @cached_property
-    def known_hessian(self) -> KnownHessian:
-        return KnownHessian(self.tape, np.zeros(0, dtype=bool))
-
-    def hessian_with_rows(self) -> KnownHessian:
-        return KnownHessian(self.tape, self.is_two_sided[~self.is_affine])
 
     def _with_affine_rows(self, jacobian: Matrix) -> Matrix:
         if not jacobian.shape[0]:

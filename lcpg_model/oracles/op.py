@@ -2,21 +2,38 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix, with_entries
+from lcpg_model.arrays import Array, Matrix, dense, largest, with_entries
+from lcpg_model.oracles.patterns import Pattern
 
 CONVEX, CONCAVE = 1, -1
 # How a function moves with an argument. WITH_SIZE: it rises with |argument|.
 RISES, FALLS, NEITHER, WITH_SIZE = 1, -1, 0, 2
+# A difference of gradients moves each argument by this share of its size, which balances rounding
+# against truncation. Smaller arguments count as being of the least size.
+DIFFERENCE, LEAST_SIZE = 1e-7, 1e-2
+
+
+class Call(NamedTuple):
+    """One evaluation of an op."""
+
+    args: list[Array]
+    value: Array
+    saved: Any
 
 
 @dataclass(eq=False, kw_only=True)
 class Op:
-    """A function from flat arrays to a flat array."""
+    """A function from flat arrays to a flat array.
+
+    A subclass must give `forward` and `pullback`. The other derivatives default to dense matrices
+    and differences of gradients, which suits users' code and small matrix functions.
+    """
 
     name: str
     curvature: int = 0
@@ -64,11 +81,67 @@ class Op:
         """`adjoint @ jacobian` for each argument, with a subgradient at a kink."""
         raise NotImplementedError
 
+    def pushforward(self, call: Call, moves: list[Array]) -> Array:
+        """`jacobian @ moves`."""
+        if self.linear:
+            return self.forward(moves)[0]
+        size = call.value.size
+        seeds = np.ones((1, 1)) if size == 1 else sp.eye_array(size, format="csr")
+        return np.sum([a @ b for a, b in zip(self.pullback(seeds, call.saved), moves)], axis=0)
+
+    def hessian_product(self, call: Call, adjoint: Array, moves: list[Array]) -> list[Array]:
+        """The Hessian of `adjoint @ value` times `moves`, for each argument."""
+        pairs = list(zip(call.args, moves))
+        reach = max(largest(move / np.maximum(np.abs(arg), LEAST_SIZE)) for arg, move in pairs)
+        for length in () if self.linear or not reach else (DIFFERENCE / reach, -DIFFERENCE / reach):
+            try:
+                value, saved = self.forward([arg + length * move for arg, move in pairs])
+            except Exception:  # a user's function may refuse a point that is no iterate
+                continue
+            there, here = (self.pullback(adjoint[None, :], at) for at in (saved, call.saved))
+            turns = [dense(a - b)[0] / length for a, b in zip(there, here)]
+            if np.isfinite(value.sum() + sum(turn.sum() for turn in turns)):
+                return turns
+        return [np.zeros(move.size) for move in moves]
+
+    def jacobian_pattern(self, size: int, widths: list[int]) -> Pattern:
+        """Its columns are the arguments' entries, laid end to end."""
+        return Pattern.of_blocks(1, size, sum(widths))
+
+    def jacobian_entries(self, call: Call) -> Array:
+        parts = self.pullback(np.eye(call.value.size), call.saved)
+        return np.hstack([dense(part) for part in parts]).ravel()
+
+    def hessian_pattern(self, size: int, widths: list[int]) -> Pattern:
+        """Both triangles, over the arguments' entries and then the value's.
+
+        An entry on the value stands for a term of rank one, the gradient times itself.
+        """
+        return Pattern.of_blocks(int(not self.linear), sum(widths), sum(widths))
+
+    def hessian_entries(self, call: Call, adjoint: Array) -> Array:
+        ends = np.cumsum([arg.size for arg in call.args])
+        columns = [
+            np.concatenate(self.hessian_product(call, adjoint, np.split(unit, ends[:-1])))
+            for unit in np.eye(ends[-1])
+        ]
+        return (np.add(columns, np.transpose(columns)) / 2).ravel()
+
+    def work(self, size: int, widths: list[int]) -> int:
+        """Roughly, the multiplications in one evaluation."""
+        return size + sum(widths)
+
+    @property
+    def takes_differences(self) -> bool:
+        return not self.linear and type(self).hessian_product is Op.hessian_product
+
 
 @dataclass(eq=False, kw_only=True)
 class Elementwise(Op):
     value: Callable[..., Array]
     partials: Callable[..., tuple[Array, ...]]  # of (value, *args)
+    # Likewise the second derivatives that are not zero, by pair of arguments in rising order.
+    seconds: dict[tuple[int, int], Callable[..., Any]]
 
     @property
     def family(self) -> Hashable:
@@ -84,6 +157,37 @@ class Elementwise(Op):
             return [with_entries(adjoint, adjoint.data * p[adjoint.indices]) for p in partials]
         return [_finite_product(adjoint, partial) for partial in partials]
 
+    def pushforward(self, call: Call, moves: list[Array]) -> Array:
+        return reduce(np.add, map(_times, self.partials(*call.saved), moves))
+
+    def hessian_product(self, call: Call, adjoint: Array, moves: list[Array]) -> list[Array]:
+        turns = [np.zeros(adjoint.size) for _ in moves]
+        for (i, j), second in self.seconds.items():
+            weights = _times(second(*call.saved), adjoint)
+            for row, column in {(i, j), (j, i)}:
+                turns[row] += _times(weights, moves[column])
+        return turns
+
+    def jacobian_pattern(self, size: int, widths: list[int]) -> Pattern:
+        columns = np.arange(sum(widths))
+        return Pattern(columns % size, columns, (size, columns.size))
+
+    def jacobian_entries(self, call: Call) -> Array:
+        partials = self.partials(*call.saved)
+        return partials[0] if len(partials) == 1 else np.concatenate(partials)
+
+    def hessian_pattern(self, size: int, widths: list[int]) -> Pattern:
+        pairs = [pair for i, j in self.seconds for pair in sorted({(i, j), (j, i)})]
+        firsts = size * np.array(pairs, dtype=int).reshape(-1, 2).T
+        rows, columns = (firsts[:, :, None] + np.arange(size)).reshape(2, -1)
+        return Pattern(rows, columns, (sum(widths), sum(widths)))
+
+    def hessian_entries(self, call: Call, adjoint: Array) -> Array:
+        parts = []
+        for (i, j), second in self.seconds.items():
+            parts += [adjoint * second(*call.saved)] * (1 + (i != j))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
 
 @dataclass(eq=False, kw_only=True)
 class Reduction(Op):
@@ -92,6 +196,11 @@ class Reduction(Op):
     length: int
     value: Callable[[Array], Array]  # of a (runs, length) array
     gradient: Callable[[Array, Array], Array]  # of (value as a column, that array)
+    # Each run's Hessian is `diag(d) + c g g'`, with d and c of (value, array, gradient g),
+    diagonal: Callable[[Array, Array, Array], Any] | None = None
+    rank_one: Callable[[Array, Array, Array], Any] | None = None
+    # or else it is full, and this is its product, of (array, moves).
+    turn: Callable[[Array, Array], Array] | None = None
 
     @property
     def identity(self) -> Hashable:
@@ -108,6 +217,50 @@ class Reduction(Op):
 
     def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
         return [spread(adjoint, self.gradient(*saved))]
+
+    def pushforward(self, call: Call, moves: list[Array]) -> Array:
+        return _times(self.gradient(*call.saved), moves[0].reshape(-1, self.length)).sum(axis=1)
+
+    def hessian_product(self, call: Call, adjoint: Array, moves: list[Array]) -> list[Array]:
+        (value, runs), move = call.saved, moves[0].reshape(-1, self.length)
+        gradient = self.gradient(value, runs)
+        turn = np.zeros(move.shape) if self.turn is None else self.turn(runs, move)
+        if self.diagonal is not None:
+            turn += _times(self.diagonal(value, runs, gradient), move)
+        if self.rank_one is not None:
+            along = _times(gradient, move).sum(axis=1, keepdims=True)
+            turn += _times(self.rank_one(value, runs, gradient) * gradient, along)
+        return [_times(turn, adjoint[:, None]).ravel()]
+
+    def jacobian_pattern(self, size: int, widths: list[int]) -> Pattern:
+        return Pattern.of_blocks(size, 1, self.length)
+
+    def jacobian_entries(self, call: Call) -> Array:
+        return self.gradient(*call.saved).ravel()
+
+    def hessian_pattern(self, size: int, widths: list[int]) -> Pattern:
+        if self.turn is not None:
+            return Pattern.of_blocks(size, self.length, self.length)
+        count = widths[0] * (self.diagonal is not None) + size * (self.rank_one is not None)
+        return Pattern.of_blocks(count, 1, 1)
+
+    def hessian_entries(self, call: Call, adjoint: Array) -> Array:
+        (value, runs), weights = call.saved, adjoint[:, None]
+        if self.turn is not None:
+            units = (np.broadcast_to(unit, runs.shape) for unit in np.eye(self.length))
+            return np.stack([weights * self.turn(runs, unit) for unit in units], axis=2).ravel()
+        assert self.diagonal is not None
+        at = value, runs, self.gradient(value, runs)
+        diagonal = np.multiply(weights, self.diagonal(*at), out=np.empty(runs.shape)).ravel()
+        if self.rank_one is None:
+            return diagonal
+        return np.append(diagonal, weights * self.rank_one(*at))
+
+
+def _times(derivative: Any, factor: Array) -> Array:
+    """An infinite derivative counts for nothing where its factor is 0."""
+    product = derivative * factor
+    return product if np.isfinite(product.sum()) else np.where(factor == 0, 0.0, product)
 
 
 def spread(adjoint: Matrix, gradients: Array) -> Matrix:

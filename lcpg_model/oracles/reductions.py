@@ -7,11 +7,15 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from scipy import special
 
-from lcpg_model.arrays import Array, Matrix
+from lcpg_model.arrays import Array, Matrix, stored_entries
 from lcpg_model.oracles.elementwise import EDGE, as_fractions
-from lcpg_model.oracles.op import CONCAVE, CONVEX, RISES, WITH_SIZE, Op, Reduction, spread
+from lcpg_model.oracles.op import CONCAVE, CONVEX, RISES, WITH_SIZE, Call, Op, Reduction, spread
+from lcpg_model.oracles.patterns import Pattern
+
+COMPLEX_STEP = 2.0**-200
 
 
 def _runs(flat: Any, length: int) -> Any:
@@ -35,6 +39,7 @@ def sum_squares(length: int) -> Reduction:
         length=length,
         value=_squares,
         gradient=lambda y, z: 2 * z,
+        diagonal=lambda y, z, g: 2.0,
         curvature=CONVEX,
         monotone=(WITH_SIZE,),
         nonneg=True,
@@ -71,12 +76,21 @@ def norm(length: int, p: float) -> Reduction:
         norms = np.where(unit == 0, 0.0, unit * np.linalg.norm(z / unit[:, None], p, axis=1))
         return np.where((z >= 0).all(axis=1) | (p > 1), norms, np.nan)
 
+    def outer(y: Array, z: Array, g: Array) -> Array:
+        return np.where(y > 0, (1 - p) / y, 0.0)  # the kink itself is given no curvature
+
+    def diagonal(y: Array, z: Array, g: Array) -> Array:
+        shares = 1.0 if p == 2 else np.maximum(np.abs(z) / np.maximum(y, EDGE), EDGE) ** (p - 2)
+        return -outer(y, z, g) * shares
+
     return Reduction(
         name="norm",
         constants=p,
         length=length,
         value=value,
         gradient=gradient,
+        diagonal=diagonal,
+        rank_one=outer,
         curvature=CONVEX if p > 1 else CONCAVE,
         monotone=(WITH_SIZE if p > 1 else RISES,),
         kinked=p > 1,
@@ -135,6 +149,8 @@ def log_sum_exp(length: int) -> Reduction:
         length=length,
         value=lambda z: special.logsumexp(z, axis=1),
         gradient=lambda y, z: np.exp(z - y),
+        diagonal=lambda y, z, g: g,
+        rank_one=lambda y, z, g: -1.0,
         curvature=CONVEX,
         monotone=(RISES,),
         keeps_sign=True,
@@ -158,6 +174,8 @@ def geo_mean(weights: Array) -> Reduction:
         length=weights.size,
         value=lambda z: np.prod(z**weights, axis=1),
         gradient=gradient,
+        diagonal=lambda y, z, g: -g / np.maximum(z, EDGE),
+        rank_one=lambda y, z, g: 1 / np.maximum(y, EDGE),
         curvature=CONCAVE,
         monotone=(RISES,),
         nonneg=True,
@@ -179,6 +197,8 @@ def product(length: int) -> Reduction:
         length=length,
         value=lambda z: z.prod(axis=1),
         gradient=gradient,
+        # The gradient is a polynomial, so a complex step differentiates it exactly.
+        turn=lambda z, moves: gradient(z, z + COMPLEX_STEP * 1j * moves).imag / COMPLEX_STEP,
         keeps_sign=True,
     )
 
@@ -203,6 +223,20 @@ def smoothed_support(length: int, over: str, accuracy: float) -> Reduction:
         y = maximiser(z)
         return np.einsum("ij,ij->i", z, y) - modulus * _squares(y - centre) / 2 + accuracy
 
+    def turn_on_simplex(z: Array, moves: Array) -> Array:
+        used = maximiser(z) > 0
+        mean = (used * moves).sum(axis=1, keepdims=True) / used.sum(axis=1, keepdims=True)
+        return used * (moves - mean) / modulus
+
+    def on_ball(y: Array, z: Array, g: Array) -> Array:
+        return 1 / np.maximum(np.sqrt(_squares(z)), modulus)[:, None]
+
+    def along_radius(y: Array, z: Array, g: Array) -> Array:
+        return -on_ball(y, z, g) * (_squares(z) > modulus**2)[:, None]
+
+    hessian: dict[str, Any] = {"turn": turn_on_simplex}
+    if over == "ball":
+        hessian = {"diagonal": on_ball, "rank_one": along_radius}
     return Reduction(
         name="smoothed",
         constants=(over, accuracy),
@@ -210,6 +244,7 @@ def smoothed_support(length: int, over: str, accuracy: float) -> Reduction:
         length=length,
         value=value,
         gradient=lambda y, z: maximiser(z),
+        **hessian,
         curvature=CONVEX,
         monotone=(WITH_SIZE if over == "ball" else RISES,),
         keeps_sign=True,
@@ -243,3 +278,27 @@ class QuadForm(Op):
 
     def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
         return [spread(adjoint, 2 * saved)]
+
+    def pushforward(self, call: Call, moves: list[Array]) -> Array:
+        return 2 * np.vecdot(call.saved, moves[0].reshape(call.saved.shape))
+
+    def hessian_product(self, call: Call, adjoint: Array, moves: list[Array]) -> list[Array]:
+        return [(2 * adjoint[:, None] * self.forward(moves)[1]).ravel()]
+
+    def work(self, size: int, widths: list[int]) -> int:
+        return stored_entries(self.matrix)
+
+    def jacobian_pattern(self, size: int, widths: list[int]) -> Pattern:
+        return Pattern.of_blocks(size, 1, self.matrix.shape[-1])
+
+    def jacobian_entries(self, call: Call) -> Array:
+        return 2 * call.saved.ravel()
+
+    def hessian_pattern(self, size: int, widths: list[int]) -> Pattern:
+        if sp.issparse(self.matrix):
+            return Pattern.of(self.matrix)
+        return Pattern.of_blocks(size, *self.matrix.shape[-2:])
+
+    def hessian_entries(self, call: Call, adjoint: Array) -> Array:
+        entries = self.matrix.data if sp.issparse(self.matrix) else self.matrix
+        return (2 * adjoint[:, None] * entries.reshape(adjoint.size, -1)).ravel()

@@ -17,6 +17,7 @@ class Sides:
     groups: list[Node] = field(default_factory=list)  # those of them that are group-l2 norms
     under_smooth: list[Node] = field(default_factory=list)  # kinks inside a linearised function
     misplaced: list[Node] = field(default_factory=list)  # smoothed, but on the concave side
+    convex_kinks: list[int] = field(default_factory=list)  # the nodes that only enter convexly
     linearised: bool = False  # some kink may be replaced by a subgradient
 
 
@@ -41,6 +42,8 @@ def find_sides(graph: Graph, outputs: Affine) -> Sides:
         if node.op.accuracy and -1 in signs[number]:
             sides.misplaced.append(node)
         sides.linearised |= node.op.kinked and node.keepable and -1 in signs[number]
+        if node.op.kinked and node.keepable and signs[number] == {node.op.curvature}:
+            sides.convex_kinks.append(number)
         kept = node.keepable and node.op.curvature in signs[number]
         if kept and (number in inside_kept or not is_l1(node)):
             sides.kept.append(node)

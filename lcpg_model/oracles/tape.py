@@ -8,18 +8,19 @@ returned as the weights of a kept term. Elsewhere it is linearised by a subgradi
 from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix, entry_rows, scale_columns, with_entries
+from lcpg_model.arrays import Array, Matrix, entry_rows, with_entries
 from lcpg_model.oracles.accumulator import Accumulator, Part
 from lcpg_model.oracles.affine import ENTRY_MASK, NODE_SHIFT, Affine, concatenate
 from lcpg_model.oracles.blocks import Block, Gather
 from lcpg_model.oracles.graph import CONSTANT, VARIABLES, Graph, Node
-from lcpg_model.oracles.op import Op
+from lcpg_model.oracles.op import Call, Op
 from lcpg_model.oracles.threads import run_all
 
 # Larger nodes run alone: each then feeds few rows, and its adjoint stays a dense vector.
@@ -33,13 +34,21 @@ class Batch:
     size: int
     args: list[Gather] = field(default_factory=list)
 
+    @property
+    def widths(self) -> list[int]:
+        return [arg.offset.size for arg in self.args]
+
 
 @dataclass
 class Trace:
     """What one evaluation leaves behind, by batch."""
 
+    args: list[Any]
     values: list[Any]
     saved: list[Any]
+
+    def call(self, number: int) -> Call:
+        return Call(self.args[number], self.values[number], self.saved[number])
 
 
 class Tape:
@@ -52,7 +61,6 @@ class Tape:
         for numbers in _grouped(graph, outputs):
             self._add_batch(graph, numbers)
         self.outputs = self.gather(outputs)
-        self.units: Array | None = None  # of the vector that it takes and differentiates by
         by_depth = groupby(range(1, len(self.batches)), lambda b: self.batches[b].first.depth)
         self.levels = [list(level) for _, level in by_depth]
 
@@ -80,17 +88,51 @@ class Tape:
         return Gather(blocks, vector.offset)
 
     def run(self, x: Array) -> Trace:
-        x = x if self.units is None else x * self.units
-        trace = Trace([x] + [None] * (len(self.batches) - 1), [None] * len(self.batches))
+        count = len(self.batches)
+        trace = Trace([None] * count, [x] + [None] * (count - 1), [None] * count)
 
         def forward(number: int) -> None:
             batch = self.batches[number]
-            args = [gather(trace.values) for gather in batch.args]
+            args = trace.args[number] = [gather(trace.values) for gather in batch.args]
             trace.values[number], trace.saved[number] = batch.op.forward(args)
 
         for level in self.levels:
             run_all(forward, level, self.is_heavy)
         return trace
+
+    @cached_property
+    def varying(self) -> list[int]:
+        """The batches that depend on the variables, shallowest first."""
+        return [b for b in range(1, len(self.batches)) if self.batches[b].first.degree != CONSTANT]
+
+    @property
+    def has_data(self) -> bool:
+        """Whether a large matrix or users' code takes part. Either may make the Hessian dense."""
+        return any(self.batches[b].op.family is None for b in self.varying)
+
+    @property
+    def takes_differences(self) -> bool:
+        return any(self.batches[b].op.takes_differences for b in self.varying)
+
+    @property
+    def couples_variables(self) -> bool:
+        """Whether some entry of an argument is a sum, so that the Hessian is not diagonal."""
+        args = [arg for b in self.varying for arg in self.batches[b].args]
+        return any(
+            len(arg.blocks) > 1 or any(b.longest_row > 1 for b in arg.blocks.values())
+            for arg in args
+        )
+
+    @cached_property
+    def read_by_others(self) -> set[int]:
+        return {source for batch in self.batches for arg in batch.args for source in arg.blocks}
+
+    @property
+    def work(self) -> int:
+        """Roughly, the multiplications in one evaluation."""
+        gathers = [self.outputs, *(arg for batch in self.batches for arg in batch.args)]
+        maps = sum(block.triplets[0].size for each in gathers for block in each.blocks.values())
+        return maps + sum(batch.op.work(batch.size, batch.widths) for batch in self.batches)
 
     def is_heavy(self, number: int) -> bool:
         return self.batches[number].op.heavy
@@ -184,8 +226,7 @@ class Sweep:
                         if source in self._rows:
                             incoming[source].append(Part.pulled(self._rows[number], part, block))
             adjoints.clear()
-        jacobian, units = self._sums[VARIABLES](incoming[VARIABLES]), self.tape.units
-        return jacobian if units is None else scale_columns(jacobian, units), kept
+        return self._sums[VARIABLES](incoming[VARIABLES]), kept
 
     def _arrive(self, number: int, parts: list[Part]) -> tuple[Matrix | None, Matrix | None]:
         """The weights with which a batch is kept, and the adjoint that passes through it."""

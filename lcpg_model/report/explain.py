@@ -7,6 +7,7 @@ import numpy as np
 from lcpg_model.compiler.constants import upper_curvature
 from lcpg_model.compiler.naming import describe
 from lcpg_model.errors import OptionError
+from lcpg_model.method.steps.choice import StepKind
 from lcpg_model.oracles.affine import NODE_SHIFT, Affine, concatenate
 from lcpg_model.oracles.graph import NONLINEAR, Graph, Node
 from lcpg_model.oracles.rows import Kind
@@ -40,9 +41,17 @@ def size_summary(session: Session) -> str:
 
 
 def solver_summary(session: Session) -> str:
-    if named := session.options.solver:
-        return f"Subproblem solver: {named}, as asked."
-    return f"Subproblem solver: {Automatic.describe(session.needs, session.model.kinds.size)}."
+    options, choice = session.options, session.chooser.first
+    lines = [str(choice)]
+    if choice.kind is StepKind.QUASI_NEWTON and options.adapts and options.step != "newton":
+        lines[0] += " Exact curvature takes over if they prove slow."
+    if options.solver:
+        lines.append(f"Subproblem solver: {options.solver}, as asked.")
+    elif choice.kind is not StepKind.NEWTON:
+        lines.append(
+            f"Subproblem solver: {Automatic.describe(session.needs, session.model.kinds.size)}."
+        )
+    return "\n".join(lines)
 
 
 def explain(session: Session) -> str:

@@ -7,24 +7,22 @@ import numpy as np
 
 from lcpg_model.arrays import Array, largest
 from lcpg_model.method.certificate import FEASIBILITY
-from lcpg_model.method.goal import LEVEL_FLOOR, Goal
+from lcpg_model.method.levels import LEVEL_FLOOR
+from lcpg_model.method.steps.contract import Proposal
+from lcpg_model.method.steps.proximal.merit import Merit
 from lcpg_model.oracles.model import Point, Slopes
 from lcpg_model.subproblem.data import Solution, Subproblem
 
 MAX_CORRECTIONS = 6
 
 
-@dataclass
-class Proposal:
+@dataclass(kw_only=True)
+class Candidate(Proposal):
+    """Its decrease is the merit's, by the subproblem without its metric."""
+
     problem: Subproblem
     solution: Solution
-    rows: Array  # the model's rows at the step, less their levels
-    decrease: float  # of the merit, by the model without its metric
-    noise: float  # what rounding and the solver's error can do to the merit
-
-    @property
-    def is_significant(self) -> bool:
-        return self.decrease > 10 * self.noise
+    rows: Array  # the subproblem's rows at the step, less their levels
 
 
 @dataclass
@@ -40,29 +38,29 @@ class Rejected:
 
 
 @dataclass
-class Search:
+class LineSearch:
     """From one point, whose subproblem has these levels."""
 
-    goal: Goal
+    merit: Merit
     point: Point
     slopes: Slopes
     levels: Array
     solve: Callable[[Subproblem], Solution | None]
 
-    def __call__(self, proposal: Proposal, allowed: float) -> Accepted | Rejected:
+    def __call__(self, proposal: Candidate, allowed: float) -> Accepted | Rejected:
         """Accepts a point that meets the hard constraints and has a merit of at most `allowed`."""
-        goal, point, problem = self.goal, self.point, proposal.problem
+        merit, point, problem = self.merit, self.point, proposal.problem
         solution, rows = proposal.solution, proposal.rows
         worst, errors = np.inf, np.zeros(rows.size)
         for _ in range(MAX_CORRECTIONS + 1):
-            trial = goal.model.evaluate(
+            trial = merit.model.evaluate(
                 np.clip(point.x + solution.step, problem.lower, problem.upper)
             )
-            jumped = goal.objective_weight and goal.model.crosses_pole(point, trial)
+            jumped = merit.objective_weight and merit.model.crosses_pole(point, trial)
             if jumped or not trial.is_defined:
                 return Rejected(0.25)
             breach = self._breach(trial)
-            if breach is None and goal.merit(trial) <= allowed:
+            if breach is None and merit(trial) <= allowed:
                 return Accepted(trial, solution.multipliers)
 
             reached = trial.rows - self.levels
@@ -70,26 +68,26 @@ class Search:
             missed = reached - proposal.rows
             # The merit's change if a correction made the rows as the model has them.
             hoped = (
-                goal.objective_weight * (trial.base - point.base) + solution.multipliers @ missed
+                merit.objective_weight * (trial.base - point.base) + solution.multipliers @ missed
             )
-            hoped += goal.penalty(proposal.rows) - goal.penalty(problem.values)
-            if hoped > allowed - goal.merit(point):
+            hoped += merit.penalty(proposal.rows) - merit.penalty(problem.values)
+            if hoped > allowed - merit(point):
                 parabola = proposal.decrease / (2 * (hoped + proposal.decrease))
                 return Rejected(float(np.clip(np.nan_to_num(parabola), 0.02, 0.5)), errors)
-            active = goal.leveled & (solution.multipliers != 0)
-            mattering = goal.scales.relative(missed * (goal.priced | active), self.slopes)
+            active = merit.leveled & (solution.multipliers != 0)
+            mattering = merit.scales.relative(missed * (merit.priced | active), self.slopes)
             size = (breach or 0.0) + largest(mattering)
             if not 0 < size < worst / 2:
                 break
             worst = size
 
             # Aim a little further inside, for a small share of the decrease.
-            margin = np.where(goal.leveled, surprise, 0.0)
+            margin = np.where(merit.leveled, surprise, 0.0)
             cost = float(np.abs(solution.multipliers) @ margin)
             margin *= min(0.5, 0.2 * max(-hoped, 0.0) / cost) if cost else 0.5
             # An inexact solve is corrected too, by how far its own rows went past their levels.
-            overshoot = np.where(goal.leveled, 2 * np.maximum(proposal.rows, 0.0), 0.0)
-            shifted = problem.values + np.where(goal.linear, 0.0, errors) + overshoot
+            overshoot = np.where(merit.leveled, 2 * np.maximum(proposal.rows, 0.0), 0.0)
+            shifted = problem.values + np.where(merit.linear, 0.0, errors) + overshoot
             corrected = self.solve(replace(problem, values=shifted + margin))
             if corrected is None and margin.any():  # a thin set has no room for it
                 corrected = self.solve(replace(problem, values=shifted))
@@ -101,15 +99,15 @@ class Search:
 
     def _breach(self, trial: Point) -> float | None:
         """How far the trial is from meeting the hard constraints, or None if it meets them."""
-        goal, point, slopes, excess = self.goal, self.point, self.slopes, self.goal.model.excess
+        merit, point, slopes, excess = self.merit, self.point, self.slopes, self.merit.model.excess
         margin = LEVEL_FLOOR / 50 * (slopes.magnitudes[1:] + np.abs(trial.rows - point.rows))
-        over = np.where(goal.leveled, trial.rows - np.maximum(point.rows, -margin), 0.0)
+        over = np.where(merit.leveled, trial.rows - np.maximum(point.rows, -margin), 0.0)
         if (over > 0).any():
-            return float(goal.scales.relative(np.maximum(over, 0.0), slopes).max())
-        if goal.linear.any():
-            limit = np.maximum(goal.scales.relative(excess(point.rows), slopes), FEASIBILITY / 10)
-            drift = goal.scales.relative(excess(trial.rows), slopes, trial.x)
-            if (goal.linear & (drift > limit)).any():
+            return float(merit.scales.relative(np.maximum(over, 0.0), slopes).max())
+        if merit.linear.any():
+            limit = np.maximum(merit.scales.relative(excess(point.rows), slopes), FEASIBILITY / 10)
+            drift = merit.scales.relative(excess(trial.rows), slopes, trial.x)
+            if (merit.linear & (drift > limit)).any():
                 return 0.0
         cone_limit = max(point.cone_violation, FEASIBILITY / 2 * max(1.0, largest(point.x)))
         return None if trial.cone_violation <= cone_limit else 0.0

@@ -1,45 +1,16 @@
-"""The quadratic terms of the subproblem: the objective's metric and each row's constant."""
+"""Curvature learned from the steps: the objective's metric, and each row's constant."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from lcpg_model.arrays import Array, Matrix, dense
-from lcpg_model.method.memory import Memory
+from lcpg_model.method.steps.proximal.fixed import Curvature, Secant
+from lcpg_model.method.steps.proximal.memory import Memory
 from lcpg_model.oracles.model import Point
 from lcpg_model.subproblem.data import Metric
 
 ROW_SAFETY = 1.2  # a row's constant over the curvature last measured
-
-
-@dataclass(frozen=True)
-class Secant:
-    """What an accepted step showed."""
-
-    end: Point
-    step: Array
-    multipliers: Array
-    change: Array  # of the Lagrangian's gradient
-    row_bends: Array  # each row's curvature along the step
-
-
-class Curvature:
-    """Constants that never change: the paper's."""
-
-    adapts = False
-
-    def __init__(self, scale: float, row_constants: Array) -> None:
-        self.scale, self.row_constants = scale, row_constants
-
-    def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
-        return Metric(self.scale), self.row_constants
-
-    def measures_rows(self, local: bool) -> bool:
-        return False
-
-    def learn(self, secant: Secant) -> None:
-        pass
 
 
 class Diagonal(Curvature):
@@ -65,18 +36,12 @@ class DenseQuasiNewton(Curvature):
 
     adapts = True
 
-    def __init__(self, matrix: Array, rows: int, sizes: Array) -> None:
-        super().__init__(float(matrix.diagonal().max(initial=0.0)), np.zeros(rows))
-        self.matrix, self._shape = matrix, np.diag((sizes.min(initial=np.inf) / sizes) ** 2)
-        # The part of a first guess that is known. The first step measures the rest.
-        self._known: Array | None = None
-
-    @staticmethod
-    def guessed(scale: float, rows: int, sizes: Array, known: Matrix | None) -> "DenseQuasiNewton":
-        start = np.zeros((sizes.size, sizes.size)) if known is None else dense(known)
-        guess = DenseQuasiNewton(start, rows, sizes)
-        guess.scale, guess.matrix, guess._known = scale, scale * guess._shape + start, start
-        return guess
+    def __init__(self, scale: float, rows: int, sizes: Array, known: Matrix | None) -> None:
+        super().__init__(scale, np.zeros(rows))
+        self._shape = np.diag((sizes.min(initial=np.inf) / sizes) ** 2)
+        # The part of the first guess that is known. The first step measures the rest.
+        self._known: Array | None = 0 * self._shape if known is None else dense(known)
+        self.matrix = scale * self._shape + self._known
 
     def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
         diagonal = self.matrix.diagonal()
@@ -118,15 +83,15 @@ class LimitedQuasiNewton(Diagonal):
     def __init__(
         self,
         scale: float,
-        known_at: Callable[[Point, Array], Matrix | None],
+        known_at: Callable[[Point], Matrix | None],
         point: Point,
-        multipliers: Array,
+        rows: int,
         remembers: bool,
         conic: bool,
     ) -> None:
-        super().__init__(scale, np.zeros(multipliers.size))
+        super().__init__(scale, np.zeros(rows))
         self._known_at, self._remembers, self._conic = known_at, remembers, conic
-        self.known = known_at(point, multipliers)
+        self.known = known_at(point)
         if self.known is not None:  # it bounds the first step better than a guess does
             self.scale = scale = scale / 10
         self._memory = Memory(point.x.size)
@@ -153,7 +118,7 @@ class LimitedQuasiNewton(Diagonal):
         length = float(np.linalg.norm(secant.step))
         step, change = secant.step / length, secant.change / length
         moving, before = step != 0, self.known
-        self.known = self._known_at(secant.end, secant.multipliers)
+        self.known = self._known_at(secant.end)
         unexplained = change if before is None else change - before @ step
         if before is not None and self.known is not None and self.known is not before:
             # Where the known part has itself changed, the secant speaks of neither end.

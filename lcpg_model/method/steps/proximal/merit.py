@@ -1,4 +1,4 @@
-"""What one descent works towards: which rows are hard, at what levels, and what the rest cost."""
+"""The merit function of a descent: which rows are hard, at what levels, and what the rest cost."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,26 +7,16 @@ import numpy as np
 
 from lcpg_model.arrays import Array, largest
 from lcpg_model.method.certificate import RowScales
+from lcpg_model.method.levels import LEVEL_FLOOR, harmonic_gap
 from lcpg_model.oracles.model import Model, Point, Slopes
 from lcpg_model.subproblem.data import Subproblem
 
-# Levels stop this far below the limit, relative to the size of the row's terms.
-LEVEL_FLOOR = 1e-12
 # The price of violation may grow this much in one iteration, and this much in all.
-WEIGHT_GROWTH, WEIGHT_RANGE = 10.0, 1e12
+WEIGHT_GROWTH, WEIGHT_RANGE = 10.0, 1e8
 # The share of a row's slope that is remembered from one iteration to the next.
 NORM_MEMORY = 0.7
-# The schedule of `ApproachGoal`. Slower ones end in slightly better basins.
+# The schedule of `HomotopyMerit`. Slower ones end in slightly better basins.
 FIRST_PRICE, FIRST_AFFINE_PRICE, PRICE_GROWTH = 3e-3, 0.1, 1.5
-
-
-def harmonic_gap(iteration: int) -> float:
-    """What is left of the first gap after increments of 1 / ((k + 1)(k + 2)) of it."""
-    return 1 / (iteration + 1)
-
-
-def geometric_gap(rate: float) -> Callable[[int], float]:
-    return lambda iteration: rate**iteration
 
 
 def has_no_interior(model: Model) -> Array:
@@ -34,7 +24,7 @@ def has_no_interior(model: Model) -> Array:
     return ~model.is_affine & ~model.is_strict & ~model.is_term
 
 
-class Goal:
+class Merit:
     """Minimise the objective. `soft` rows are exact penalties, with weights found on the way."""
 
     objective_weight = 1.0
@@ -130,14 +120,14 @@ class Goal:
         """The cost of the priced rows, given each row less its level."""
         return float(self.weights @ self.model.excess(excess)) if self._has_prices else 0.0
 
-    def merit(self, point: Point) -> float:
+    def __call__(self, point: Point) -> float:
         return self.objective_weight * point.base + self.penalty(point.rows - self.anchors)
 
     def is_reached(self, point: Point, slopes: Slopes) -> bool:
         return False
 
 
-class FeasibilityGoal(Goal):
+class FeasibilityMerit(Merit):
     """Minimise the distance to where each inequality holds with a margin, until all are strict."""
 
     objective_weight = 0.0
@@ -168,7 +158,7 @@ class FeasibilityGoal(Goal):
         return bool(inside[self.model.is_strict].all())
 
 
-class ApproachGoal(FeasibilityGoal):
+class HomotopyMerit(FeasibilityMerit):
     """Minimise the objective with every row a penalty, from low weights, until all are strict.
 
     The nearest feasible point may lie in a poor basin. Under low weights the objective has a say in

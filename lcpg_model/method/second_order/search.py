@@ -1,0 +1,144 @@
+"""Tries the Newton step, negative curvature and flat directions on the critical cone."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lcpg_model.arrays import Array, largest
+from lcpg_model.method.second_order.cone import CriticalCone, Projection
+from lcpg_model.method.termination import Certified
+from lcpg_model.oracles.gauss_newton import SMALL_SIZE
+from lcpg_model.oracles.model import Point
+from lcpg_model.oracles.second_order import sweep_work
+
+# Hessian products may number these shares of the run's gradients and of its factorisations.
+SHARE_OF_GRADIENTS, SHARE_OF_FACTORISATIONS, MOST_PRODUCTS = 0.05, 0.25, 60
+# A small model may in any case spend this much work on them, or this many calls of users' code.
+FREE_WORK, FREE_DIFFERENCES = 4e8, 12
+# A vector that keeps less than this share of its length in the space left to search adds nothing.
+NEW_DIRECTION = 1e-7
+# A curvature below this many roundings of the largest is taken for 0.
+LOST = 100
+# Of the directions of least curvature, this many are tried.
+LOWEST = 3
+# A direction is flat if a move by the variables' sizes changes the quadratic model by less than
+# this share of the objective. Only a trial can judge it, at these shares of those sizes.
+FLAT, FLAT_MOVES = 1e-2, (1e-2, 0.3)
+# A trial grows by this factor while it gains, from the first share of the variables' sizes or more.
+# Once it has gained enough, it stops at the second.
+GROWTH, SHORTEST, FAR_ENOUGH, MOST_GROWTHS = 4, 1e-10, 0.1, 20
+
+
+class Direction(NamedTuple):
+    along: Array  # in the cone's units
+    slope: float
+    curvature: float
+    is_newton: bool = False
+
+
+class SecondOrderSearch:
+    """`gain` is the least that counts as a descent."""
+
+    def __init__(self, at: Certified, gain: float, rng: np.random.Generator) -> None:
+        self._at, self._gain, self._rng = at, gain, rng
+        self._cone = CriticalCone(at, gain)
+        self._value = self._cone.lagrangian(at.point)
+        self.directions, self.is_complete = 0, False
+
+    def __iter__(self) -> Iterator[tuple[Array, bool]]:
+        """Lower points in the user's terms, each with whether the Newton step found it."""
+        cone = self._cone
+        for direction in self._directions(cone.project) if cone.project else ():
+            move = cone.units * direction.along
+            for length in self._first_lengths(move, direction):
+                if (lower := self._follow(cone.turned_inside(length * move))) is not None:
+                    yield self._at.model.as_written(lower)[0], direction.is_newton
+                    break
+
+    def _directions(self, project: Projection) -> Iterator[Direction]:
+        gradient = project(self._cone.units * self._at.certificate.residual)
+        basis, images = self._krylov(project, gradient)
+        if not len(basis):
+            return
+        curvatures, mixes = np.linalg.eigh((basis @ images.T + images @ basis.T) / 2)
+        axes, rounding = mixes.T @ basis, np.finfo(float).eps * largest(curvatures) or 1.0
+        slopes = axes @ gradient
+        newton = -slopes / np.maximum(np.abs(curvatures), rounding)
+        yield Direction(newton @ axes, slopes @ newton, curvatures @ newton**2, is_newton=True)
+        is_lost = np.abs(curvatures) <= LOST * rounding
+        for axis, slope, curvature in zip(axes[:LOWEST], slopes, curvatures * ~is_lost):
+            for sign in (-1.0, 1.0) if slope > 0 else (1.0, -1.0):
+                yield Direction(sign * axis, sign * slope, curvature)
+        if is_lost.sum() > 1:  # a product of several entries falls only if all of them move
+            mix = self._rng.standard_normal(is_lost.sum()) @ axes[is_lost]
+            x, (lower, upper) = self._at.point.x, self._at.model.box
+            inward = np.where(x == lower, np.abs(mix), np.where(x == upper, -np.abs(mix), mix))
+            yield from (Direction(sign * project(inward), 0.0, 0.0) for sign in (1.0, -1.0))
+
+    def _most_products(self) -> int:
+        model, calls = self._at.model, self._at.model.calls
+        most = SHARE_OF_GRADIENTS * calls.gradients + SHARE_OF_FACTORISATIONS * calls.factorisations
+        if model.tape.takes_differences:
+            most = max(most, FREE_DIFFERENCES)
+        elif model.size <= SMALL_SIZE:
+            most = max(most, FREE_WORK / (2 * sweep_work(model.tape)))
+        return int(np.clip(most, 2, MOST_PRODUCTS))
+
+    def _krylov(self, project: Projection, gradient: Array) -> tuple[Array, Array]:
+        """An orthonormal basis, grown from the gradient and a random vector; and its images."""
+        model, units, size, most = (
+            self._at.model,
+            self._cone.units,
+            gradient.size,
+            self._most_products(),
+        )
+        products = model.hessian_products(self._at.point, 1.0, self._cone.multipliers)
+        basis, images = np.zeros((0, size)), np.zeros((0, size))
+        queue = [gradient] + [self._rng.standard_normal(size)] * (not model.is_convex)
+        while not self.is_complete:
+            is_random = not queue
+            vector = self._rng.standard_normal(size) if is_random else queue.pop(0)
+            length = np.linalg.norm(vector)
+            for _ in range(2):  # the second pass removes what rounding left
+                vector = project(vector - basis @ vector @ basis)
+            if not np.linalg.norm(vector) > NEW_DIRECTION * length:
+                self.is_complete = is_random
+                continue
+            if len(basis) == most:
+                break
+            vector /= np.linalg.norm(vector)
+            queue.append(np.nan_to_num(units * (products @ (units * vector)), posinf=0, neginf=0))
+            basis, images = np.vstack([basis, vector]), np.vstack([images, queue[-1]])
+        self.directions = len(basis)
+        return basis, images
+
+    def _share_of_sizes(self, move: Array) -> float:
+        return largest(move[move != 0] / self._cone.sizes[move != 0])
+
+    def _first_lengths(self, move: Array, direction: Direction) -> Iterator[float]:
+        """Where the quadratic model promises several times the gain, or else a flat one may."""
+        (_, slope, curvature, is_newton), at = direction, self._at
+        if not (share := self._share_of_sizes(move)):
+            return
+        wanted = GROWTH * self._gain
+        if (discriminant := slope**2 - 2 * curvature * wanted) > 0 and discriminant**0.5 > slope:
+            yield max(2 * wanted / (discriminant**0.5 - slope), SHORTEST / share)
+        is_flat = curvature <= FLAT * max(at.certificate.size, at.certificate.first_size) * share**2
+        # On a large model a barrier has already kept the iterates off such places.
+        is_doubtful = move.size <= SMALL_SIZE or not at.model.calls.factorisations
+        if is_flat and is_doubtful and not (is_newton or at.model.is_convex):
+            yield from (flat / share for flat in FLAT_MOVES)
+
+    def _follow(self, move: Array) -> Point | None:
+        """The lowest point along growing multiples of the move, if any gains enough."""
+        best, least, enough = None, self._value, self._value - self._gain
+        for _ in range(MOST_GROWTHS):
+            trial = self._cone.reach(move)
+            if trial is None or not (value := self._cone.lagrangian(trial)) < least:
+                break
+            best, least = trial, value
+            if least < enough and self._share_of_sizes(move) > FAR_ENOUGH:
+                break
+            move = GROWTH * move
+        return best if least < enough else None

@@ -1,0 +1,1 @@
+"""The kinds of step, behind the contract in `contract.py`."""

@@ -1,0 +1,204 @@
+"""Chooses the kind of step: from the model's structure at first, and later from the work done.
+
+Work is counted, not timed, so that runs repeat.
+"""
+
+from dataclasses import dataclass
+from enum import Enum
+from functools import cached_property
+
+import numpy as np
+
+from lcpg_model.arrays import stored_entries
+from lcpg_model.options import Options
+from lcpg_model.oracles.gauss_newton import SMALL_SIZE
+from lcpg_model.oracles.model import Model
+from lcpg_model.oracles.patterns import TooDense
+from lcpg_model.oracles.rewritten import Epigraph, epigraph_obstacle
+from lcpg_model.oracles.rows import Kind
+from lcpg_model.oracles.second_order import ENTRY_WORK, SecondOrder, planning_work, sweep_work
+from lcpg_model.subproblem.choice import FEW_ROWS
+from lcpg_model.subproblem.kkt.system import KktSystem
+
+# With this many inequalities for each variable, most are far off, and screening skips them.
+SCREENED_ROWS = 4
+# Quasi-Newton steps get at least this many tries: on a small model, a large one, a screened one.
+TRIES_IF_SMALL, TRIES, TRIES_IF_SCREENED = 30, 60, 200
+# A solve takes about this many Newton steps, or the second number if there is no barrier.
+NEWTON_STEPS, PLAIN_NEWTON_STEPS = 25, 4
+# The fixed work of any step, and how many sweeps a subproblem with many rows costs.
+STEP_WORK, SWEEPS_FOR_MANY_ROWS = 2e7, 50
+# The most variables for a dense metric. Many rows or cones need an interior point method, which
+# factorises it a dozen times a subproblem.
+LARGEST_DENSE, LARGEST_DENSE_WITH_ROWS = 1000, 300
+
+
+class StepKind(Enum):
+    FIXED = "the paper's"
+    QUASI_NEWTON = "quasi-Newton"
+    RESCALED = "quasi-Newton, in units from the Hessian's diagonal"
+    EXACT_METRIC = "subproblems with the exact Hessian"
+    NEWTON = "Newton"
+
+    @property
+    def is_exact(self) -> bool:
+        return self in (StepKind.EXACT_METRIC, StepKind.NEWTON)
+
+
+@dataclass(frozen=True)
+class Choice:
+    kind: StepKind
+    reason: str
+
+    def __str__(self) -> str:
+        return f"Steps: {self.kind.value}, {self.reason}."
+
+
+class NewtonSetup:
+    """The smooth model and the patterns, which all the starts of a solve share."""
+
+    def __init__(self, model: Model) -> None:
+        is_smooth = not (model.sides.convex_kinks or (model.kinds == Kind.OPPOSED).any())
+        self.model = model if is_smooth else Epigraph(model)
+        self.derivatives = own = SecondOrder(self.model)
+        self.system = KktSystem(own.hessian, own.links, own.jacobian)
+        self.work = STEP_WORK + own.work + self.system.work
+        is_plain = self.model.is_two_sided.all() and not np.isfinite(self.model.box).any()
+        self.solve_work = self.work * (PLAIN_NEWTON_STEPS if is_plain else NEWTON_STEPS)
+
+
+class Chooser:
+    def __init__(self, model: Model, options: Options) -> None:
+        self._model, self._options = model, options
+        self._has_many_rows = model.kinds.size > FEW_ROWS
+        self._is_screened = (
+            self._has_many_rows and (~model.is_two_sided).sum() > SCREENED_ROWS * model.size
+        )
+
+    @cached_property
+    def _obstacle(self) -> str | None:
+        """Why each step must be a convex subproblem."""
+        if self._options.solver:
+            return f"{self._options.solver} is to solve each subproblem"
+        if self._model.cones:
+            return "cones need a conic solver"
+        has_affine_rows = (self._model.is_affine & ~self._model.is_term).any()
+        if (
+            self._model.tape.takes_differences
+            and has_affine_rows
+            and self._options.step != "newton"
+        ):
+            return "users' code is evaluated only where the affine rows hold"
+        node = epigraph_obstacle(self._model)
+        return f"{node.op.name} needs a conic solver" if node else None
+
+    @cached_property
+    def newton(self) -> NewtonSetup | None:
+        try:
+            return None if self._obstacle else NewtonSetup(self._model)
+        except (TooDense, MemoryError):
+            return None
+
+    @cached_property
+    def _step_work(self) -> float:
+        """Of one quasi-Newton step."""
+        sweep = sweep_work(self._model.tape) + ENTRY_WORK * stored_entries(self._model.matrix)
+        is_dear = self._has_many_rows and not self._is_screened
+        return STEP_WORK + sweep * (SWEEPS_FOR_MANY_ROWS if is_dear else 3)
+
+    def _exact(self, reason: str) -> Choice | None:
+        """The steps with exact curvature that the model allows, if any."""
+        model = self._model
+        if not self._obstacle:
+            return Choice(StepKind.NEWTON, reason) if self.newton else None
+        is_plain = self._options.step == "newton" or not (self._has_many_rows or model.cones)
+        if model.size > (LARGEST_DENSE if is_plain else LARGEST_DENSE_WITH_ROWS):
+            return None
+        return Choice(StepKind.EXACT_METRIC, f"{reason}, and {self._obstacle}")
+
+    @cached_property
+    def first(self) -> Choice:
+        model, options = self._model, self._options
+        too_large = Choice(StepKind.QUASI_NEWTON, "since the Hessian or its factor is too large")
+        if options.step == "fixed":
+            return Choice(StepKind.FIXED, "as asked")
+        if options.step == "newton":
+            return self._exact("as asked") or too_large
+        reason = self._reason_for_first_order()
+        if reason is None:
+            if self.newton is None:
+                return too_large
+            if self.newton.work <= NEWTON_STEPS * self._step_work:
+                has_equalities = not model.is_monotone
+                cause = "nonlinear equalities" if has_equalities else "sparse curvature"
+                return Choice(
+                    StepKind.NEWTON, f"since the model has {cause} and the factor is cheap"
+                )
+            reason = "a factorisation would cost many gradients"
+        return Choice(StepKind.QUASI_NEWTON, f"since {reason}")
+
+    def _reason_for_first_order(self) -> str | None:
+        model, options, tape = self._model, self._options, self._model.tape
+        if (
+            options.is_stochastic
+            or options.inexact
+            or not options.adapts
+            or options.output != "last"
+        ):
+            return "the options ask for the paper's subproblems"
+        if self._obstacle:
+            return self._obstacle
+        if not self._has_many_rows and tape.has_data:
+            if tape.takes_differences:
+                return "users' code or a matrix atom has no second derivatives"
+            if model.size > SMALL_SIZE or model.is_monotone:
+                return "data makes the Hessian dense, and there are few rows"
+        if not model.is_monotone:
+            has_kinks = model.sides.linearised and model.size <= SMALL_SIZE
+            return "the model is small, and has kinks on their concave side" if has_kinks else None
+        if self._is_screened:
+            return "most rows are far off, and screening skips them"
+        if model.size <= SMALL_SIZE and not self._has_many_rows:
+            return "the model is small, and every such step is feasible"
+        if not self._has_many_rows and not (
+            tape.couples_variables and not model.sides.convex_kinks
+        ):
+            return "there are few rows, and the subproblem has a closed form"
+        return None
+
+    def when_slow(self, steps: int, can_rescale: bool) -> Choice | None:
+        """Dearer steps, once `steps` quasi-Newton ones have cost as much as those would."""
+        model, spent = self._model, steps * self._step_work
+        tries = TRIES_IF_SMALL if model.size <= SMALL_SIZE else TRIES
+        if not self._options.adapts or steps < (TRIES_IF_SCREENED if self._is_screened else tries):
+            return None
+        reason = f"since {steps} quasi-Newton steps have cost as much"
+        if self._obstacle:
+            is_due = spent >= 2 * model.size * sweep_work(model.tape)
+        else:
+            setup = self.newton if spent >= planning_work(model) else None
+            is_due = setup is not None and spent >= setup.solve_work
+        if is_due and (choice := self._exact(reason)):
+            return choice
+        is_rescalable = can_rescale and not model.cones and steps >= 2 * tries
+        return Choice(StepKind.RESCALED, "since the descent is slow") if is_rescalable else None
+
+    def when_missed(self, steps: int) -> Choice:
+        """For a descent that other steps have taken for finished."""
+        most, reason = (
+            max(TRIES, steps) * self._step_work,
+            "since the Hessian shows a further descent",
+        )
+        if self._options.adapts and (self._obstacle or planning_work(self._model) <= most):
+            return self._exact(reason) or self.first
+        return self.first
+
+    def after(self, choice: Choice, failure: str) -> Choice | None:
+        """The other family of steps."""
+        model = self._model
+        suits_first_order = model.is_monotone or model.sides.linearised or model.size <= SMALL_SIZE
+        if choice.kind is StepKind.NEWTON and not suits_first_order:
+            return None  # a penalty is no match for so many equalities
+        if choice.kind.is_exact:
+            return Choice(StepKind.QUASI_NEWTON, f"since steps with exact curvature {failure}")
+        return self._exact(f"since quasi-Newton steps {failure}") if self._options.adapts else None

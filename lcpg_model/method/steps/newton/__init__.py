@@ -1,0 +1,1 @@
+"""Newton steps: a primal-dual interior method with a filter line search."""

@@ -1,0 +1,200 @@
+"""One Newton step on the barrier problem: about one factorisation, and a line search."""
+
+import numpy as np
+
+from lcpg_model.arrays import Array
+from lcpg_model.method.certificate import FEASIBILITY
+from lcpg_model.method.context import Context
+from lcpg_model.method.steps.contract import Proposal
+from lcpg_model.method.steps.newton import phases
+from lcpg_model.method.steps.newton.barrier import Barrier, Direction
+from lcpg_model.method.steps.newton.equations import FIRST_SHIFT, Equations
+from lcpg_model.method.steps.newton.line_search import Funnel
+from lcpg_model.oracles.model import Point, Slopes
+from lcpg_model.subproblem.kkt.system import KktSystem
+
+# A start near a minimum begins with this share of the usual barrier.
+WARM_SHARE = 1e-3
+# The barrier parameter falls by this factor at least, and faster as the gap closes.
+MU_RATE = 0.2
+# It falls once a step's gain is below the gap, and the bounds let it go this far. Where the
+# feasible set has no interior they never do, and it falls after this many steps all the same.
+CLEAR_STEP, MU_PATIENCE = 0.5, 3
+# After MU_PATIENCE steps that the bounds cut shorter than this, it rises by this factor instead.
+BLOCKED_STEP, MU_RISE = 0.15, 10
+# While the rows are further off than the first share, the multipliers have run away if they need
+# this much regularisation, or are this many usual ones.
+FAR_OFF, RUNAWAY_SHIFT, RUNAWAY_MULTIPLIER = 1e-4, 1e2, 1e6
+# After a failed search, steps are damped by this factor more, and after a good one by this less.
+DAMPING_GROWTH, DAMPING_DECAY, MOST_DAMPING = 1e3, 10, 1e6
+# The descent has stalled after this many steps in which the objective changes by less than this
+# share, and neither the error, the violation nor mu falls to this share of its least.
+PATIENCE, STILL, FALLEN = 10, 1e-11, 0.8
+# A regularisation below this is owed to rounding, not to a saddle.
+FLAT_SHIFT = 1e-6
+# A bound is taken to be active where its multiplier over its slack is this many usual curvatures.
+ACTIVE = 1e4
+
+
+class NewtonStep:
+    """Its own iterates may leave the inequalities. The journal reports only those that keep the
+    promise, and near the end it offers the point with the active bounds met exactly.
+    """
+
+    has_barrier = True
+
+    def __init__(self, context: Context, barrier: Barrier, system: KktSystem) -> None:
+        self._context, self._barrier, self.model = context, barrier, barrier.model
+        self.exact = self.model.is_strict
+        self.is_monotone = self.model.is_monotone
+        self._equations = Equations(barrier, system)
+
+    def start(
+        self, x: Array, multipliers: Array | None, explores: bool
+    ) -> tuple[Point, Slopes] | None:
+        """The first point, a little inside the bounds. None if the model is undefined there.
+
+        A start with `multipliers` is taken to be near a minimum.
+        """
+        barrier, is_warm = self._barrier, multipliers is not None
+        state = barrier.first_state(
+            x, WARM_SHARE if is_warm else 1.0, multipliers, self._context.rng
+        )
+        if state is None:
+            return None
+        self._state = state if is_warm else self._equations.with_estimated_multipliers(state)
+        self._phase: phases.Phase | None = None
+        if explores and not is_warm:
+            self._phase, self._state = phases.homotopy(barrier, self._state)
+        self._funnel = Funnel(barrier, self._state)
+        self._near = self._blocked = self._idle = self._outside = 0
+        self._ceiling, self._has_risen = 1.0, False
+        self._least, self._objective = np.full(3, np.inf), np.inf
+        self._damping, self._shifted = 0.0, 0
+        return state.point, state.slopes
+
+    def propose(self, iteration: int, point: Point, slopes: Slopes) -> Proposal | None:
+        barrier, state, equations = self._barrier, self._state, self._equations
+        self._direction: Direction | None = None
+        self.model.calls.factorisations += 1
+        if self._phase is None:
+            barrier.follow_growth(state)
+        if not equations.factor(state, self._phase.damping if self._phase else self._damping):
+            return None
+        direction = equations.direction(state)
+        if self._phase is None and barrier.slacks.count and self._adjust_mu(direction, iteration):
+            direction = equations.direction(state)
+        self._direction = equations.corrected_for_complementarity(state, direction)
+        if not np.isfinite(direction.decrement):
+            self._direction = None
+            return None
+        gap = float(state.slacks @ state.duals)
+        self._proposal = Proposal(
+            barrier.certifiable(state),
+            np.inf if self._phase else direction.decrement + gap,
+            barrier.noise(state),
+            is_strictly_convex=equations.regularisation <= FLAT_SHIFT,
+        )
+        return self._proposal
+
+    def _adjust_mu(self, direction: Direction, iteration: int) -> bool:
+        barrier, count = self._barrier, self._barrier.slacks.count
+        mu, scales = barrier.mu, barrier.scales
+        if self._blocked >= MU_PATIENCE and mu < (most := self._ceiling * scales.objective):
+            barrier.mu, self._blocked = min(MU_RISE * mu, most), 0
+            self._has_risen = True
+            return True
+        self._near = self._near + 1 if direction.decrement <= mu * count else 0
+        is_clear = iteration > 0 and min(direction.reach, direction.dual_reach) > CLEAR_STEP
+        if self._near and (is_clear or self._near >= MU_PATIENCE):
+            closed = mu * count / max(scales.total, abs(self._state.point.objective))
+            closed = 1.0 if self._equations.regularisation > FLAT_SHIFT else closed
+            # Each fall after a rise lowers how far it may rise again, so that it cannot cycle.
+            self._ceiling, self._has_risen = (
+                self._ceiling * (MU_RATE if self._has_risen else 1),
+                False,
+            )
+            least = barrier.noise(self._state) / count
+            barrier.mu, self._near = max(mu * min(MU_RATE, np.sqrt(closed)), min(least, mu)), 0
+        return barrier.mu != mu
+
+    def advance(self, point: Point, slopes: Slopes, error: float) -> tuple[Point, Slopes] | None:
+        barrier, state, direction = self._barrier, self._state, self._direction
+        if direction is None or self._is_idle(error):
+            return None
+        found = None
+        if self._phase or not self._has_run_away():
+            found = self._funnel.search(state, direction, self._equations)
+        self._blocked = self._blocked + 1 if direction.reach < BLOCKED_STEP else 0
+        if self._phase is not None:
+            if (after := self._phase.after(found, state, direction)) is None:
+                return None
+            self._state = after
+            if self._phase.is_over:
+                self._phase, self._blocked = None, 0
+                self._funnel.admit(after)
+                if not after.multipliers[self.model.is_two_sided].any():
+                    self._state = self._equations.with_estimated_multipliers(after)
+        elif found is not None:
+            self._state, self._damping = found.state, self._damping / DAMPING_DECAY
+        elif barrier.worst_residual(state) > FEASIBILITY / 100:
+            self._phase, self._state = phases.restoration(barrier, state)
+            self._equations.forget()
+        elif self._damping < MOST_DAMPING and self._proposal.is_significant:
+            # The Hessian is all but singular, and the step far too long.
+            self._damping = DAMPING_GROWTH * max(
+                self._damping, self._equations.regularisation, FIRST_SHIFT
+            )
+        else:
+            return None
+        return self._offered()
+
+    def _has_run_away(self) -> bool:
+        state, barrier = self._state, self._barrier
+        self._shifted = self._shifted + 1 if self._equations.regularisation > RUNAWAY_SHIFT else 0
+        if self._shifted >= MU_PATIENCE and barrier.worst_residual(state) > FAR_OFF:
+            return True
+        is_large = (
+            np.abs(state.multipliers) * barrier.row_sizes
+            > RUNAWAY_MULTIPLIER * barrier.scales.total
+        )
+        sizes = np.minimum(barrier.row_sizes, state.slopes.magnitudes[1:])
+        return is_large.any() and bool((np.abs(self._equations.residuals) > FAR_OFF * sizes).any())
+
+    def _is_idle(self, error: float) -> bool:
+        state, barrier = self._state, self._barrier
+        now = np.array([error, barrier.worst_residual(state), barrier.mu])
+        has_moved = abs(state.point.objective - self._objective) > STILL * abs(self._objective)
+        has_gained = (now < FALLEN * self._least).any() or (
+            has_moved and self._proposal.is_significant
+        )
+        self._least, self._objective = (
+            np.where(now < FALLEN * self._least, now, self._least),
+            state.point.objective,
+        )
+        self._idle = 0 if has_gained or self._phase else self._idle + 1
+        return self._idle >= PATIENCE
+
+    def _offered(self) -> tuple[Point, Slopes]:
+        barrier, state, model = self._barrier, self._state, self.model
+        point, tol = state.point, self._context.options.tol
+        gap = barrier.mu * barrier.slacks.count
+        if self._phase or gap > tol * max(abs(point.objective), barrier.scales.objective):
+            return point, state.slopes
+        if (x := barrier.on_active_bounds(state, ACTIVE)) is not None:
+            snapped = model.evaluate(x)
+            allowed = np.maximum(
+                model.excess(point.rows), FEASIBILITY / 100 * state.slopes.magnitudes[1:]
+            )
+            allowed = np.where(model.is_term, np.inf, np.where(self.exact, 0.0, allowed))
+            holds = snapped.is_defined and (model.excess(snapped.rows) <= allowed).all()
+            if holds and (slopes := barrier.linearize(snapped)).is_defined:
+                return snapped, slopes
+        broken = self.exact & (point.rows > 0)
+        self._outside = (
+            self._outside + 1 if broken.any() and barrier.worst_residual(state) < FEASIBILITY else 0
+        )
+        if self._outside > MU_PATIENCE and not self._context.journal.was_feasible:
+            # These rows have no interior, and can hold only as equalities do.
+            self.exact, self.is_monotone, self._outside = self.exact & ~broken, False, 0
+        return point, state.slopes

@@ -1,0 +1,36 @@
+"""The paper's curvature, whose contract the other kinds share."""
+
+from dataclasses import dataclass
+
+from lcpg_model.arrays import Array
+from lcpg_model.oracles.model import Point
+from lcpg_model.subproblem.data import Metric
+
+
+@dataclass(frozen=True)
+class Secant:
+    """What an accepted step showed."""
+
+    end: Point
+    step: Array
+    multipliers: Array
+    change: Array  # of the Lagrangian's gradient
+    row_bends: Array  # each row's curvature along the step
+
+
+class Curvature:
+    """Constants that never change: the paper's."""
+
+    adapts = False
+
+    def __init__(self, scale: float, row_constants: Array) -> None:
+        self.scale, self.row_constants = scale, row_constants
+
+    def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
+        return Metric(self.scale), self.row_constants
+
+    def measures_rows(self, local: bool) -> bool:
+        return False
+
+    def learn(self, secant: Secant) -> None:
+        pass

@@ -1,0 +1,149 @@
+"""The same problem over other variables: with its convex kinks as epigraphs, or in other units."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lcpg_model.arrays import Array
+from lcpg_model.oracles import reductions
+from lcpg_model.oracles.affine import ENTRY_MASK, NODE_SHIFT, Affine, concatenate
+from lcpg_model.oracles.graph import VARIABLES, Graph, Mode, Node
+from lcpg_model.oracles.kept import has_runs, is_l1
+from lcpg_model.oracles.model import Model, Point
+from lcpg_model.oracles.rows import Kind
+from lcpg_model.oracles.tape import Tape, nodes_below
+
+# The entry that a norm gains starts at this share of it.
+PADDING = 0.1
+
+
+class _Copy:
+    """Builds a second graph, in which each node of the first is replaced by a vector."""
+
+    def __init__(self, model: Model, nonneg: Array, units: Array | None = None) -> None:
+        self._old, self.graph, self._units = model.graph, Graph(nonneg), units
+        self._firsts = np.zeros(len(model.graph.nodes), dtype=np.int64)
+        self._needed = sorted(
+            nodes_below(self._old, concatenate([model.objective, model.all_rows])) - {VARIABLES}
+        )
+
+    def run(self, replace: Callable[[int, Node, list[Affine]], Affine]) -> None:
+        for number in self._needed:
+            node = self._old.nodes[number]
+            self._firsts[number] = replace(number, node, [self(arg) for arg in node.args]).columns[
+                0
+            ]
+
+    def __call__(self, vector: Affine) -> Affine:
+        nodes, entries, weights = (
+            vector.columns >> NODE_SHIFT,
+            vector.columns & ENTRY_MASK,
+            vector.weights,
+        )
+        if self._units is not None:
+            weights = weights * np.where(
+                nodes == VARIABLES, self._units[entries * (nodes == VARIABLES)], 1.0
+            )
+        return Affine(vector.rows, self._firsts[nodes] + entries, weights, vector.offset)
+
+
+def epigraph_obstacle(model: Model) -> Node | None:
+    """A convex kink that has no smooth epigraph."""
+    nodes = (model.graph.nodes[number] for number in model.sides.convex_kinks)
+    return next((node for node in nodes if not has_runs(node.op)), None)
+
+
+class Epigraph(Model):
+    """A smooth model. Each abs, hinge or maximum that enters convexly becomes a variable that rows
+    hold above it, and each such 2-norm gains a positive entry. Other kinks stay as they are.
+    """
+
+    def __init__(self, source: Model) -> None:
+        self._source, old = source, source.graph
+        kinks = sorted(source.sides.convex_kinks)
+        ends = source.size + np.cumsum([0] + [old.nodes[number].size for number in kinks])
+        starts, added = dict(zip(kinks, ends.tolist())), int(ends[-1]) - source.size
+        copy = _Copy(source, np.append(old.nonneg_variables, np.zeros(added, dtype=bool)))
+        rows: list[tuple[Affine, Kind]] = []
+        self._l1: list[tuple[Array, Array]] = []
+
+        def replace(number: int, node: Node, args: list[Affine]) -> Affine:
+            if number not in starts:
+                return copy.graph.apply(node.op, args, node.size, Mode.NONE, node.origin)
+            height = Affine.of_node(VARIABLES, node.size, starts[number])
+            if node.op.is_two_norm:
+                rows.append((-height, Kind.DOMAIN))
+                return _padded_norm(copy.graph, args[0], height)
+            rows.extend(_epigraph_rows(node, args[0], height))
+            if is_l1(node):
+                self._l1.append((node.args[0].columns, height.columns))
+            return height
+
+        copy.run(replace)
+        own = np.where(source.all_kinds == Kind.OPPOSED, Kind.EQUALITY, source.all_kinds)
+        kinds = np.concatenate([own, *(np.full(vector.size, kind) for vector, kind in rows)])
+        vector = concatenate([copy(source.all_rows), *(vector for vector, _ in rows)])
+        super().__init__(
+            copy.graph, copy(source.objective).shifted(source.constant), vector, kinds, None
+        )
+        lower, upper = source.given_bounds
+        self.load(
+            np.append(lower, np.full(added, -np.inf)), np.append(upper, np.full(added, np.inf))
+        )
+        self.has_slack &= self.row_ids < source.all_kinds.size
+        heights = [
+            Affine.of_node(n, old.nodes[n].size) * (PADDING if old.nodes[n].op.is_two_norm else 1.0)
+            for n in kinks
+        ]
+        self._heights = Tape(old, concatenate(heights))
+
+    def from_written(self, x: Array) -> Array:
+        return np.append(x, self._heights.outputs(self._heights.run(x).values))
+
+    def as_written(self, point: Point) -> tuple[Array, float]:
+        return self._source.as_written(
+            self._source.for_run().evaluate(point.x[: self._source.size])
+        )
+
+    def on_kinks(self, x: Array) -> Array:
+        for variables, heights in self._l1:
+            at = variables[x[heights] == 0]
+            x[at] = np.clip(0.0, self.box[0][at], self.box[1][at])
+        return x
+
+
+def _padded_norm(graph: Graph, arg: Affine, padding: Affine) -> Affine:
+    """The barrier keeps the new entry off 0, and so the norm off its kink."""
+    runs = np.arange(arg.size).reshape(padding.size, -1)
+    index = np.column_stack([runs, arg.size + np.arange(padding.size)])
+    op = reductions.norm(index.shape[1], 2.0)
+    return graph.apply(op, [concatenate([arg, padding]).take(index)], padding.size, Mode.NONE)
+
+
+def _epigraph_rows(node: Node, arg: Affine, height: Affine) -> list[tuple[Affine, Kind]]:
+    length = arg.size // node.size
+    rows = [(arg - height.take(np.arange(arg.size) // length), Kind.STRICT)]
+    rows += [(-arg - height, Kind.STRICT)] if node.op.name == "abs" else []
+    return rows + ([(-height, Kind.AFFINE)] if node.op.nonneg else [])
+
+
+class Rescaled(Model):
+    """Over `x / units`. Powers of two leave a point, and so its feasibility, exactly as it was."""
+
+    def __init__(self, source: Model, units: Array) -> None:
+        self._units = units = np.exp2(np.round(np.log2(units)))
+        copy = _Copy(source, source.graph.nonneg_variables, units)
+        copy.run(
+            lambda _, node, args: copy.graph.apply(
+                node.op, args, node.size, Mode.ALL if node.keepable else Mode.NONE, node.origin
+            )
+        )
+        objective = copy(source.objective).shifted(source.constant)
+        super().__init__(copy.graph, objective, copy(source.all_rows), source.all_kinds, None)
+        self.load(*(bound / units for bound in source.given_bounds))
+
+    def from_written(self, x: Array) -> Array:
+        return x / self._units
+
+    def as_written(self, point: Point) -> tuple[Array, float]:
+        return point.x * self._units, point.objective + self.constant
