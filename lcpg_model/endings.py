@@ -98,9 +98,9 @@ def guarantee(source: Compiled, outcome: Outcome, options: Options) -> str:
         return "None: no feasible point was reached."
     if not iterate.is_monotone:
         text = (
-            "Exact penalty: constraints without interior hold to tolerance at the end, and the "
-            "objective may rise on the way; the other nonlinear inequalities hold at every iterate "
-            "after the feasibility phase."
+            "Exact penalty or multipliers: constraints without interior hold to tolerance at the "
+            "end, and the objective may rise on the way; once the other nonlinear inequalities "
+            "hold, they do at every iterate."
         )
     else:
         text = "Feasible path: every iterate from the first feasible one on is feasible"

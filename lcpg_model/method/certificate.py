@@ -67,16 +67,20 @@ class Certifier:
         self._model, self._tol = model, tol
         self._curvatures = np.zeros(model.size)
         self.measured_at: Point | None = None
+        self._last: tuple[Point, Slopes] | None = None
+
+    def estimate_curvature(self, point: Point, slopes: Slopes) -> None:
+        """From the last step, for nothing. It tells when measuring is worth while."""
+        before, self._last = self._last, (point, slopes)
+        if before and not self.measured_at and (distance := largest(point.x - before[0].x)):
+            self._curvatures = np.abs(slopes.gradient - before[1].gradient) / distance
 
     def measure_curvature(self, point: Point, slopes: Slopes, multipliers: Array) -> None:
-        """Each entry's, from one product with the Hessian. Other points reuse it as an estimate."""
-        (lower, upper), x = self._model.box, point.x
-        lengths = np.minimum(np.maximum(np.abs(x), 1.0), upper - lower)
-        move = lengths * np.random.default_rng(0).uniform(0.5, 1.5, x.size)
-        move[np.random.default_rng(1).random(x.size) < 0.5] *= -1
-        move = np.where(
-            x + move <= lower, np.abs(move), np.where(x + move >= upper, -np.abs(move), move)
-        )
+        """Each entry's, from one product with the Hessian. Later points reuse it as an estimate."""
+        (lower, upper), x, rng = self._model.box, point.x, np.random.default_rng(0)
+        move = np.minimum(np.maximum(np.abs(x), 1.0), upper - lower) * rng.uniform(0.5, 1.5, x.size)
+        is_down = np.where(x + move >= upper, True, (x - move > lower) & (rng.random(x.size) < 0.5))
+        move[is_down] *= -1
         most = MOST_FORCE * slopes.objective_norm / np.maximum(slopes.row_norms, 1e-300)
         turn = self._model.hessian_products(point, 1.0, np.clip(multipliers, -most, most)) @ move
         self._curvatures, self.measured_at = np.nan_to_num(np.abs(turn / move), posinf=0.0), point

@@ -12,7 +12,7 @@ from lcpg_model.method.driver import descend
 from lcpg_model.method.estimators import Estimator
 from lcpg_model.method.feasibility import PhaseOne
 from lcpg_model.method.journal import Ending, Iterate
-from lcpg_model.method.steps.choice import Choice, Chooser, StepKind
+from lcpg_model.method.steps.choice import TOO_LARGE, Choice, Chooser, StepKind
 from lcpg_model.method.steps.contract import Step
 from lcpg_model.method.steps.newton.barrier import Barrier
 from lcpg_model.method.steps.newton.step import NewtonStep
@@ -61,7 +61,8 @@ class Descents:
         """
         self._estimator, self._divergence = self.context.estimator, Divergence()
         self._estimator.reset()
-        self._steps, self._units, self._may_switch = 0, None, True
+        self._steps, self._may_switch = 0, True
+        self._units: Array | None = None
         stalls: list[End] = []
         while True:
             if choice.kind is not self._kind:
@@ -69,7 +70,15 @@ class Descents:
             self._kind = choice.kind
             self._faster: Choice | None = None
             self._may_switch &= not choice.kind.is_exact
-            end = self._newton(start) if self._kind is StepKind.NEWTON else self._proximal(start)
+            try:
+                end = (
+                    self._newton(start) if self._kind is StepKind.NEWTON else self._proximal(start)
+                )
+            except MemoryError:
+                if not choice.kind.is_exact:
+                    raise
+                choice = TOO_LARGE
+                continue
             known = self.context.journal.standing
             has_lost_ground = known is not None and end.ending is Ending.NOT_FEASIBLE
             if end.ending is Ending.STALLED or has_lost_ground:
@@ -135,10 +144,7 @@ class Descents:
             found = step.start(model.from_written(x), multipliers, not start.is_retry)
         if found is None and (admitted := self.phase_one.admit(start.x)) is not None:
             found = step.start(model.from_written(admitted[0].x), multipliers, not start.is_retry)
-        try:
-            return self._descend(step, *found) if found else End(Ending.NOT_FEASIBLE, None)
-        except MemoryError:
-            return End(Ending.STALLED, None)
+        return self._descend(step, *found) if found else End(Ending.NOT_FEASIBLE, None)
 
     def _note_start(self, x: Array) -> None:
         """Newton steps begin off the bounds, which must not cost the user a feasible start."""

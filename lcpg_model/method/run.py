@@ -106,6 +106,9 @@ class Run:
         """Starts, each with its steps and whether it is known to be lower."""
         model, rng, chooser = self.model, self.context.rng, self.descents.chooser
         is_known = at.proposal.is_strictly_convex and model.size > SMALL_SEARCH
+        # A pass over all the data is a large part of a stochastic run, whose noise has moved it
+        # too.
+        is_known |= self.context.options.is_stochastic and self.context.journal.steps > 1
         if not is_known and (self.context.options.adapts or not model.is_convex):
             for x, is_newton in SecondOrderSearch(at, gain, rng):
                 missed = is_newton and chooser.when_missed(self.context.journal.steps)

@@ -14,8 +14,9 @@ from lcpg_model.method.steps.contract import Proposal, Step
 from lcpg_model.oracles.model import Model, Point, Slopes
 from lcpg_model.oracles.rows import Kind
 
-# The curvature in the certificate is measured again once the steps' gain has fallen by this factor.
-REMEASURE = 1e-5
+# An estimate of the curvature may keep a point from passing. It is measured once the steps gain
+# this share of what is negligible, and again after each such fall.
+SETTLED = 1e-7
 # A descent that can go on does not end with more than this share of the violation allowed.
 TIGHT = 0.1
 # A point that passes is improved on for at most this many steps, while they gain.
@@ -112,9 +113,12 @@ class Optimality(Termination):
         estimator, journal, iterate = self.context.estimator, self.journal, self.visit.iterate
         if proposal is None or not estimator.is_exact:
             return None
-        is_stale = abs(proposal.decrease) < REMEASURE * self._gain_when_measured
-        at = self._examine(self.visit, proposal, measures=is_stale and not estimator.is_sampling)
-        if self._may_end(at):
+        self._certify.estimate_curvature(self.visit.point, self.visit.slopes)
+        at = self._examine(self.visit, proposal, measures=False)
+        has_settled = abs(proposal.decrease) <= SETTLED * at.certificate.negligible
+        if self._may_end(at) or (
+            has_settled and abs(proposal.decrease) < SETTLED * self._gain_when_measured
+        ):
             at = self._examine(at, proposal, measures=True)
         self.error = max(at.certificate.error, at.relative_violation)
         if iterate.feasible:

@@ -6,7 +6,7 @@ import numpy as np
 
 from lcpg_model.arrays import Array, dense
 from lcpg_model.oracles.blocks import Gather
-from lcpg_model.oracles.graph import VARIABLES
+from lcpg_model.oracles.graph import NONLINEAR, VARIABLES
 from lcpg_model.oracles.tape import Tape, Trace
 
 
@@ -23,7 +23,9 @@ class HessianProducts:
         self._adjoints: dict[int, Array] = {}
         _pull(tape.outputs, weights, self._adjoints)
         for number in reversed(tape.varying):
-            self._pass_down(number, self._adjoints, None)
+            sources = {source for arg in tape.batches[number].args for source in arg.blocks}
+            if any(tape.batches[source].first.degree == NONLINEAR for source in sources):
+                self._pass_down(number, self._adjoints, None)
         for number in tape.varying if without_kept else ():
             if (batch := tape.batches[number]).first.keepable and number in self._adjoints:
                 own = self._adjoints[number]

@@ -57,6 +57,9 @@ class SampledMean(Op):
                 known.point, known.value - own.value, known.gradient - own.gradient
             )
 
+    def work(self, size: int, widths: list[int]) -> int:
+        return self.population.count * sum(widths)
+
     def hold(self) -> None:
         """From now on be the last reading's linearisation, which reads no rows."""
         self._is_held = True

@@ -18,6 +18,7 @@ class Sides:
     under_smooth: list[Node] = field(default_factory=list)  # kinks inside a linearised function
     misplaced: list[Node] = field(default_factory=list)  # smoothed, but on the concave side
     convex_kinks: list[int] = field(default_factory=list)  # the nodes that only enter convexly
+    has_norms: bool = False  # among the convex kinks
     linearised: bool = False  # some kink may be replaced by a subgradient
 
 
@@ -44,6 +45,7 @@ def find_sides(graph: Graph, outputs: Affine) -> Sides:
         sides.linearised |= node.op.kinked and node.keepable and -1 in signs[number]
         if node.op.kinked and node.keepable and signs[number] == {node.op.curvature}:
             sides.convex_kinks.append(number)
+            sides.has_norms |= node.op.is_two_norm
         kept = node.keepable and node.op.curvature in signs[number]
         if kept and (number in inside_kept or not is_l1(node)):
             sides.kept.append(node)

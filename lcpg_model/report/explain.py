@@ -21,6 +21,11 @@ _KINDS = {
     Kind.EQUALITY: "equality, by an exact penalty",
     Kind.OPPOSED: "nonsmooth equality, by an exact penalty on each side",
 }
+_KINDS_UNDER_NEWTON = _KINDS | {
+    Kind.STRICT: "held exactly at every iterate, behind a barrier",
+    Kind.EQUALITY: "equality, with a multiplier",
+    Kind.OPPOSED: "nonsmooth equality, with a multiplier",
+}
 
 
 def _count(number: int, noun: str) -> str:
@@ -56,6 +61,7 @@ def solver_summary(session: Session) -> str:
 
 def explain(session: Session) -> str:
     source = session.compiled
+    kinds = _KINDS_UNDER_NEWTON if session.chooser.first.kind is StepKind.NEWTON else _KINDS
     lines = [size_summary(session), "", f"Objective: {describe(source.objective)}"]
     lines += _terms(session, source.whole_objective)
     for number, (constraint, blocks) in enumerate(zip(source.constraints, source.rows)):
@@ -69,7 +75,7 @@ def explain(session: Session) -> str:
         rows = concatenate([block.vector for block in blocks])
         affine = source.graph.degree(rows) < NONLINEAR
         kind = Kind.AFFINE if affine else Kind(max(block.kinds.max() for block in blocks))
-        lines.append(f"  {_count(rows.size, 'row')}: {_KINDS[kind]}")
+        lines.append(f"  {_count(rows.size, 'row')}: {kinds[kind]}")
         lines += _terms(session, rows, two_sided=kind is Kind.EQUALITY)
     if source.domains:
         entries = sum(domain.size for domain in source.domains)
@@ -91,6 +97,10 @@ def explain(session: Session) -> str:
 def _terms(session: Session, rows: Affine, two_sided: bool = False) -> list[str]:
     graph = session.compiled.graph
     found = list(dict.fromkeys(_treatments(graph, rows, two_sided)))
+    if session.chooser.first.kind is StepKind.NEWTON:
+        found = [
+            ("second order" if how.startswith("linearised") else how, what) for how, what in found
+        ]
     lines = [f"  {treatment:<19} {text}" for treatment, text in found[:SHOWN_TERMS]]
     if len(found) > SHOWN_TERMS:
         lines.append(f"  ... and {_count(len(found) - SHOWN_TERMS, 'more term')}")

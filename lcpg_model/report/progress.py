@@ -15,7 +15,7 @@ def print_header(session: Session, compile_time: float) -> None:
     options = session.options
     _banner("LCPG", "=")
     print(size_summary(session))
-    print(f"Algorithm {options.algorithm}, {options.step} steps, {options.levels} levels.")
+    print(f"Algorithm {options.algorithm}, {options.levels} levels.")
     print(solver_summary(session))
     print(f"Compilation took {compile_time:.3f} s.")
     _banner("Iterations")

@@ -17,6 +17,7 @@ from lcpg_model.arrays import (
     take_rows,
 )
 from lcpg_model.method.termination import Certified
+from lcpg_model.oracles.gauss_newton import SMALL_SIZE
 from lcpg_model.oracles.model import Point
 from lcpg_model.oracles.patterns import Pattern, TooDense
 from lcpg_model.subproblem.kkt.system import KktSystem
@@ -79,7 +80,8 @@ class CriticalCone:
         """The move along the bounds and idle rows that would block it."""
         point, (lower, upper) = self._at.point, self._at.model.box
         units, normals = self.units, self._normals
-        for _ in range(MOST_TURNS):
+        is_cheap = move.size <= SMALL_SIZE or not normals.shape[0]
+        for _ in range(MOST_TURNS if is_cheap else 0):
             stopped = np.where(move > 0, upper - point.x, point.x - lower) < BLOCKING * np.abs(move)
             blocked = self._is_idle & (-point.rows < BLOCKING * (self._jacobian @ move))
             if not (stopped.any() or blocked.any()):

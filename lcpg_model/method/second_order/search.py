@@ -25,6 +25,8 @@ LOWEST = 3
 # A direction is flat if a move by the variables' sizes changes the quadratic model by less than
 # this share of the objective. Only a trial can judge it, at these shares of those sizes.
 FLAT, FLAT_MOVES = 1e-2, (1e-2, 0.3)
+# A run with no more gradients than this has hardly left its start.
+SHORT_DESCENT = 5
 # A trial grows by this factor while it gains, from the first share of the variables' sizes or more.
 # Once it has gained enough, it stops at the second.
 GROWTH, SHORTEST, FAR_ENOUGH, MOST_GROWTHS = 4, 1e-10, 0.1, 20
@@ -45,6 +47,11 @@ class SecondOrderSearch:
         self._cone = CriticalCone(at, gain)
         self._value = self._cone.lagrangian(at.point)
         self.directions, self.is_complete = 0, False
+        # A long descent would hardly have stopped on a flat, and trials there can be dear.
+        is_light = (
+            at.model.size <= SMALL_SIZE and sweep_work(at.model.tape) < FREE_WORK / MOST_PRODUCTS
+        )
+        self._tries_flats = is_light or at.model.calls.gradients <= SHORT_DESCENT
 
     def __iter__(self) -> Iterator[tuple[Array, bool]]:
         """Lower points in the user's terms, each with whether the Newton step found it."""
@@ -79,7 +86,7 @@ class SecondOrderSearch:
     def _most_products(self) -> int:
         model, calls = self._at.model, self._at.model.calls
         most = SHARE_OF_GRADIENTS * calls.gradients + SHARE_OF_FACTORISATIONS * calls.factorisations
-        if model.tape.takes_differences:
+        if model.tape.takes_differences and sweep_work(model.tape) < FREE_WORK / MOST_PRODUCTS:
             most = max(most, FREE_DIFFERENCES)
         elif model.size <= SMALL_SIZE:
             most = max(most, FREE_WORK / (2 * sweep_work(model.tape)))
@@ -125,9 +132,7 @@ class SecondOrderSearch:
         if (discriminant := slope**2 - 2 * curvature * wanted) > 0 and discriminant**0.5 > slope:
             yield max(2 * wanted / (discriminant**0.5 - slope), SHORTEST / share)
         is_flat = curvature <= FLAT * max(at.certificate.size, at.certificate.first_size) * share**2
-        # On a large model a barrier has already kept the iterates off such places.
-        is_doubtful = move.size <= SMALL_SIZE or not at.model.calls.factorisations
-        if is_flat and is_doubtful and not (is_newton or at.model.is_convex):
+        if is_flat and self._tries_flats and not (is_newton or at.model.is_convex):
             yield from (flat / share for flat in FLAT_MOVES)
 
     def _follow(self, move: Array) -> Point | None:

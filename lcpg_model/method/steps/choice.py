@@ -54,6 +54,9 @@ class Choice:
         return f"Steps: {self.kind.value}, {self.reason}."
 
 
+TOO_LARGE = Choice(StepKind.QUASI_NEWTON, "since the Hessian or its factor is too large")
+
+
 class NewtonSetup:
     """The smooth model and the patterns, which all the starts of a solve share."""
 
@@ -119,15 +122,14 @@ class Chooser:
     @cached_property
     def first(self) -> Choice:
         model, options = self._model, self._options
-        too_large = Choice(StepKind.QUASI_NEWTON, "since the Hessian or its factor is too large")
         if options.step == "fixed":
             return Choice(StepKind.FIXED, "as asked")
         if options.step == "newton":
-            return self._exact("as asked") or too_large
+            return self._exact("as asked") or TOO_LARGE
         reason = self._reason_for_first_order()
         if reason is None:
             if self.newton is None:
-                return too_large
+                return TOO_LARGE
             if self.newton.work <= NEWTON_STEPS * self._step_work:
                 has_equalities = not model.is_monotone
                 cause = "nonlinear equalities" if has_equalities else "sparse curvature"
@@ -156,6 +158,8 @@ class Chooser:
         if not model.is_monotone:
             has_kinks = model.sides.linearised and model.size <= SMALL_SIZE
             return "the model is small, and has kinks on their concave side" if has_kinks else None
+        if model.sides.has_norms:
+            return "a conic solver takes the 2-norms as they are"
         if self._is_screened:
             return "most rows are far off, and screening skips them"
         if model.size <= SMALL_SIZE and not self._has_many_rows:

@@ -15,7 +15,7 @@ SPARSE_PRODUCT_COST = 150
 
 
 class Form(Protocol):
-    """Its unknowns are the variables, then `2 * links` for the links, then the rows' multipliers."""
+    """Its unknowns are the variables, then two for each link, then the rows' multipliers."""
 
     links: int
     # Of the scaled diagonal, primal and dual, which keeps the pivots clear of rounding.

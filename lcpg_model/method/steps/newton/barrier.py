@@ -188,12 +188,3 @@ class Barrier:
     def certifiable(self, state: State) -> Array:
         """The multipliers, as those of the user's model."""
         return state.multipliers if self.weight else np.zeros(state.multipliers.size)
-
-    def on_active_bounds(self, state: State, threshold: float) -> Array | None:
-        slacks, x = self.slacks, state.point.x.copy()
-        usual = self.scales.objective / self.sizes(x)[slacks.variables] ** 2
-        active = (state.duals / state.slacks)[slacks.of_bounds] > threshold * usual
-        if not (active := active & ~slacks.is_edge).any():
-            return None
-        x[slacks.variables[active]] = slacks.bounds[active]
-        return self.model.on_kinks(x)

@@ -70,8 +70,11 @@ class Equations:
             return state
         return barrier.consistent(replace(state, multipliers=state.multipliers + change))
 
-    def factor(self, state: State, damping: float) -> bool:
-        """With the least regularisation, from `damping` up, that makes the step one of descent."""
+    def factor(self, state: State, damping: float, caution: float) -> bool:
+        """With the least regularisation, from `damping` up, that makes the step one of descent.
+
+        `caution` is the share of the ops' negative curvature that is cancelled in any case.
+        """
         barrier, slacks, scales = self._barrier, self._barrier.slacks, self._barrier.scales
         hessian = barrier.derivatives.curvature(state.slopes, barrier.weight, state.multipliers)
         ratios = state.duals / state.slacks
@@ -84,11 +87,12 @@ class Equations:
         # While the shift has had to grow, going without it would only waste a factorisation.
         shift = max(damping, self._last_shift / SHIFT_DECAY * self._has_grown)
         self._has_grown = False
-        usual, mirrored = self._load(state, hessian.entries, hessian.links), 0.0
+        entries = hessian.entries + caution * hessian.concavity if caution else hessian.entries
+        usual, mirrored = self._load(state, entries, hessian.links), caution
         while True:
             # Where the ops' own curvature is to blame, mirroring it harms the step far less.
             if shift > damping and mirrored < 2 and np.any(hessian.concavity):
-                mirrored = min(MIRRORING * shift, 2.0)
+                mirrored = min(caution + MIRRORING * shift, 2.0)
                 self._load(state, hessian.entries + mirrored * hessian.concavity, hessian.links)
             if self._system.factor(primal + shift * usual, dual):
                 break
@@ -143,6 +147,10 @@ class Equations:
             _reach(state.slacks, values, share),
             _reach(state.duals, duals, share),
         )
+
+    def move_for(self, changes: Array) -> Array:
+        """The cheapest move of the variables that changes the active rows by this much."""
+        return self._system.solve(np.zeros(self._gradient.size), changes)[0]
 
     def corrected_for_complementarity(self, state: State, direction: Direction) -> Direction:
         """Mehrotra's correction, if it lengthens the step and keeps it downhill."""

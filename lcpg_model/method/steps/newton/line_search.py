@@ -31,6 +31,7 @@ SPARE_ROUNDINGS = 100
 class Accepted:
     state: State
     halvings: int
+    is_worse: bool  # for the rows
 
 
 @dataclass(frozen=True)
@@ -71,12 +72,12 @@ class Funnel:
             self._width -= NARROWING * (self._width - max(trial.violation, NEARLY_FEASIBLE**2))
             return self._moved(state, trial)
 
-        length, halvings = direction.reach, 0
+        length, halvings, tolerable = direction.reach, 0, max(violation, NEARLY_FEASIBLE)
         shortest = SHORTEST_IF_FEASIBLE if violation <= NEARLY_FEASIBLE else SHORTEST
         while length > shortest * direction.reach:
             trial = self._trial(state, direction, length)
             if found := accepted(trial, length):
-                return Accepted(found, halvings)
+                return Accepted(found, halvings, bool(trial and trial.violation > tolerable))
             # The rows' curvature may be all that is wrong with the longest step.
             residuals, before = equations.residuals, violation
             for attempt in range(
@@ -91,7 +92,7 @@ class Funnel:
                 corrected = equations.direction(state, residuals)
                 trial = self._trial(state, corrected, corrected.reach)
                 if found := accepted(trial, length):
-                    return Accepted(found, 0)
+                    return Accepted(found, 0, True)
             length, halvings = length / 2, halvings + 1
         return None
 

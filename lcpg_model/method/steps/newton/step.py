@@ -8,8 +8,9 @@ from lcpg_model.method.context import Context
 from lcpg_model.method.steps.contract import Proposal
 from lcpg_model.method.steps.newton import phases
 from lcpg_model.method.steps.newton.barrier import Barrier, Direction
+from lcpg_model.method.steps.newton.crossover import on_active_bounds
 from lcpg_model.method.steps.newton.equations import FIRST_SHIFT, Equations
-from lcpg_model.method.steps.newton.line_search import Funnel
+from lcpg_model.method.steps.newton.line_search import Accepted, Funnel
 from lcpg_model.oracles.model import Point, Slopes
 from lcpg_model.subproblem.kkt.system import KktSystem
 
@@ -27,13 +28,14 @@ BLOCKED_STEP, MU_RISE = 0.15, 10
 FAR_OFF, RUNAWAY_SHIFT, RUNAWAY_MULTIPLIER = 1e-4, 1e2, 1e6
 # After a failed search, steps are damped by this factor more, and after a good one by this less.
 DAMPING_GROWTH, DAMPING_DECAY, MOST_DAMPING = 1e3, 10, 1e6
+# How the caution about 2-norms grows after a step that overshot, and decays after one that did not.
+CAUTION_GROWTH, CAUTION_DECAY, LEAST_CAUTION = 10, 3, 1e-3
 # The descent has stalled after this many steps in which the objective changes by less than this
 # share, and neither the error, the violation nor mu falls to this share of its least.
 PATIENCE, STILL, FALLEN = 10, 1e-11, 0.8
+PATIENCE_WITH_KINKS = 50
 # A regularisation below this is owed to rounding, not to a saddle.
 FLAT_SHIFT = 1e-6
-# A bound is taken to be active where its multiplier over its slack is this many usual curvatures.
-ACTIVE = 1e4
 
 
 class NewtonStep:
@@ -47,6 +49,7 @@ class NewtonStep:
         self._context, self._barrier, self.model = context, barrier, barrier.model
         self.exact = self.model.is_strict
         self.is_monotone = self.model.is_monotone
+        self._has_kinks = context.model.sides.linearised or context.model.sides.has_norms
         self._equations = Equations(barrier, system)
 
     def start(
@@ -67,10 +70,11 @@ class NewtonStep:
         if explores and not is_warm:
             self._phase, self._state = phases.homotopy(barrier, self._state)
         self._funnel = Funnel(barrier, self._state)
-        self._near = self._blocked = self._idle = self._outside = 0
+        self._near = self._blocked = self._idle = self._outside = self._wandering = 0
         self._ceiling, self._has_risen = 1.0, False
         self._least, self._objective = np.full(3, np.inf), np.inf
         self._damping, self._shifted = 0.0, 0
+        self._caution = float(self._context.model.sides.has_norms)
         return state.point, state.slopes
 
     def propose(self, iteration: int, point: Point, slopes: Slopes) -> Proposal | None:
@@ -79,7 +83,8 @@ class NewtonStep:
         self.model.calls.factorisations += 1
         if self._phase is None:
             barrier.follow_growth(state)
-        if not equations.factor(state, self._phase.damping if self._phase else self._damping):
+        damping = self._phase.damping if self._phase else self._damping
+        if not equations.factor(state, damping, self._caution):
             return None
         direction = equations.direction(state)
         if self._phase is None and barrier.slacks.count and self._adjust_mu(direction, iteration):
@@ -126,6 +131,8 @@ class NewtonStep:
         if self._phase or not self._has_run_away():
             found = self._funnel.search(state, direction, self._equations)
         self._blocked = self._blocked + 1 if direction.reach < BLOCKED_STEP else 0
+        if self._context.model.sides.has_norms:
+            self._caution = self._next_caution(found)
         if self._phase is not None:
             if (after := self._phase.after(found, state, direction)) is None:
                 return None
@@ -149,6 +156,17 @@ class NewtonStep:
             return None
         return self._offered()
 
+    def _next_caution(self, found: Accepted | None) -> float:
+        """A norm is flat along its own argument, so Newton's step overshoots its kink. Cancelling
+        the term that flattens it gives a reweighted least-squares step, which never does.
+        """
+        has_overshot = found is None or found.halvings or found.is_worse
+        return (
+            min(1.0, CAUTION_GROWTH * max(self._caution, LEAST_CAUTION))
+            if has_overshot
+            else self._caution / CAUTION_DECAY
+        )
+
     def _has_run_away(self) -> bool:
         state, barrier = self._state, self._barrier
         self._shifted = self._shifted + 1 if self._equations.regularisation > RUNAWAY_SHIFT else 0
@@ -159,37 +177,33 @@ class NewtonStep:
             > RUNAWAY_MULTIPLIER * barrier.scales.total
         )
         sizes = np.minimum(barrier.row_sizes, state.slopes.magnitudes[1:])
-        return is_large.any() and bool((np.abs(self._equations.residuals) > FAR_OFF * sizes).any())
+        return bool(is_large.any() and (np.abs(self._equations.residuals) > FAR_OFF * sizes).any())
 
     def _is_idle(self, error: float) -> bool:
         state, barrier = self._state, self._barrier
         now = np.array([error, barrier.worst_residual(state), barrier.mu])
+        is_lower = now < FALLEN * self._least
         has_moved = abs(state.point.objective - self._objective) > STILL * abs(self._objective)
-        has_gained = (now < FALLEN * self._least).any() or (
-            has_moved and self._proposal.is_significant
-        )
+        has_gained = is_lower.any() or (has_moved and self._proposal.is_significant)
         self._least, self._objective = (
-            np.where(now < FALLEN * self._least, now, self._least),
+            np.where(is_lower, now, self._least),
             state.point.objective,
         )
         self._idle = 0 if has_gained or self._phase else self._idle + 1
-        return self._idle >= PATIENCE
+        # Across kinks it may also circle for ever.
+        self._wandering = (
+            0 if is_lower[[0, 2]].any() or not self._has_kinks else self._wandering + 1
+        )
+        return self._idle >= PATIENCE or self._wandering >= PATIENCE_WITH_KINKS
 
     def _offered(self) -> tuple[Point, Slopes]:
-        barrier, state, model = self._barrier, self._state, self.model
+        barrier, state = self._barrier, self._state
         point, tol = state.point, self._context.options.tol
         gap = barrier.mu * barrier.slacks.count
         if self._phase or gap > tol * max(abs(point.objective), barrier.scales.objective):
             return point, state.slopes
-        if (x := barrier.on_active_bounds(state, ACTIVE)) is not None:
-            snapped = model.evaluate(x)
-            allowed = np.maximum(
-                model.excess(point.rows), FEASIBILITY / 100 * state.slopes.magnitudes[1:]
-            )
-            allowed = np.where(model.is_term, np.inf, np.where(self.exact, 0.0, allowed))
-            holds = snapped.is_defined and (model.excess(snapped.rows) <= allowed).all()
-            if holds and (slopes := barrier.linearize(snapped)).is_defined:
-                return snapped, slopes
+        if (snapped := on_active_bounds(barrier, self._equations, state, self.exact)) is not None:
+            return snapped
         broken = self.exact & (point.rows > 0)
         self._outside = (
             self._outside + 1 if broken.any() and barrier.worst_residual(state) < FEASIBILITY else 0
