@@ -14,7 +14,7 @@ from lcpg_model.errors import ModelError
 from lcpg_model.oracles import elementwise
 from lcpg_model.oracles.affine import Affine, add, check_size, concatenate
 from lcpg_model.oracles.graph import NONLINEAR
-from lcpg_model.oracles.linear import MatrixProduct, MatrixTimes, RunningSum, Slot
+from lcpg_model.oracles.linear import THREADED_PRODUCT, MatrixProduct, MatrixTimes, RunningSum, Slot
 
 Lowered = Affine | tuple[Affine, Affine | None]
 RuleFunction = Callable[..., Lowered]
@@ -240,6 +240,7 @@ def matrix_product(build: Builder, atom: Any, left: Term, right: Term) -> Affine
             return Term.of((width, height), product).transposed()
         if height * width > 1 and height * inner * width > FOLD_LIMIT:
             op = MatrixProduct(inner=inner, constants=inner)
+            op.uses_blas = height * inner * width > THREADED_PRODUCT
             return build.apply(op, left.vector, right.vector, size=height * width)
     rows = left.index if len(left.shape) > 1 else left.index[None, :]
     columns = np.swapaxes(right.index, -1, -2) if len(right.shape) > 1 else right.index[None, :]

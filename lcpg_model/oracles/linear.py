@@ -14,6 +14,8 @@ from lcpg_model.oracles.patterns import Pattern, check_terms
 
 # Sparse products release the interpreter lock; below this size a thread costs more than it saves.
 HEAVY_ENTRIES = 30_000
+# Nor do BLAS threads pay in a product of fewer multiplications.
+THREADED_PRODUCT = 1_000_000
 MAX_PRODUCT_SLOPES = 4_000_000
 
 
@@ -110,7 +112,6 @@ class MatrixProduct(Op):
     name: str = "matrix product"
     quadratic: bool = True
     keeps_sign: bool = True
-    uses_blas: bool = True
     inner: int
 
     def _matrices(self, args: list[Array]) -> tuple[Array, Array]:

@@ -153,7 +153,7 @@ class Chooser:
         if not self._has_many_rows and tape.has_data:
             if tape.takes_differences:
                 return "users' code or a matrix atom has no second derivatives"
-            if model.size > SMALL_SIZE or model.is_monotone:
+            if model.is_monotone or planning_work(model) > NEWTON_STEPS * self._step_work:
                 return "data makes the Hessian dense, and there are few rows"
         if not model.is_monotone:
             has_kinks = model.sides.linearised and model.size <= SMALL_SIZE

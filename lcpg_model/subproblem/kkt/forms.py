@@ -116,6 +116,9 @@ class Condensed:
         self._is_linked = hessian.columns >= self._size
         self._linked: list[Array] = [np.zeros(0), np.zeros(0)]
         self._through_links: Array | float = 0.0
+        # Fresh arrays of this size cost as much in page faults as the arithmetic on them.
+        self._hessian, self._sum, self._factor = (np.empty((self._size,) * 2) for _ in range(3))
+        self._rows: Array | None = None
 
     def load(self, hessian: Array, links: Array, jacobian: Array) -> None:
         pattern, size, linked = self._patterns[0], self._size, [hessian[self._is_linked], links]
@@ -125,26 +128,33 @@ class Condensed:
             halves = upper[:size, size:].T + (bends - sp.diags_array(bends.diagonal() / 2)) @ factor
             half = _product(factor, sp.csr_array(halves))
             self._linked, self._through_links = linked, half + half.T
-        self._hessian, own = np.zeros((size, size)), ~self._is_linked
-        self._hessian[pattern.columns[own], pattern.rows[own]] = hessian[own]
-        self._hessian += self._through_links  # only its lower triangle is read
+        self._hessian[:], own = self._through_links, ~self._is_linked
+        self._hessian[pattern.columns[own], pattern.rows[own]] += hessian[own]  # the lower triangle
         self._jacobian, self._weights = self._patterns[2].matrix(jacobian), np.zeros(0)
-        self._transposed, self._sum = self._jacobian.T, self._hessian
+        self._transposed = self._jacobian.T
 
     def factor(self, diagonal: Array, scale: Array) -> bool:
         self._diagonal, size = diagonal, self._size
         if not np.array_equal(weights := -1 / diagonal[size:], self._weights):
-            roots = scale_rows(self._jacobian, np.sqrt(weights))
-            self._weights, self._sum = weights, _plus_gram(self._hessian, roots)
-        matrix = self._sum.copy()
-        matrix.flat[:: size + 1] += diagonal[:size]
-        self._factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)
+            self._weights, self._sum[:] = weights, self._hessian
+            self._add_gram(scale_rows(self._jacobian, np.sqrt(weights)))
+        self._factor[:] = self._sum
+        self._factor.flat[:: size + 1] += diagonal[:size]
+        failed = lapack.dpotrf(self._factor.T, overwrite_a=True, clean=False)[1]
         return not failed
+
+    def _add_gram(self, rows: Matrix) -> None:
+        if not _prefers_blas(rows, rows):
+            self._sum += dense(rows.T @ rows)
+            return
+        self._rows = np.zeros(rows.shape) if self._rows is None else self._rows
+        self._rows[self._patterns[2].rows, rows.indices] = rows.data
+        blas.dsyrk(1.0, self._rows.T, beta=1.0, c=self._sum.T, overwrite_c=True)
 
     def solve(self, right: Array) -> Array:
         of_x, of_rows = right[: self._size], right[self._size :]
         reduced = of_x + self._transposed @ (self._weights * of_rows)
-        x = blas.dtrsv(self._factor, blas.dtrsv(self._factor, reduced, trans=True))
+        x = blas.dtrsv(self._factor.T, blas.dtrsv(self._factor.T, reduced, trans=True))
         return np.concatenate([x, self._weights * (self._jacobian @ x - of_rows)])
 
     def times(self, vector: Array) -> Array:
@@ -168,10 +178,3 @@ def _product(first: Matrix, second: Matrix) -> Array:
     return (
         dense(first).T @ dense(second) if _prefers_blas(first, second) else dense(first.T @ second)
     )
-
-
-def _plus_gram(lower: Array, rows: Matrix) -> Array:
-    """The lower triangle of `lower + rows.T @ rows`."""
-    if _prefers_blas(rows, rows):
-        return blas.dsyrk(1.0, dense(rows).T, beta=1.0, c=lower.T).T
-    return lower + dense(rows.T @ rows)

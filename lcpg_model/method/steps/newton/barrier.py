@@ -84,6 +84,8 @@ class Barrier:
         slacks, push = self.slacks, PUSH * np.sqrt(share)
         if (found := self._inside(x, PUSH * share)) is None:
             return None
+        if self._shrinks_sizes(x, *found):
+            found = self._inside(x, PUSH * share) or found
         point, slopes = found
         if (self.model.excess(point.rows) > 0)[slopes.row_norms == 0].any():
             shaken = point.x + SHAKE * self.sizes(point.x) * rng.standard_normal(x.size)
@@ -93,7 +95,7 @@ class Barrier:
             sizes = self.sizes(point.x)
             turn = self.model.hessian_products(point, 1.0, 0 * point.rows) @ sizes
             if 0 < (bend := largest(turn * sizes)) < np.inf:
-                self.scales = replace(self.scales, objective=bend, total=bend)
+                self.scales = replace(self.scales, objective=PUSH * bend, total=PUSH * bend)
         self.row_sizes = self.scales.rows
         self.mu = FIRST_MU * share * self.scales.objective
         least = push * self.scales.slacks[slacks.of_rows]
@@ -107,12 +109,27 @@ class Barrier:
     def _inside(self, x: Array, push: float) -> tuple[Point, Slopes] | None:
         lower, upper = self.model.box
         x = np.clip(x, lower, upper)
-        room = push * np.minimum(np.maximum(np.abs(x), 1.0), self._width) * ~self.slacks.is_fixed
+        room = push * np.minimum(self.sizes(x), self._width) * ~self.slacks.is_fixed
         room = np.maximum(room, 4 * np.spacing(np.abs(x)) * ~self.slacks.is_fixed)
         point = self.model.evaluate(np.clip(x, lower + room, upper - room))
         if point.is_defined and (slopes := self.linearize(point)).is_defined:
             return point, slopes
         return None
+
+    def _shrinks_sizes(self, x: Array, pushed: Point, slopes: Slopes) -> bool:
+        """A variable on its bound may be far smaller than 1. It shows when the push wrecks a row."""
+        pattern, moves = self.derivatives.jacobian, pushed.x - np.clip(x, *self.model.box)
+        changes = np.abs(slopes.jacobian.data * moves[pattern.columns])
+        shares = (
+            changes / (PUSH * np.maximum(slopes.magnitudes[1:], np.finfo(float).tiny))[pattern.rows]
+        )
+        shares *= (changes < slopes.magnitudes[1:][pattern.rows] / 4) & self.model.is_two_sided[
+            pattern.rows
+        ]
+        worst = np.ones(x.size)
+        np.maximum.at(worst, pattern.columns, shares)
+        self._least_sizes = self._least_sizes / worst**2
+        return bool((worst > 1).any())
 
     def centred(self, state: State) -> State:
         """With each slack's multiplier on the central path."""
