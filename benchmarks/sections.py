@@ -5,11 +5,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks import (
+    endings_runs,
     engineering_runs,
     equalities_runs,
     geometry,
     growth,
     hock_schittkowski_runs,
+    maros_runs,
+    nist_runs,
     planted_runs,
     qcqp_agreement,
     qcqp_speed,
@@ -36,7 +39,10 @@ SECTIONS = {
     "engineering": Section("Control, design and power flow", lambda _: engineering_runs.run()),
     "equalities": Section("Nonlinear equalities", lambda _: equalities_runs.run()),
     "fresh": Section("Ten held-out models", lambda _: engineering_runs.held_out()),
+    "endings": Section("Models that invite a wrong status", lambda _: endings_runs.run()),
     "planted": Section("Planted saddles, kinks and poles", lambda _: planted_runs.run()),
+    "maros": Section("Maros-Meszaros QPs", maros_runs.run),
+    "nist": Section("NIST nonlinear regression", nist_runs.run),
     "qplib": Section("QPLIB", qplib_runs.run),
     "dccp": Section("The gallery against DCCP", lambda _: geometry.run()),
     "scad": Section("SCAD on breast cancer data", lambda _: sparse_logistic.small()),

@@ -7,7 +7,8 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 import pytest
-from scipy.optimize import approx_fprime
+from scipy.io import savemat
+from scipy.optimize import approx_fprime, linprog
 
 pytest.importorskip("cloudpickle")
 pytest.importorskip("matplotlib")
@@ -17,13 +18,17 @@ pytest.importorskip("sklearn")
 
 from benchmarks import __main__ as command
 from benchmarks import (
+    endings_runs,
     engineering_runs,
     equalities_runs,
     geometry,
     growth,
     hock_schittkowski,
     hock_schittkowski_runs,
+    maros_runs,
+    nist_runs,
     page,
+    planted_runs,
     qcqp_agreement,
     qcqp_peers,
     qcqp_speed,
@@ -38,7 +43,7 @@ from benchmarks import (
     subproblems,
 )
 from benchmarks.figures import Figure, Findings, Skipped, need
-from benchmarks.models import engineering, equalities
+from benchmarks.models import endings, engineering, equalities
 from benchmarks.sections import SECTIONS, Section
 from benchmarks.subproblem_figures import summarise
 from reproductions import qcqp
@@ -356,3 +361,73 @@ def test_today_is_held_to_the_releases_objective_and_time(today, verdicts):
 def test_a_missing_release_skips_its_section():
     with pytest.raises(Skipped, match="commit 0000000"), release_versions.versions("0000000"):
         pass
+
+
+@pytest.mark.parametrize("name", endings.MODELS)
+def test_each_model_that_invites_a_wrong_status_ends_rightly(name):
+    row = endings_runs.judge(name, endings.MODELS[name])
+    assert row["met"] != "no", row
+
+
+@pytest.mark.parametrize("listed", [1.0, np.inf, -np.inf])
+def test_an_ending_other_than_the_listed_one_is_a_miss(listed):
+    findings = endings_runs.run({"cusp": lambda: (endings.small_cusp()[0], listed)})
+    assert untimed_verdicts(findings) == {"MISSED"}
+
+
+def test_other_minima_are_told_from_points_that_are_none():
+    def least_variance(held):
+        w = cp.Variable(10, nonneg=True)
+        risk = cp.quad_form(w, endings.asset_covariance())
+        cp.Problem(cp.Minimize(1e3 * risk), [cp.sum(w) == 1, w[~held] == 0]).solve(cp.CLARABEL)
+        return w.value
+
+    ranks = np.argsort(np.argsort(-least_variance(np.arange(10) > 0)))
+    assert endings_runs.is_best_on_five_assets(least_variance(ranks < 5))
+    assert not endings_runs.is_best_on_five_assets(least_variance(ranks < 4))
+    assert not endings_runs.is_best_on_five_assets((ranks < 5) / 5)
+
+    G, signal = endings.sparse_signal()
+    other = linprog(np.arange(100.0)[::-1], A_eq=G, b_eq=G @ signal).x
+    assert endings_runs.is_vertex(signal) and endings_runs.is_vertex(other)
+    assert not endings_runs.is_vertex((signal + other) / 2)
+
+
+def test_planted_section_counts_and_lists_what_is_not_right():
+    verdicts = ["right"] * 97 + ["not optimal", "false optimal", "false infeasible"]
+    findings = planted_runs.summarise([{"verdict": verdict} for verdict in verdicts])
+    assert [f.value for f in findings.figures] == [1, 1, 0, 97]
+    assert [f.verdict for f in findings.figures] == ["MISSED", "MISSED", "met", "MISSED"]
+    assert len(findings.table) == 3
+
+
+@pytest.mark.parametrize("section", ["maros", "nist"])
+def test_a_collection_is_skipped_without_its_files(section, tmp_path):
+    for folder in None, tmp_path:
+        with pytest.raises(Skipped, match=f"DIR/{section}"):
+            SECTIONS[section].run(folder)
+
+
+@pytest.mark.parametrize(("optimum", "verdict"), [(3.625, "met"), (3.626, "MISSED")])
+def test_maros_section(tmp_path, optimum, verdict):
+    """Minimise |x|^2 + 3 with x + y = 1, x <= 0.25 and y >= 0."""
+    (folder := tmp_path / "maros").mkdir()
+    rows = {"A": [[1, 1], [1, 0], [0, 1]], "l": [1, -1e20, 0], "u": [1, 0.25, 1e20]}
+    savemat(folder / "TINY.mat", {"P": 2 * np.eye(2), "q": [0, 0], "r": 3} | rows)
+    (folder / "optima.csv").write_text(f"name,optimum\nABSENT,0\nTINY,{optimum}\n")
+    findings = maros_runs.run(tmp_path)
+    assert untimed_verdicts(findings) == {verdict} and len(findings.table) == 1
+    assert findings.figures[0].peers == {"Clarabel": verdict == "met"}
+
+
+@pytest.mark.parametrize(("certified", "verdict"), [(0.02, "met"), (0.01, "MISSED")])
+def test_nist_section(tmp_path, certified, verdict):
+    """2 x^3, with the readings at x = 1 off by 0.1 either way."""
+    head = ["b1 = 1 3 2 0", "b2 = 2 4 3 0", f"Residual Sum of Squares: {certified}"]
+    (tmp_path / "nist").mkdir()
+    lines = [*head, *[""] * 57, "1.9 1", "2.1 1", "16 2"]
+    (tmp_path / "nist" / "DanWood.dat").write_text("\n".join(lines))
+    findings = nist_runs.run(tmp_path)
+    assert untimed_verdicts(findings) == {verdict} and len(findings.runs) == 2
+    named = nist_runs.summarise([row | {"LCPG": "plateau"} for row in findings.runs])
+    assert [f.verdict for f in named.figures[:2]] == ["MISSED", "met"]
