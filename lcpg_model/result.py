@@ -46,6 +46,7 @@ class Result:
     gradients: int
     subproblems: int
     history: list[Record] = field(repr=False)
+    conflict: list[Any] = field(default_factory=list, repr=False)
 
     def __repr__(self) -> str:
         lines = {

@@ -40,7 +40,7 @@ class Outcome:
     iterate: Iterate | None
     history: list[Record]
     solver: str
-    work: Array  # evaluations, gradients, subproblems
+    work: Array  # evaluations, gradients, subproblems, and those of them that failed
     is_drawn: bool = False
 
     @property
@@ -73,11 +73,24 @@ class Session:
         self._ranges = layout.sample_bounds()
 
     def start(self, index: int, rng: np.random.Generator) -> Array:
-        """The user's values first, with zeros for missing ones; then random points."""
-        given = np.clip(np.nan_to_num(self._given), *self.model.box)
-        drawn = (np.isnan(self._given) & ~np.isnan(self._ranges[0])) | (index > 0)
+        """The user's values first, then random points. A missing value is 0, unless it must be
+        inside its bounds: for a `pos` variable, or under a barrier.
+        """
+        lower, upper = self.model.box
+        is_missing, given = np.isnan(self._given), np.nan_to_num(self._given)
+        if is_missing.any():
+            is_inside = (self.compiled.layout.signs() != 0) | (
+                self.chooser.first.kind is StepKind.NEWTON
+            )
+            nearest = np.clip(given, lower, upper)
+            room = np.minimum(np.maximum(np.abs(nearest), 1.0), (upper - lower) / 2)
+            given = np.where(
+                is_missing & is_inside, np.clip(nearest, lower + room, upper - room), given
+            )
+        drawn = (is_missing & ~np.isnan(self._ranges[0])) | (index > 0)
         if not drawn.any():
-            return np.nan_to_num(self._given)
+            return given
+        given = np.clip(given, lower, upper)
         return np.where(drawn, starts.sampled(rng, self.model, given, self._ranges), given)
 
     @cached_property
@@ -117,12 +130,11 @@ class Session:
         index: int,
         on_iterate: Callable[[Iterate, Record], Any],
         on_choice: Callable[[Choice], None] = lambda choice: None,
+        start: Array | None = None,
     ) -> Outcome:
         context = self.context(index, on_iterate)
         with self._running(context) as phase_one:
-            start = self.start(index, context.rng)
-            if self.chooser.first.kind is StepKind.NEWTON and index == 0:
-                start = self._interior_start(start)
+            start = self.start(index, context.rng) if start is None else start
             duals, is_known = self.compiled.last_duals(start), self.compiled.is_last_solution(start)
             try:
                 run = Run(Descents(phase_one, self.chooser, on_choice))
@@ -131,20 +143,17 @@ class Session:
                 context.estimator.reset()  # the user's atom must not be left on a batch
         journal, calls = context.journal, context.model.calls
         work = np.array(
-            [calls.evaluations, calls.gradients, calls.subproblems + calls.factorisations]
+            [
+                calls.evaluations,
+                calls.gradients,
+                calls.subproblems + calls.factorisations,
+                calls.failures,
+            ]
         )
         is_drawn = journal.drawn is not None and journal.drawn is not iterate
         iterate = journal.drawn if is_drawn else iterate
         solver = "NEWTON" if calls.factorisations > calls.subproblems else name_of(context.solver)
         return Outcome(ending, iterate, journal.history, solver, work, is_drawn)
-
-    def _interior_start(self, x: Array) -> Array:
-        """Variables without a value begin well inside their bounds, where a barrier wants them."""
-        lower, upper = self.model.box
-        x = np.clip(x, lower, upper)
-        room = np.minimum(np.maximum(np.abs(x), 1.0), (upper - lower) / 2)
-        is_unset = np.isnan(self._given) & np.isnan(self._ranges[0])
-        return np.where(is_unset, np.clip(x, lower + room, upper - room), x)
 
 
 def _leaves_blas_alone(model: Model) -> bool:

@@ -11,13 +11,14 @@ import numpy as np
 from lcpg_model.arrays import Array
 from lcpg_model.compiler import cvxpy_internals
 from lcpg_model.compiler.layout import Layout
-from lcpg_model.endings import guarantee, status_and_message
-from lcpg_model.errors import OptionError
+from lcpg_model.endings.status import Status, check_convex_constraints, guarantee, status_of
+from lcpg_model.errors import OptionError, warn_the_caller
 from lcpg_model.method.journal import Ending, Iterate
 from lcpg_model.options import Options, parse_options
 from lcpg_model.report import progress
 from lcpg_model.result import KKT, Record, Result
 from lcpg_model.session import Outcome, Session
+from lcpg_model.subproblem.choice import FEW_ROWS
 
 _CUTS_STARTS_SHORT = (Ending.TIME_LIMIT, Ending.CALLBACK, Ending.INTERRUPTED)
 
@@ -48,8 +49,20 @@ def solve(problem: cp.Problem, **options: Any) -> Result:
     best = min(outcomes, key=_preference(outcomes, settings.tol))
     if outcomes[-1].ending in _CUTS_STARTS_SHORT and settings.executor is None:
         best = replace(best, ending=outcomes[-1].ending)
-    result = _result(session, best, sum(outcome.work for outcome in outcomes), compile_time)
-    _store(problem, session, best, result)
+    verdict = None
+    if best.ending is Ending.NOT_FEASIBLE:
+        verdict = check_convex_constraints(session.compiled)
+        if verdict.x is not None and _is_worth_a_start(session, best):
+            outcomes += _local_runs(session, verdict.x)
+            best = min(best, outcomes[-1], key=lambda outcome: outcome.rank)
+            verdict = verdict if best.ending is Ending.NOT_FEASIBLE else None
+    with np.errstate(all="ignore"):
+        status = status_of(session, best, verdict)
+    result = _result(session, best, status, sum(outcome.work for outcome in outcomes), compile_time)
+    _store(problem, session, best, result, status)
+    is_left = best.iterate is not None and result.status not in (cp.INFEASIBLE, cp.UNBOUNDED)
+    if is_left and result.status != cp.OPTIMAL and best.ending is not Ending.CALLBACK:
+        warn_the_caller(f"The solve ended {result.status}. {result.message}")
     if settings.verbose:
         progress.print_summary(result)
     return result
@@ -60,7 +73,16 @@ def solve_method(problem: cp.Problem, solver: str | None = None, **options: Any)
     return solve(problem, solver=solver, **options).value
 
 
-def _local_runs(session: Session) -> list[Outcome]:
+def _is_worth_a_start(session: Session, best: Outcome) -> bool:
+    """Whether a point that meets the convex constraints is more than the runs had found."""
+    return (
+        best.iterate is None
+        or all(c.is_dcp() for c in session.compiled.constraints)
+        or bool(session.model.matrix.shape[0] > FEW_ROWS)
+    )
+
+
+def _local_runs(session: Session, start: Array | None = None) -> list[Outcome]:
     options, outcomes = session.options, []
 
     def on_iterate(iterate: Iterate, record: Record) -> bool:
@@ -72,10 +94,12 @@ def _local_runs(session: Session) -> list[Outcome]:
         answer = options.callback(visit)
         return isinstance(answer, bool | np.bool_) and bool(answer)
 
-    for index in range(options.best_of):
+    for index in range(options.best_of if start is None else 1):
         try:
             outcomes.append(
-                session.run(index, on_iterate, print if options.verbose else lambda choice: None)
+                session.run(
+                    index, on_iterate, print if options.verbose else lambda choice: None, start
+                )
             )
         except KeyboardInterrupt:
             if not outcomes:
@@ -133,10 +157,11 @@ def _preference(outcomes: list[Outcome], tol: float) -> Any:
     return key
 
 
-def _result(session: Session, best: Outcome, work: Any, compile_time: float) -> Result:
+def _result(
+    session: Session, best: Outcome, ended: Status, work: Any, compile_time: float
+) -> Result:
     source, iterate, options = session.compiled, best.iterate, session.options
-    with np.errstate(all="ignore"):
-        status, message = status_and_message(source, best, options)
+    status = ended.name
     value, kkt = np.inf, KKT(np.inf, np.inf, np.inf)
     if iterate is not None:
         kkt = KKT(iterate.stationarity, iterate.complementarity, iterate.violation)
@@ -148,7 +173,7 @@ def _result(session: Session, best: Outcome, work: Any, compile_time: float) -> 
             value = -np.inf
     return Result(
         status=status,
-        message=message,
+        message=ended.message,
         value=float(source.sense * value),
         iterations=best.history[-1].iteration if best.history else 0,
         kkt=kkt,
@@ -160,10 +185,13 @@ def _result(session: Session, best: Outcome, work: Any, compile_time: float) -> 
         gradients=int(work[1]),
         subproblems=int(work[2]),
         history=best.history,
+        conflict=[source.constraints[at] for at in ended.conflict.members],
     )
 
 
-def _store(problem: cp.Problem, session: Session, best: Outcome, result: Result) -> None:
+def _store(
+    problem: cp.Problem, session: Session, best: Outcome, result: Result, status: Status
+) -> None:
     source, iterate = session.compiled, best.iterate
     if result.status in (cp.INFEASIBLE, cp.UNBOUNDED):
         iterate = None
@@ -175,8 +203,12 @@ def _store(problem: cp.Problem, session: Session, best: Outcome, result: Result)
     if iterate and duals is not None and np.isfinite(result.value + iterate.stationarity):
         source.store_duals(duals, iterate.cone_duals)
     else:
-        for constraint in problem.constraints:
-            for dual in constraint.dual_variables:
-                dual.save_value(None)
+        proof = status.conflict.certificate
+        for at, constraint in enumerate(problem.constraints):
+            unused = [
+                np.zeros(dual.shape)[()] if proof else None for dual in constraint.dual_variables
+            ]
+            for dual, value in zip(constraint.dual_variables, proof.get(at, unused)):
+                dual.save_value(value)
     source.remember_solution(iterate.x if iterate and result.status == cp.OPTIMAL else None, duals)
     cvxpy_internals.store_outcome(problem, result, values)

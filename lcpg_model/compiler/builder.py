@@ -13,7 +13,7 @@ from lcpg_model.arrays import Matrix
 from lcpg_model.compiler.cvxpy_internals import value_of
 from lcpg_model.compiler.survey import check_parameter
 from lcpg_model.compiler.terms import Term
-from lcpg_model.oracles.affine import Affine
+from lcpg_model.oracles.affine import NODE_SHIFT, Affine
 from lcpg_model.oracles.graph import CONSTANT, NONLINEAR, Graph, Mode
 from lcpg_model.oracles.op import Op, Reduction
 
@@ -25,6 +25,7 @@ class Domain:
     vector: Affine
     closed: bool
     origin: Any
+    is_convention: bool = False  # the atom has a value beyond it, but CVXPY allows none
 
 
 class Builder:
@@ -47,7 +48,9 @@ class Builder:
             size = args[0].size // op.length if isinstance(op, Reduction) else args[0].size
         return self.graph.apply(op, list(args), size, self.mode, self.origin)
 
-    def require_positive(self, vector: Affine, closed: bool = False) -> None:
+    def require_positive(
+        self, vector: Affine, closed: bool = False, is_convention: bool = False
+    ) -> None:
         self_evident = self.graph.degree(vector) == NONLINEAR and self.graph.is_nonneg(vector)
         varying = self.graph.row_maximum(vector, "degree") > CONSTANT
         if varying.any() and not self_evident:
@@ -55,7 +58,7 @@ class Builder:
             vector = vector if varying.all() else vector.take(np.flatnonzero(varying))
             earlier = self.domains.get(vector.fingerprint)
             closed = closed or (earlier is not None and earlier.closed)
-            self.domains[vector.fingerprint] = Domain(vector, closed, self.origin)
+            self.domains[vector.fingerprint] = Domain(vector, closed, self.origin, is_convention)
 
     def number(self, expr: Any) -> Any:
         """A constant's present value. The model is compiled again if that changes."""
@@ -65,15 +68,32 @@ class Builder:
         return value_of(expr)
 
     def before_squaring(self, vector: Affine) -> Affine:
-        """`vector`, with abs, hinge or norm marked as smooth: squaring removes a kink at zero."""
-        node = self.graph.sole_source(vector)
-        smooths = self.mode is Mode.KINKS and not vector.offset.any()
-        if node is None or not (smooths and node.op.kink_at_zero):
+        """`vector`, with abs, hinge or norm marked as smooth: squaring removes a kink at zero.
+
+        So is a 2-norm less a distance, whose square is convex in it only far from its kink.
+        """
+        if self.mode is not Mode.KINKS or not vector.is_selection:
             return vector
-        if any(self.graph.nodes[source].sided for source in node.args[0].sources):
+        nodes = self.graph.nodes
+        if not any(nodes[source].op.kink_at_zero for source in vector.sources):
             return vector
-        output = self.graph.apply(node.op, node.args, node.size, Mode.NONE, node.origin)
-        return self.graph.reading(vector, output)
+        smoothed = np.arange(len(nodes))
+        for source in vector.sources:
+            node, own = nodes[source], vector.columns >> NODE_SHIFT == source
+            shifts = (vector.offset * vector.weights)[own]
+            is_harmless = not shifts.any() or (node.op.is_two_norm and (shifts <= 0).all())
+            if (
+                node.op.kink_at_zero
+                and is_harmless
+                and not any(nodes[s].sided for s in node.args[0].sources)
+            ):
+                output = self.graph.apply(node.op, node.args, node.size, Mode.NONE, node.origin)
+                smoothed[source] = output.sources[0]
+        return (
+            vector.renumbered(smoothed)
+            if (smoothed[vector.sources] != vector.sources).any()
+            else vector
+        )
 
     def identify(self, data: Term) -> int:
         """A number shared by equal matrices. CVXPY copies a matrix at each use."""

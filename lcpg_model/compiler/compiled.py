@@ -94,9 +94,8 @@ class Compiled:
         objective, own_rows = objective_rows(self.graph, self.whole_objective)
         self.rows = [constraint_rows(lower, constraint) for constraint in self.constraints]
         own_rows += [Rows.of(gap, Kind.EQUALITY) for gap in build.implied_zeros]
-        self.domains = [domain.vector for domain in build.domains.values()]
-        self.atoms_with_domains = [domain.origin for domain in build.domains.values()]
-        for domain in build.domains.values():
+        self.domains = list(build.domains.values())
+        for domain in self.domains:
             # An open domain's atom pushes away from the edge, so rows would only cost time.
             simple = self.graph.degree(domain.vector) == AFFINE and domain.vector.sources == [0]
             if domain.closed or (simple and domain.vector.is_selection):
@@ -152,7 +151,7 @@ class Compiled:
 
     def domain_model(self, x: Array) -> Model:
         """The affine rows, and as strict rows every domain that can be evaluated at `x`."""
-        domains = -concatenate(self.domains)
+        domains = -concatenate([domain.vector for domain in self.domains])
         tape = Tape(self.graph, domains)
         domains = domains.take(np.flatnonzero(np.isfinite(tape.outputs(tape.run(x).values))))
         rows, kinds = self.model.all_rows, self.model.all_kinds

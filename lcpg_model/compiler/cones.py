@@ -45,12 +45,10 @@ class Cones:
     def violation(self, x: Array) -> float:
         with values_preserved(self.variables):
             self.layout.assign(x, self.variables)
-            return max(
-                float(np.max(_excess(c), initial=0.0)) for c in self.given + self._attributes
-            )
+            return max(float(np.max(excess(c), initial=0.0)) for c in self.given + self._attributes)
 
 
-def _excess(constraint: Any) -> Array:
+def excess(constraint: Any) -> Array:
     """CVXPY's own residuals for the exponential and power cones each solve a problem."""
     if isinstance(constraint, ALGEBRAIC):
         return np.asarray(constraint.residual)

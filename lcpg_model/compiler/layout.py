@@ -9,10 +9,13 @@ import scipy.sparse as sp
 
 from lcpg_model.arrays import Array, dense
 from lcpg_model.compiler.cvxpy_internals import value_of
+from lcpg_model.compiler.naming import describe
 from lcpg_model.compiler.survey import first_not_finite
 from lcpg_model.errors import ModelError
 from lcpg_model.oracles.affine import Affine, check_size
 from lcpg_model.oracles.graph import VARIABLES
+
+SHOWN_NAMES = 6
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,29 @@ class Layout:
             if variable.attributes["nonneg"] or variable.attributes["pos"]:
                 mask[self.parts[variable.id][0].span] = True
         return mask
+
+    def signs(self) -> Array:
+        """+1 or -1 for the entries of a `pos` or `neg` variable, and 0 for the rest."""
+        signs = np.zeros(self.size)
+        for variable in self.variables:
+            own = int(variable.attributes["pos"]) - int(variable.attributes["neg"])
+            signs[self.parts[variable.id][0].span] = own
+        return signs
+
+    def names(self, chosen: Array) -> str:
+        """Of the variables that have chosen entries, or of those entries if they are few."""
+        names = []
+        for variable in self.variables:
+            places = np.concatenate(
+                [part.free[chosen[part.span]] for part in self.parts[variable.id]]
+            )
+            if 0 < places.size <= min(SHOWN_NAMES, variable.size - 1):
+                entries = np.transpose(np.unravel_index(places, variable.shape)).tolist()
+                names += [f"{describe(variable)}{entry}" for entry in entries]
+            elif places.size:
+                names.append(describe(variable))
+        more = len(names) - SHOWN_NAMES
+        return ", ".join(names[:SHOWN_NAMES]) + (f" and {more} more" if more > 0 else "")
 
     def bounds(self) -> tuple[Array, Array]:
         """What the variables' attributes demand, at the Parameters' present values."""

@@ -138,6 +138,8 @@ def times(build: Builder, left: Affine, right: Affine) -> Affine:
 
 def over(build: Builder, top: Affine, bottom: Affine) -> Affine:
     if bottom.sources:
+        if build.graph.is_nonneg(bottom):  # then only its zero is left to keep away from
+            build.require_positive(bottom)
         return build.apply(elementwise.QUOTIENT, top, bottom)
     return top * _inverted(bottom.offset, build.origin)
 

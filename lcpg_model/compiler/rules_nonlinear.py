@@ -73,7 +73,7 @@ def power(build: Builder, atom: Any, arg: Term) -> Affine:
         return build.graph.reading(base * base.weights**-0.5, norms)
     nonneg = build.graph.is_nonneg(base)
     if p % 1 or (p < 0 and (p % 2 or nonneg)) or (not nonneg and _is_restricted(build, atom, p)):
-        build.require_positive(base, closed=p > 0)
+        build.require_positive(base, closed=p > 0, is_convention=p > 0 and not p % 1)
     elif p < 0:
         base, p = over(build, Affine.constant(np.ones(atom.size)), base), -p
     elif p % 2 and not nonneg:
@@ -92,7 +92,7 @@ def xexp(build: Builder, atom: Any, arg: Term) -> Affine:
     if not build.graph.is_nonneg(arg.vector):
         if not build.has_dcp_domains:
             return build.apply(elementwise.XEXP, arg.vector)
-        build.require_positive(arg.vector, closed=True)
+        build.require_positive(arg.vector, closed=True, is_convention=True)
     return build.apply(elementwise.CONVEX_XEXP, arg.vector)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from lcpg_model.arrays import Array, combine_rows, largest
 from lcpg_model.method.steps.contract import Proposal
+from lcpg_model.oracles.lengths import Sizes
 from lcpg_model.oracles.model import Model, Point, Slopes
 from lcpg_model.subproblem.data import Solution, Subproblem
 
@@ -18,6 +19,9 @@ RESOLVED = 1e-9
 # Multipliers that cancel each other can be of any size, so the terms of an entry of the
 # Lagrangian's gradient count for at most this many times the objective's slope.
 MOST_FORCE = 10
+# At a cusp, slope and curvature promise any change at all. No more than this many times the range
+# of the objective's terms is believed.
+STEEP = 10
 # A row with a constant term may be off by this share of its slope, as a step's rounding leaves it.
 STEP_ROUNDING = 1e-6
 # A point that has moved far is rounded as a whole, by this share of what a row's terms would be.
@@ -51,6 +55,7 @@ class Certificate:
     residual: Array  # the least element of the Lagrangian's subdifferential
     scales: Array  # what each of its entries is measured against
     curvatures: Array
+    sizes: Sizes
     size: float  # of the objective
     gap: float
     first_size: float  # the one that it began with, or what a unit move changes if that is less
@@ -72,18 +77,26 @@ class Certifier:
     def estimate_curvature(self, point: Point, slopes: Slopes) -> None:
         """From the last step, for nothing. It tells when measuring is worth while."""
         before, self._last = self._last, (point, slopes)
+        if not before:
+            self._sizes = self._model.sizes(point)
         if before and not self.measured_at and (distance := largest(point.x - before[0].x)):
             self._curvatures = np.abs(slopes.gradient - before[1].gradient) / distance
 
     def measure_curvature(self, point: Point, slopes: Slopes, multipliers: Array) -> None:
         """Each entry's, from one product with the Hessian. Later points reuse it as an estimate."""
         (lower, upper), x, rng = self._model.box, point.x, np.random.default_rng(0)
-        move = np.minimum(np.maximum(np.abs(x), 1.0), upper - lower) * rng.uniform(0.5, 1.5, x.size)
+        self._sizes = sizes = self._model.sizes(point)
+        move = sizes.lengths * (upper > lower) * rng.uniform(0.5, 1.5, x.size)
         is_down = np.where(x + move >= upper, True, (x - move > lower) & (rng.random(x.size) < 0.5))
         move[is_down] *= -1
-        most = MOST_FORCE * slopes.objective_norm / np.maximum(slopes.row_norms, 1e-300)
+        changes = slopes.absolute_jacobian @ sizes.lengths
+        most = MOST_FORCE * self._change(slopes) / np.where(changes > 0, changes, sizes.rows)
         turn = self._model.hessian_products(point, 1.0, np.clip(multipliers, -most, most)) @ move
         self._curvatures, self.measured_at = np.nan_to_num(np.abs(turn / move), posinf=0.0), point
+
+    def _change(self, slopes: Slopes) -> float:
+        """Of the objective, to first order, if each variable moves by its length."""
+        return min(slopes.objective_change(self._sizes.lengths), STEEP * self._sizes.objective)
 
     def __call__(
         self, point: Point, slopes: Slopes, proposal: Proposal, first_size: float
@@ -92,24 +105,24 @@ class Certifier:
         if not (self._model.objective.sources or self._model.is_term.any()):
             proposal = Proposal(0 * proposal.multipliers, 0.0, 0.0)  # any feasible point will do
         model, x, multipliers, tol = self._model, point.x, proposal.multipliers, self._tol
-        prices, slope, lengths = (
-            np.abs(multipliers),
-            slopes.objective_norm,
-            np.maximum(np.abs(x), 1.0),
-        )
+        prices, lengths, change = np.abs(multipliers), self._sizes.lengths, self._change(slopes)
         gradient = slopes.gradient + combine_rows(multipliers, slopes.jacobian)
         forces = np.abs(slopes.gradient) + combine_rows(prices, slopes.absolute_jacobian)
         if (l1 := slopes.l1_weights(multipliers)) is not None:
             forces += l1
-        forces = np.minimum(forces, MOST_FORCE * slope)
+        forces = np.minimum(forces, MOST_FORCE * change / lengths)
 
-        unit_move = slope + float(self._curvatures.sum())
-        floor = VANISHED * min(first_size, max(unit_move, 1.0))
-        rounding = max(float(self._curvatures @ (RESOLVED * x) ** 2), np.finfo(float).tiny ** 0.5)
-        own = min(abs(point.objective), abs(point.objective + model.constant))
-        size = max(
-            abs(point.objective), min(slope, float(prices @ slopes.magnitudes[1:])), floor, rounding
+        unit_move = min(
+            change + float(self._curvatures @ lengths**2), STEEP * self._sizes.objective
         )
+        floor = VANISHED * min(first_size, max(unit_move, 1.0))
+        rounding = min(float(self._curvatures @ (RESOLVED * x) ** 2), unit_move)
+        rounding = max(rounding, np.finfo(float).tiny ** 0.5)
+        own = min(abs(point.objective), abs(point.objective + model.constant))
+        value = min(
+            abs(point.objective), self._sizes.atoms + unit_move
+        )  # no shift can inflate this
+        size = max(value, min(change, float(prices @ slopes.magnitudes[1:])), floor, rounding)
         scales = np.maximum(forces, np.sqrt(size * self._curvatures))
         scales = np.maximum(scales, max(size, _median(forces * lengths)) / lengths)
 
@@ -130,6 +143,7 @@ class Certifier:
             residual,
             scales,
             self._curvatures,
+            self._sizes,
             size,
             gap,
             floor / VANISHED,

@@ -111,6 +111,8 @@ class Descents:
         context, model, phase_one = self.context, self.context.model, self.phase_one
         if (found := phase_one.admit(start.x)) is None:
             return End(Ending.NOT_FEASIBLE, None)
+        if self._is_spoilt(start.x, found[0]):
+            return End(Ending.OUTPACED, None)
         context.journal.note_size(found[0].objective)
         if self._kind is StepKind.RESCALED and self._units is not None:
             model = Rescaled(model, self._units).for_run(model.calls)
@@ -127,6 +129,18 @@ class Descents:
         merit = Merit(model, point, soft, context.gap_left)
         step = ProximalStep(context, merit, self._estimator, self._kind is StepKind.EXACT_METRIC)
         return self._descend(step, point, slopes)
+
+    def _is_spoilt(self, x: Array, projected: Point) -> bool:
+        """Whether meeting the affine rows at once has taken a start across a pole."""
+        model = self.context.model
+        if not (self._may_switch and model.has_open_domains) or np.array_equal(x, projected.x):
+            return False
+        if (given := model.probe(x)) and model.crosses_pole(given, projected):
+            faster = self.chooser.after(
+                Choice(self._kind, ""), "would jump a pole to meet the affine rows"
+            )
+            self._faster = faster if faster and faster.kind is StepKind.NEWTON else None
+        return self._faster is not None
 
     def _newton(self, start: Start) -> End:
         context, setup = self.context, self.chooser.newton

@@ -1,6 +1,6 @@
 """Finds a point for proximal steps: one where the model is defined, then one strictly inside."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +24,8 @@ MARGINS = (1e-3, 1e-6, 1e-9)
 # A row is well off at this many margins, and with this many such rows there is a basin to choose.
 WELL_OFF, MANY_VIOLATIONS = 10, 10
 FEASIBILITY_STEPS = 300
+# How far inside the edges of domains a start is put, in turn.
+CLEARANCES = (1e-1, 1e-4, 1e-7, 1e-10, 1e-13, 0.0)
 # The violation is least once a step promises less than this share of it.
 AT_REST = 1e-9
 # The homotopy gives up once a unit of distance costs this many times the objective's slope.
@@ -124,12 +126,13 @@ class PhaseOne:
         """A nearby point where the model is defined; None if the convex constraints allow none."""
         model, rng, given = self.model, self.context.rng, x
         for attempt in range(ATTEMPTS):
-            inside = None if model.contradiction else starts.projected(self.context, model, x)
+            inside = None
+            for inside in self._projections(model, x):
+                if (found := model.defined_at(inside)) is not None:
+                    return found
             if inside is None:
                 self._note_violation(x)
                 return None
-            if (found := model.defined_at(inside)) is not None:
-                return found
             if self.domain_model is not None:
                 inside = self._enter_domains(inside)
                 if (found := model.defined_at(inside)) is not None:
@@ -141,13 +144,22 @@ class PhaseOne:
                 x = x / max(1.0, largest(x)) / 10 ** (attempt - FIRST_SHRINKING)
         raise UndefinedStart(np.clip(given, *model.box))
 
+    def _projections(self, model: Model, x: Array) -> Iterator[Array]:
+        """Ever closer to the edges of domains: the set may be thin, or an atom may overflow."""
+        clearances = CLEARANCES if model.has_edges or model.has_open_domains else (0.0,)
+        last = np.full(x.size + 1, np.nan)
+        for clearance in () if model.contradiction else clearances:
+            point = starts.projected(self.context, model, x, clearance)
+            if point is not None and not np.array_equal(point, last):
+                yield (last := point)
+
     def _enter_domains(self, x: Array) -> Array:
         assert self.domain_model is not None
         reachable = -1
         # A domain nested in another can be evaluated only once the inner one holds.
         while (model := self.domain_model(x)).all_kinds.size > reachable:
             reachable = model.all_kinds.size
-            inside = None if model.contradiction else starts.projected(self.context, model, x)
+            inside = next(self._projections(model, x), None)
             if inside is None:
                 raise Stop(Ending.NOT_FEASIBLE)
             if (found := model.defined_at(inside)) is None:

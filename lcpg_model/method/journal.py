@@ -52,6 +52,8 @@ class Iterate:
     dual_norm: float = 0.0
     stationarity: float = np.inf
     complementarity: float = np.inf
+    checked: str = ""  # how a lower point was looked for
+    is_idle: Array | None = None  # the variables that have no effect here
     is_monotone: bool = True  # no constraint is met only in the limit
 
     @property

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import chain
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from lcpg_model.method import starts
 from lcpg_model.method.descents import Descents, End, Start
 from lcpg_model.method.feasibility import UndefinedStart
 from lcpg_model.method.journal import Ending, Fruitless, Iterate, Stop
+from lcpg_model.method.second_order.plateau import off_the_plateau, without_effect
 from lcpg_model.method.second_order.search import SecondOrderSearch
-from lcpg_model.method.second_order.ties import other_pieces
+from lcpg_model.method.second_order.ties import other_branches, other_pieces
 from lcpg_model.method.steps.choice import Choice
 from lcpg_model.method.steps.contract import SIGNIFICANCE
 from lcpg_model.method.termination import Certified
@@ -79,7 +81,7 @@ class Run:
         if end.ending not in (Ending.CONVERGED, Ending.STALLED) or not isinstance(at, Certified):
             return None
         gain = at.certificate.negligible if options.adapts else options.tol * at.certificate.size
-        gain = SIGNIFICANCE * max(gain, at.proposal.noise)
+        gain = SIGNIFICANCE * max(gain, min(at.proposal.noise, options.tol * at.certificate.size))
         journal.report(at.iterate, final=True)
         was_stationary, to_beat = journal.steps <= 1, at.iterate.objective - gain / 2
         for start, choice, is_lower in self._ways_down(end.ending, at, gain, was_stationary):
@@ -105,18 +107,35 @@ class Run:
     ) -> Iterator[tuple[Start, Choice, bool]]:
         """Starts, each with its steps and whether it is known to be lower."""
         model, rng, chooser = self.model, self.context.rng, self.descents.chooser
-        is_known = at.proposal.is_strictly_convex and model.size > SMALL_SEARCH
+        iterate, options = at.iterate, self.context.options
+        if at.proposal.is_strictly_convex and model.size > SMALL_SEARCH:
+            iterate.checked = "the Hessian is positive definite along the constraints"
         # A pass over all the data is a large part of a stochastic run, whose noise has moved it
         # too.
-        is_known |= self.context.options.is_stochastic and self.context.journal.steps > 1
-        if not is_known and (self.context.options.adapts or not model.is_convex):
-            for x, is_newton in SecondOrderSearch(at, gain, rng):
+        elif not (options.is_stochastic and not was_stationary) and (
+            options.adapts or not model.is_convex
+        ):
+            search = SecondOrderSearch(at, gain, rng)
+            for x, is_newton in search:
                 missed = is_newton and chooser.when_missed(self.context.journal.steps)
-                yield Start(x, at.iterate.duals), missed or chooser.first, True
+                yield Start(x, iterate.duals), missed or chooser.first, True
+            space = (
+                "the whole critical cone"
+                if search.is_complete
+                else f"{search.directions} directions of the critical cone"
+            )
+            iterate.checked = f"no descent was found on {space}"
         if model.is_convex:
             return
-        for x in other_pieces(at, rng):
-            yield Start(x, at.iterate.duals), chooser.first, False
+        is_idle = without_effect(at)
+        iterate.is_idle = is_idle[: model.size]
+        for x in off_the_plateau(at, is_idle) if model.size <= SMALL_SEARCH else ():
+            yield Start(x), chooser.first, False
+        for x, duals in chain(other_branches(at), other_pieces(at, rng)):
+            yield Start(x, duals), chooser.first, False
+            iterate.checked += ", nor on the other pieces tried at a tie" * (
+                "tie" not in iterate.checked
+            )
         if ending is Ending.STALLED or (was_stationary and (model.cones or model.sides.kept)):
             for radius in RESTART_RADII[: None if was_stationary else 1]:
                 yield Start(self._near(at.iterate.x, radius)), chooser.first, False

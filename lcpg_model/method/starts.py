@@ -9,6 +9,9 @@ from lcpg_model.oracles.model import Model
 from lcpg_model.subproblem.data import Metric, Request, Subproblem
 from lcpg_model.subproblem.screening import solve_screened
 
+# A further projection, from close by, mends the last one's error.
+PROJECTIONS = 3
+
 
 def sampled(
     rng: np.random.Generator, model: Model, around: Array, ranges: tuple[Array, Array]
@@ -29,7 +32,7 @@ def perturbed(rng: np.random.Generator, model: Model, x: Array, radius: float) -
     )
 
 
-def projected(context: Context, model: Model, x: Array) -> Array | None:
+def projected(context: Context, model: Model, x: Array, clearance: float) -> Array | None:
     """The nearest point that meets the bounds, affine rows and cones, clear of domains' edges."""
     rows = np.flatnonzero((~model.is_strict & ~model.is_term)[model.is_affine])
     matrix, offsets = model.matrix[rows], model.offsets[rows]
@@ -44,43 +47,49 @@ def projected(context: Context, model: Model, x: Array) -> Array | None:
             1.0, largest(x)
         )
 
-    for clearance in (1e-1, 1e-4, 1e-8, 0.0) if model.has_edges else (0.0,):
-        lower, upper = _clear_of_edges(model, x, clearance)
-        point = np.clip(x, lower, upper)
+    lower, upper = _clear_of_edges(model, x, clearance)
+    point, target = np.clip(x, lower, upper), x
+    for _ in range(PROJECTIONS):
         if is_met(point):
             return point
-        target = x
-        for _ in range(3):  # a second projection, from close by, mends the first one's error
-            problem = Subproblem(
-                point,
-                point - target,
-                Metric(1.0),
-                lower,
-                upper,
-                matrix @ point + offsets,
-                matrix,
-                np.zeros(rows.size),
-                np.where(equal, -np.inf, 0.0),
-                np.full(rows.size, np.inf),
-                cones=model.cones,
-            )
-            model.calls.subproblems += 1
-            request = Request(np.zeros(rows.size), step_size=max(1.0, largest(point)))
-            solution = solve_screened(context.solver, problem, request, row_norms(matrix))
-            if solution is None:
-                break
-            target = point = np.clip(point + solution.step, lower, upper)
-            if is_met(point):
-                return point
-    return None
+        problem = Subproblem(
+            point,
+            point - target,
+            Metric(1.0),
+            lower,
+            upper,
+            matrix @ point + offsets,
+            matrix,
+            np.zeros(rows.size),
+            np.where(equal, -np.inf, 0.0),
+            np.full(rows.size, np.inf),
+            cones=model.cones,
+        )
+        model.calls.subproblems += 1
+        request = Request(np.zeros(rows.size), step_size=max(1.0, largest(point)))
+        if (
+            solution := solve_screened(context.solver, problem, request, row_norms(matrix))
+        ) is None:
+            model.calls.failures += 1
+            return None
+        target = point = np.clip(point + solution.step, lower, upper)
+    return point if is_met(point) else None
 
 
 def _clear_of_edges(model: Model, x: Array, clearance: float) -> tuple[Array, Array]:
-    """Bounds that keep a variable inside its domain, without moving one that already is."""
+    """Bounds that keep a variable inside its domain, without moving one that already is.
+
+    Where an atom may have a pole or an open domain, any bound may be its edge.
+    """
     lower, upper = model.box
     room = clearance * np.minimum((upper - lower) / 2, 1.0)
-    low, high = model.lower.edge, model.upper.edge
+    low, high = (lower, upper) if model.has_open_domains else (model.lower.edge, model.upper.edge)
+    is_edge = model.lower.edge >= lower, model.upper.edge <= upper
     return (
-        np.maximum(lower, low + np.where(x > low, np.minimum(room, (x - low) / 2), room)),
-        np.minimum(upper, high - np.where(x < high, np.minimum(room, (high - x) / 2), room)),
+        np.maximum(
+            lower, low + np.where(x > low, np.minimum(room, (x - low) / 2), room * is_edge[0])
+        ),
+        np.minimum(
+            upper, high - np.where(x < high, np.minimum(room, (high - x) / 2), room * is_edge[1])
+        ),
     )

@@ -100,6 +100,13 @@ class KeptTerms:
         for number, matrix in weights.items():
             (self.l1 if is_l1(self._tape.batches[number].first) else self.weights)[number] = matrix
 
+    def objective_size(self) -> float:
+        """Of the objective's kept terms, each of whose atoms counts as at least 1."""
+        return sum(
+            float(np.abs(dense(matrix[:1])[0]) @ np.maximum(np.abs(self._trace.values[number]), 1))
+            for number, matrix in self.weights.items()
+        )
+
     def for_subproblem(self, objective_weight: float, rows: int) -> tuple[Kept, ...]:
         terms = []
         for number, matrix in self.weights.items():

@@ -24,11 +24,15 @@ from lcpg_model.arrays import (
 from lcpg_model.oracles.affine import Affine, concatenate
 from lcpg_model.oracles.graph import NONLINEAR, VARIABLES, Graph
 from lcpg_model.oracles.kept import ArgumentSweeps, KeptTerms, L1Weights
+from lcpg_model.oracles.lengths import Lengths, Sizes
 from lcpg_model.oracles.products import HessianProducts
 from lcpg_model.oracles.rows import Kind, Side, tighten
 from lcpg_model.oracles.sides import find_sides
 from lcpg_model.oracles.tape import Sweep, Tape, Trace
 from lcpg_model.subproblem.data import ConvexSet
+
+# The slope at a cusp may promise any rounding error: at most this many times the terms' own counts.
+CUSP = 1e7
 
 
 @dataclass
@@ -36,6 +40,7 @@ class Calls:
     evaluations: int = 0
     gradients: int = 0
     subproblems: int = 0
+    failures: int = 0  # of the subproblems
     factorisations: int = 0  # one for each Newton step
 
 
@@ -86,6 +91,13 @@ class Slopes:
         parts += [dense(weights[:1])[0] for weights in self.kept.weights.values()]
         return float(np.sqrt(sum(part @ part for part in parts)))
 
+    def objective_change(self, lengths: Array) -> float:
+        """To first order, at most, if each variable moves by its length."""
+        change = (np.abs(self.gradient) + (0.0 if self.l1 is None else self.l1)) @ lengths
+        if self.term_rows.any():
+            change += (self.absolute_jacobian @ lengths)[self.term_rows].sum()
+        return float(change + self.kept.objective_size())
+
     @property
     def is_defined(self) -> bool:
         return bool(np.isfinite(self.magnitudes.sum()))
@@ -128,6 +140,10 @@ class Model:
         self._argument_sweeps = ArgumentSweeps(self.tape)
         self._affine_tape = Tape(graph, rows.take(self._affine_ids))
         self._poles = [batch.args[-1] for batch in self.tape.batches if batch.op.has_pole]
+        self.has_open_domains = any(
+            b.op.has_pole or b.op.name in ("log", "power") for b in self.tape.batches
+        )
+        self._lengths = Lengths(self.tape)
         self.sides = find_sides(graph, self.outputs)
         self.has_affine_objective = graph.degree(objective) != NONLINEAR
         self.is_convex = not two_sided.any() and graph.is_convex(self.outputs, 1)
@@ -237,11 +253,28 @@ class Model:
         magnitudes = np.concatenate(
             [self.tape.outputs.magnitudes(point.trace.values), np.abs(self.offsets)]
         )
-        magnitudes[0] += np.abs(gradient) @ size
+        magnitudes[0] += (
+            min(np.abs(gradient) @ size, CUSP * magnitudes[0])
+        )
         magnitudes[1:] += sizes @ size
         return Slopes(
             gradient, jacobian, sizes, l1, row_l1, kept, magnitudes, self.is_term, largest(size)
         )
+
+    def sizes(self, point: Point) -> Sizes:
+        lengths, widths = self._lengths(point.trace), self.box[1] - self.box[0]
+        lengths = np.where(widths > 0, np.minimum(lengths, widths), lengths)
+        spans = self._lengths.spans(point.trace, lengths)
+        rows = np.append(spans[1:], absolute(self.matrix) @ lengths)
+        terms = self.excess(point.rows)[self.is_term].sum()
+        atoms = self._lengths.of_atoms(point.trace, 0.0)[0] + terms
+        return Sizes(lengths, rows, spans[0] + terms + rows[self.is_term].sum(), atoms)
+
+    def subgradient(self, point: Point, multipliers: Array) -> Array:
+        """Of the Lagrangian, with no term kept."""
+        outputs = Sweep(self.tape, self.tape.outputs, np.zeros(self.outputs.size))(point.trace)[0]
+        own = np.append(1.0, multipliers[~self.is_affine]) @ outputs
+        return own + multipliers[self.is_affine] @ self.matrix
 
     def hessian_products(self, point: Point, weight: float, multipliers: Array) -> HessianProducts:
         """With the Hessian of `weight * objective + multipliers @ rows`."""

@@ -78,10 +78,10 @@ def explain(session: Session) -> str:
         lines.append(f"  {_count(rows.size, 'row')}: {kinds[kind]}")
         lines += _terms(session, rows, two_sided=kind is Kind.EQUALITY)
     if source.domains:
-        entries = sum(domain.size for domain in source.domains)
+        entries = sum(domain.vector.size for domain in source.domains)
         lines.append(f"Domains: {_count(entries, 'argument')} must stay in range, in")
         atoms = list(
-            dict.fromkeys(describe(atom, 70) for atom in source.atoms_with_domains[:SHOWN_TERMS])
+            dict.fromkeys(describe(domain.origin, 70) for domain in source.domains[:SHOWN_TERMS])
         )
         lines += [f"  {atom}" for atom in atoms]
         if (more := len(source.domains) - SHOWN_TERMS) > 0:

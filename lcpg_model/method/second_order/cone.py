@@ -33,7 +33,12 @@ DEPENDENT = 1e-13
 BLOCKING = 0.1
 # A move may break a row by these shares of what it could change it by: to first order, and in all.
 DRIFT, BREACH = 1e-2, 0.1
+# The entries of a move are uncertain by this share of the largest, each in its own length.
+BLUR = 1e-4
 MOST_TURNS = 3
+# A direction is flat if a move by the variables' lengths changes the quadratic model by less than
+# this share of the objective.
+FLAT = 1e-2
 
 
 class CriticalCone:
@@ -48,12 +53,15 @@ class CriticalCone:
             (at.model, at.point, at.slopes, at.certificate),
         )
         near, prices = max(found.gap, gain), np.abs(found.multipliers)
-        self.sizes = np.minimum(np.maximum(np.abs(point.x), 1.0), model.box[1] - model.box[0])
+        self.sizes = found.sizes.lengths * (model.box[0] < model.box[1])
         is_held = (np.abs(found.bound_multipliers) > WEAK * found.scales) | (self.sizes == 0)
         if (l1 := slopes.l1_weights(found.multipliers)) is not None:
             is_held |= (l1 > 0) & (np.abs(point.x) * l1 <= near)
-        least = max(found.size, DEPENDENT**0.5 * largest(found.curvatures * self.sizes**2))
-        curvatures = np.where(found.curvatures > 0, found.curvatures, least / self.sizes**2)
+        least = max(
+            found.size, DEPENDENT**0.5 * largest((found.curvatures * self.sizes**2)[~is_held])
+        )
+        least = min(least, max(found.size, found.sizes.objective))
+        curvatures = np.maximum(found.curvatures, FLAT * least / self.sizes**2)
         self.units = np.where(is_held, 0.0, curvatures**-0.5)
 
         self._jacobian = slopes.jacobian
@@ -76,10 +84,14 @@ class CriticalCone:
         terms = model.excess(point.rows)[model.is_term & ~active].sum()
         return point.base + float(terms + self.multipliers[active] @ point.rows[active])
 
+    def share_of_sizes(self, move: Array) -> float:
+        return largest(move[move != 0] / self.sizes[move != 0])
+
     def turned_inside(self, move: Array) -> Array:
         """The move along the bounds and idle rows that would block it."""
         point, (lower, upper) = self._at.point, self._at.model.box
         units, normals = self.units, self._normals
+        move = move * (np.abs(move) > BLUR**2 * self.share_of_sizes(move) * self.sizes)
         is_cheap = move.size <= SMALL_SIZE or not normals.shape[0]
         for _ in range(MOST_TURNS if is_cheap else 0):
             stopped = np.where(move > 0, upper - point.x, point.x - lower) < BLOCKING * np.abs(move)
@@ -97,10 +109,8 @@ class CriticalCone:
         """The end of the move, if it keeps to the cone and to the idle rows."""
         model, start = self._at.model, self._at.point
         taken = np.clip(start.x + move, *model.box) - start.x
-        could_change, linear = (
-            self._at.slopes.absolute_jacobian @ np.abs(move),
-            self._jacobian @ taken,
-        )
+        linear, blur = self._jacobian @ taken, BLUR * self.share_of_sizes(move) * self.sizes
+        could_change = self._at.slopes.absolute_jacobian @ (np.abs(move) + blur)
         drift = np.where(self._is_idle, start.rows + linear, self._is_active * np.abs(linear))
         if not taken.any() or (drift > DRIFT * could_change + model.excess(start.rows)).any():
             return None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lcpg_model.arrays import Array, largest
-from lcpg_model.method.second_order.cone import CriticalCone, Projection
+from lcpg_model.method.second_order.cone import FLAT, CriticalCone, Projection
 from lcpg_model.method.termination import Certified
 from lcpg_model.oracles.gauss_newton import SMALL_SIZE
 from lcpg_model.oracles.model import Point
@@ -22,9 +22,8 @@ NEW_DIRECTION = 1e-7
 LOST = 100
 # Of the directions of least curvature, this many are tried.
 LOWEST = 3
-# A direction is flat if a move by the variables' sizes changes the quadratic model by less than
-# this share of the objective. Only a trial can judge it, at these shares of those sizes.
-FLAT, FLAT_MOVES = 1e-2, (1e-2, 0.3)
+# Only a trial can judge a flat direction, at these shares of the variables' lengths.
+FLAT_MOVES = 1e-2, 0.3
 # A run with no more gradients than this has hardly left its start.
 SHORT_DESCENT = 5
 # A trial grows by this factor while it gains, from the first share of the variables' sizes or more.
@@ -64,7 +63,14 @@ class SecondOrderSearch:
                     break
 
     def _directions(self, project: Projection) -> Iterator[Direction]:
-        gradient = project(self._cone.units * self._at.certificate.residual)
+        at = self._at
+        # A conic solver's word on the kept terms is checked here against their own slopes.
+        residual = (
+            at.model.subgradient(at.point, self._cone.multipliers)
+            if at.proposal.solved
+            else at.certificate.residual
+        )
+        gradient = project(self._cone.units * np.nan_to_num(residual))
         basis, images = self._krylov(project, gradient)
         if not len(basis):
             return
@@ -120,13 +126,10 @@ class SecondOrderSearch:
         self.directions = len(basis)
         return basis, images
 
-    def _share_of_sizes(self, move: Array) -> float:
-        return largest(move[move != 0] / self._cone.sizes[move != 0])
-
     def _first_lengths(self, move: Array, direction: Direction) -> Iterator[float]:
         """Where the quadratic model promises several times the gain, or else a flat one may."""
         (_, slope, curvature, is_newton), at = direction, self._at
-        if not (share := self._share_of_sizes(move)):
+        if not (share := self._cone.share_of_sizes(move)):
             return
         wanted = GROWTH * self._gain
         if (discriminant := slope**2 - 2 * curvature * wanted) > 0 and discriminant**0.5 > slope:
@@ -143,7 +146,7 @@ class SecondOrderSearch:
             if trial is None or not (value := self._cone.lagrangian(trial)) < least:
                 break
             best, least = trial, value
-            if least < enough and self._share_of_sizes(move) > FAR_ENOUGH:
+            if least < enough and self._cone.share_of_sizes(move) > FAR_ENOUGH:
                 break
             move = GROWTH * move
         return best if least < enough else None

@@ -12,14 +12,37 @@ from lcpg_model.method.termination import Certified
 NEAR, JUMP = 1e-6, 1e-3
 # A start on another piece lies this share of the variables' sizes from the tie.
 OFF_THE_TIE = 1e-3
+# A row is idle if its value and slope are below this share of its range, as a product of two zeros
+# is. A factor is then tried at the second share of its length, for at most this many factors.
+IDLE, OFF_THE_PAIR, MOST_FACTORS = 3e-2, 0.2, 3
 
 
-def other_pieces(at: Certified, rng: np.random.Generator) -> Iterator[Array]:
+def other_branches(at: Certified) -> Iterator[tuple[Array, Array | None]]:
+    """Starts, with multipliers, at which one factor of an idle complementarity pair has risen."""
+    model, found, slopes, x = at.model, at.certificate, at.slopes, at.point.x
+    (lower, upper), lengths = model.box, found.sizes.lengths
+    is_idle = ~model.is_affine & ~model.is_term
+    is_idle &= np.abs(at.point.rows) < IDLE**2 * found.sizes.rows
+    is_idle &= slopes.absolute_jacobian @ lengths < IDLE * found.sizes.rows
+    if not is_idle.any():
+        return
+    multipliers = found.multipliers * ~is_idle
+    is_low, is_high = x - lower < IDLE * lengths, upper - x < IDLE * lengths
+    moves = OFF_THE_PAIR * lengths * (1.0 * is_low - is_high)
+    changes = moves * (slopes.gradient + combine_rows(multipliers, slopes.jacobian))
+    corner = np.where(is_low, lower, np.where(is_high, upper, x))
+    for factor in np.argsort(changes)[:MOST_FACTORS]:
+        start = corner + moves * (np.arange(x.size) == factor)
+        if changes[factor] < -found.negligible and (point := model.probe(start)):
+            yield model.as_written(point)[0], model.row_duals(multipliers, 0 * x)
+
+
+def other_pieces(at: Certified, rng: np.random.Generator) -> Iterator[tuple[Array, Array | None]]:
     """Starts just off the tie, if there is one: first on the side that the other forces favour."""
     model, found, x = at.model, at.certificate, at.point.x
     if not model.sides.linearised:
         return
-    sizes, here = np.maximum(np.abs(x), 1.0), model.linearize(at.point)
+    sizes, here = found.sizes.lengths, model.linearize(at.point)
     noise, is_tied, has_jump = (
         rng.standard_normal(x.size),
         np.zeros(found.multipliers.size, bool),
@@ -37,4 +60,4 @@ def other_pieces(at: Certified, rng: np.random.Generator) -> Iterator[Array]:
     downhill = -sizes * (here.gradient + combine_rows(found.multipliers * ~is_tied, here.jacobian))
     for move in (downhill, noise, -noise):
         if largest(move) and (point := model.probe(x + OFF_THE_TIE * sizes * move / largest(move))):
-            yield model.as_written(point)[0]
+            yield model.as_written(point)[0], at.iterate.duals

@@ -158,6 +158,12 @@ class Chooser:
         if not model.is_monotone:
             has_kinks = model.sides.linearised and model.size <= SMALL_SIZE
             return "the model is small, and has kinks on their concave side" if has_kinks else None
+        if (
+            model.is_affine.all()
+            and not model.has_affine_objective
+            and model.graph.is_convex(model.objective, -1)
+        ):
+            return "the objective is concave, so its linearisation holds for steps of any length"
         if model.sides.has_norms:
             return "a conic solver takes the 2-norms as they are"
         if self._is_screened:

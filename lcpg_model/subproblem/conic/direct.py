@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lcpg_model.arrays import Array, Matrix, triplets
-from lcpg_model.subproblem.conic.scaling import Scaling
+from lcpg_model.subproblem.conic.scaling import Scaling, within_reach
 from lcpg_model.subproblem.conic.through_cvxpy import is_panic
 from lcpg_model.subproblem.data import Kept, Metric, Request, Solution, Subproblem
 
@@ -95,6 +95,11 @@ class DirectClarabel:
 
     def solve(self, problem: Subproblem, request: Request) -> Solution | None:
         scaling = Scaling.of(problem, request.step_size)
+        return within_reach(
+            problem, scaling.length, lambda near: self._solve(near, request, scaling)
+        )
+
+    def _solve(self, problem: Subproblem, request: Request, scaling: Scaling) -> Solution | None:
         length, size = scaling.length, problem.center.size
         assembly, steps = (
             _Assembly(problem.gradient * (length / scaling.cost), scaling.shape),
@@ -158,8 +163,14 @@ class DirectClarabel:
             np.where(idle, 0.0, multipliers),
             bound_multipliers,
             answer.iterations,
-            error=max(tolerance, 1e-9 if str(answer.status) == "Solved" else 1e-7),
+            max(tolerance, 1e-9) if str(answer.status) == "Solved" else _error_if_close(answer),
         )
+
+
+def _error_if_close(answer: Any) -> float | None:
+    """Clarabel's AlmostSolved may be off by anything from rounding to 1e-4."""
+    error = max(answer.r_prim, answer.r_dual, abs(answer.obj_val - answer.obj_val_dual))
+    return 1e-7 if error <= 1e-7 else None
 
 
 def _add_metric(assembly: _Assembly, metric: Metric, steps: Array) -> tuple[Array, Array, Array]:

@@ -1,12 +1,36 @@
 """Units that make a subproblem's step, objective and rows of order 1, as conic solvers need."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from lcpg_model.arrays import Array, largest, row_norms, scale_columns
 from lcpg_model.subproblem.data import Solution, Subproblem
+
+# The relative error that is assumed of an answer which its solver calls inaccurate.
+ROUGH = 1e-6
+# A bound this many steps away is left out at first: a conic solver cannot scale it.
+OUT_OF_REACH = 1e3
+
+
+def within_reach(
+    problem: Subproblem, length: float, solve: Callable[[Subproblem], Solution | None]
+) -> Solution | None:
+    """Solves without the bounds that the step is unlikely to reach, and again if it does."""
+    reach = OUT_OF_REACH * length
+    while True:
+        lower = np.where(problem.center - problem.lower > reach, -np.inf, problem.lower)
+        upper = np.where(problem.upper - problem.center > reach, np.inf, problem.upper)
+        if (solution := solve(replace(problem, lower=lower, upper=upper))) is None:
+            return None
+        end = problem.center + solution.step
+        if not (
+            (end < problem.lower) & np.isinf(lower) | (end > problem.upper) & np.isinf(upper)
+        ).any():
+            return solution
+        reach = OUT_OF_REACH * largest(solution.step)
 
 
 @dataclass(frozen=True)
@@ -44,17 +68,17 @@ class Scaling:
         duals: Array,
         bound_duals: Array,
         iterations: int,
-        error: float,
+        error: float | None,
         cone_duals: list[Any] | None = None,
     ) -> Solution:
-        """From the duals of the scaled rows and bounds."""
+        """From the duals of the scaled rows and bounds. `error` is None if it may be large."""
         multipliers = duals * self.cost / self.rows
         return Solution(
             np.clip(step, problem.lower - problem.center, problem.upper - problem.center),
             np.clip(multipliers, problem.multiplier_lower, problem.multiplier_upper),
-            converged=True,
+            converged=error is not None,
             iterations=iterations,
-            error=error * self.cost,
+            error=(error or ROUGH) * self.cost,
             precision=1e-10,
             bound_multipliers=bound_duals * self.cost / self.length,
             cone_duals=cone_duals or [],

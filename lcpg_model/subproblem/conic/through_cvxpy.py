@@ -13,12 +13,15 @@ import scipy.sparse as sp
 
 from lcpg_model.arrays import Array, scale_rows
 from lcpg_model.errors import OptionError
-from lcpg_model.subproblem.conic.scaling import Scaling
+from lcpg_model.subproblem.conic.scaling import Scaling, within_reach
 from lcpg_model.subproblem.data import Metric, Request, Solution, Subproblem
 
 # The outer method's last steps change the objective by less than these solvers' default tolerances.
 TIGHT_SETTINGS: dict[str, dict[str, Any]] = {
-    "CLARABEL": {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11},
+    "CLARABEL": {
+        **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11),
+        **dict.fromkeys(("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-7),
+    },
     "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
     "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 20_000},
 }
@@ -107,7 +110,7 @@ class ConicForm:
             self.constraints.append(self.row_sets[-1][1])
         return penalty
 
-    def solution(self, is_accurate: bool) -> Solution:
+    def solution(self, error: float | None) -> Solution:
         source, cost = self.source, self.scaling.cost
         duals, bound_duals = np.zeros(source.values.size), np.zeros(source.center.size)
         for at, constraint in self.row_sets:
@@ -120,7 +123,7 @@ class ConicForm:
             duals,
             bound_duals,
             self.problem.solver_stats.num_iters or 0,
-            1e-9 if is_accurate else 1e-7,
+            error,
             source.cones.collect_duals(self.cones, cost) if source.cones else None,
         )
 
@@ -139,6 +142,11 @@ class Conic:
         scaling = Scaling.of(problem, request.step_size)
         if not np.isfinite(np.square(scaling.cost) + scaling.rows @ scaling.rows):
             return None
+        return within_reach(
+            problem, scaling.length, lambda near: self._solve(near, request, scaling)
+        )
+
+    def _solve(self, problem: Subproblem, request: Request, scaling: Scaling) -> Solution | None:
         tight = TIGHT_SETTINGS.get(self.name, {})
         if request.accuracy:
             tight = {}
@@ -146,8 +154,9 @@ class Conic:
         for settings in [tight, {}] if tight else [{}]:
             form = ConicForm(problem, scaling)
             if self._run(form.problem, settings | self._given):
-                accurate = form.problem.status == cp.OPTIMAL and bool(settings)
-                return form.solution(accurate)
+                is_solved = form.problem.status == cp.OPTIMAL
+                is_close = is_solved or "reduced_tol_feas" in settings
+                return form.solution(1e-9 if is_solved and settings else 1e-7 if is_close else None)
         return None
 
     def _run(self, problem: cp.Problem, settings: dict[str, Any]) -> bool:

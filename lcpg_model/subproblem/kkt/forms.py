@@ -130,7 +130,7 @@ class Condensed:
             self._linked, self._through_links = linked, half + half.T
         self._hessian[:], own = self._through_links, ~self._is_linked
         self._hessian[pattern.columns[own], pattern.rows[own]] += hessian[own]  # the lower triangle
-        self._jacobian, self._weights = self._patterns[2].matrix(jacobian), np.zeros(0)
+        self._jacobian, self._weights = self._patterns[2].matrix(jacobian), np.full(1, np.nan)
         self._transposed = self._jacobian.T
 
     def factor(self, diagonal: Array, scale: Array) -> bool:

@@ -22,6 +22,8 @@ FIRST_MU = 0.1
 PUSH = 1e-2
 # A start at which a violated row is flat is shaken by this share of its size.
 SHAKE = 1e-3
+# A variable's size is believed up to this many times its length.
+FAR_ORIGIN = 10
 # Scales are taken again once the iterates have outgrown them by this factor.
 GROWTH = 10
 # Each slack costs this many mu for each of its own sizes, so that none is pushed to infinity.
@@ -75,13 +77,17 @@ class Barrier:
         return self.derivatives.linearize(self.model, point)
 
     def sizes(self, x: Array) -> Array:
-        return np.maximum(np.abs(x), self._least_sizes)
+        """Their distance from 0, unless that is only where their origin happens to lie."""
+        own = np.maximum(np.abs(x), self._least_sizes)
+        return np.minimum(own, np.maximum(np.abs(x - self._start), self._lengths))
 
     def first_state(
         self, x: Array, share: float, duals: Array | None, rng: np.random.Generator
     ) -> State | None:
         """With `share` of the usual barrier. Slacks whose multipliers are known start smaller."""
         slacks, push = self.slacks, PUSH * np.sqrt(share)
+        self._start = np.clip(x, *self.model.box)
+        self._lengths = FAR_ORIGIN * self.model.sizes(self.model.evaluate(self._start)).lengths
         if (found := self._inside(x, PUSH * share)) is None:
             return None
         if self._shrinks_sizes(x, *found):
@@ -117,7 +123,7 @@ class Barrier:
         return None
 
     def _shrinks_sizes(self, x: Array, pushed: Point, slopes: Slopes) -> bool:
-        """A variable on its bound may be far smaller than 1. It shows when the push wrecks a row."""
+        """A variable on its bound may be far smaller than 1: then the push wrecks a row."""
         pattern, moves = self.derivatives.jacobian, pushed.x - np.clip(x, *self.model.box)
         changes = np.abs(slopes.jacobian.data * moves[pattern.columns])
         shares = (
@@ -159,10 +165,10 @@ class Barrier:
         self.row_sizes = np.minimum(old.rows, new.rows)
         if new.objective > GROWTH * old.objective or (new.rows > GROWTH * old.rows).any():
             self.scales = Scales(
-                np.maximum(old.rows, new.rows),
+                rows := np.maximum(old.rows, new.rows),
                 max(old.objective, new.objective),
                 max(old.total, new.total),
-                np.maximum(old.slacks, new.slacks),
+                np.append(old.slacks[: self.slacks.variables.size], rows[self.slacks.rows]),
             )
 
     @property

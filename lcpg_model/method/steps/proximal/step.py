@@ -155,6 +155,7 @@ class ProximalStep:
         request = Request(warm, accuracy, guess, bound, last, leeway)
         solution = solve_screened(self.context.solver, problem, request, self._row_norms)
         if solution is None or not np.isfinite(solution.step.sum() + solution.multipliers.sum()):
+            self.model.calls.failures += 1
             return None
         if problem.kept and not np.isfinite(
             problem.objective(solution.step) + problem.rows(solution.step).sum()

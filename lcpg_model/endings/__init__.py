@@ -1,0 +1,1 @@
+"""What a solve says of how it ended. None of it claims more than was checked."""

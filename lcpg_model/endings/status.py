@@ -1,0 +1,176 @@
+"""Turns the way a run ended into a status, a message and a guarantee."""
+
+from dataclasses import dataclass, field
+
+import cvxpy as cp
+import numpy as np
+
+from lcpg_model.compiler.compiled import Compiled
+from lcpg_model.compiler.naming import describe
+from lcpg_model.endings import remarks
+from lcpg_model.endings.conflict import Conflict, local_conflict, proven_conflict
+from lcpg_model.endings.proofs import Verdict, ask_clarabel
+from lcpg_model.method.estimators import sampled_terms
+from lcpg_model.method.journal import Ending
+from lcpg_model.options import Options
+from lcpg_model.session import Outcome, Session
+
+_LIMITS = {
+    Ending.MAX_ITER: "Stopped at max_iter. Solve again to go on from here, or raise max_iter.",
+    Ending.TIME_LIMIT: "Stopped at time_limit. Solve again to go on from here, or raise it.",
+    Ending.CALLBACK: "Stopped by the callback.",
+    Ending.INTERRUPTED: "Interrupted by Ctrl-C.",
+}
+
+
+@dataclass(frozen=True)
+class Status:
+    name: str
+    message: str
+    conflict: Conflict = field(default_factory=Conflict)
+
+
+def convex_constraints(source: Compiled) -> list[int]:
+    return [at for at, constraint in enumerate(source.constraints) if constraint.is_dcp()]
+
+
+def check_convex_constraints(source: Compiled) -> Verdict:
+    convex = [source.constraints[at] for at in convex_constraints(source)]
+    return ask_clarabel(cp.Minimize(0), convex, source.layout)
+
+
+def status_of(session: Session, outcome: Outcome, verdict: Verdict | None) -> Status:
+    """`verdict` is that on the convex constraints, where no feasible point was found."""
+    if verdict is not None and verdict.status == cp.INFEASIBLE:
+        conflict = proven_conflict(session, convex_constraints(session.compiled), verdict)
+        where = conflict.describe(session.compiled.constraints) or " The variables' bounds cross."
+        return Status(
+            cp.INFEASIBLE, f"The convex constraints alone contradict each other.{where}", conflict
+        )
+    found = _not_feasible(session, outcome, verdict) if verdict else _with_point(session, outcome)
+    _, _, subproblems, failures = outcome.work
+    is_to_blame = outcome.ending in (Ending.STALLED, Ending.NOT_FEASIBLE, Ending.MAX_ITER)
+    if not (is_to_blame and failures > subproblems / 2):
+        return found
+    cause = (
+        f"The subproblem solver {outcome.solver} failed on {failures} of {subproblems} "
+        "subproblems. Check solver_opts, or try another solver. "
+    )
+    return Status(found.name, cause + found.message, found.conflict)
+
+
+def _not_feasible(session: Session, outcome: Outcome, verdict: Verdict) -> Status:
+    source, iterate = session.compiled, outcome.iterate
+    held = (
+        f" The variables hold the least violating one ({iterate.violation:.1e})." if iterate else ""
+    )
+    is_dcp = all(part.is_dcp() for part in [source.objective, *source.constraints])
+    if is_dcp and verdict.status != cp.INFEASIBLE_INACCURATE and (iterate or not source.domains):
+        return Status(
+            cp.SOLVER_ERROR,
+            f"No feasible point was found, and none is proven not to exist.{held} The model is "
+            "convex: it may have no interior, or need better scaling.",
+        )
+    if iterate is None and source.domains:
+        return Status(
+            cp.INFEASIBLE_INACCURATE,
+            "No point was found that meets the constraints within the atoms' domains, such as "
+            f"that of {describe(source.domains[0].origin)}. Check the constraints.",
+        )
+    conflict = local_conflict(session, iterate.x) if iterate else Conflict()
+    return Status(
+        cp.INFEASIBLE_INACCURATE,
+        f"No feasible point was found, which does not prove that there is none.{held}"
+        f"{conflict.describe(source.constraints)} Check the constraints, give a start, or try "
+        "best_of=20.",
+        conflict,
+    )
+
+
+def _with_point(session: Session, outcome: Outcome) -> Status:
+    source, options, ending, iterate = (
+        session.compiled,
+        session.options,
+        outcome.ending,
+        outcome.iterate,
+    )
+    if ending is Ending.UNBOUNDED:
+        assert iterate is not None
+        where = remarks.run_off(source, session.start(0, np.random.default_rng(0)), iterate.x)
+        is_dcp = all(part.is_dcp() for part in [source.objective, *source.constraints])
+        if (
+            is_dcp
+            and ask_clarabel(source.objective, source.constraints, source.layout).status
+            == cp.UNBOUNDED
+        ):
+            return Status(
+                cp.UNBOUNDED,
+                f"The model is convex and unbounded.{where} A constraint may be missing.",
+            )
+        return Status(
+            cp.UNBOUNDED_INACCURATE,
+            "The objective kept improving along feasible points that ran off to infinity or to "
+            f"the edge of a domain, so the model appears unbounded.{where} A bound may be missing.",
+        )
+    if outcome.is_drawn and iterate is not None:
+        passes = max(iterate.stationarity, iterate.complementarity) <= options.tol
+        message = "The variables hold an iterate drawn at random, as output='random' asks."
+        return Status(cp.OPTIMAL if passes else cp.USER_LIMIT, message)
+    if ending in _LIMITS:
+        kept = "best feasible" if iterate and iterate.feasible else "least violating, not feasible,"
+        held = f" The variables hold the {kept} point found." if iterate else ""
+        return Status(cp.USER_LIMIT, _LIMITS[ending] + held)
+    assert iterate is not None
+    notes = remarks.plateau(source, iterate.is_idle) + remarks.implied_domain(source, iterate.x)
+    if ending is Ending.DIVERGING_MULTIPLIERS:
+        return Status(
+            cp.OPTIMAL_INACCURATE,
+            "The point is feasible and the objective has settled, but the multipliers diverge: "
+            "the active constraints are degenerate here (MFCQ fails), and the duals mean little. "
+            "Loosen or restate those constraints.",
+        )
+    if ending is Ending.STALLED:
+        return Status(
+            cp.OPTIMAL_INACCURATE,
+            "The point is feasible, but progress stalled before the KKT residuals reached tol. "
+            "Loosen tol, centre and scale the data, or check the gradients of any blackbox."
+            + notes,
+        )
+    if any(term.is_expectation for term in sampled_terms(source.model).values()):
+        return Status(
+            cp.OPTIMAL_INACCURATE,
+            "Converged to a KKT point for the fixed sample of lm.expectation. The true expectation "
+            "cannot be checked; raise samples= for a closer answer.",
+        )
+    reach = "global, since the model is convex" if source.model.is_convex else "local"
+    return Status(
+        cp.OPTIMAL, f"Converged to a KKT point within tol={options.tol:g} ({reach}).{notes}"
+    )
+
+
+def guarantee(source: Compiled, outcome: Outcome, options: Options) -> str:
+    iterate = outcome.iterate
+    if iterate is None or not iterate.feasible:
+        return "None: no feasible point was reached."
+    if not iterate.is_monotone:
+        text = (
+            "Exact penalty or multipliers: constraints without interior hold to tolerance at the "
+            "end, and the objective may rise on the way; once the other nonlinear inequalities "
+            "hold, they do at every iterate."
+        )
+    else:
+        text = "Feasible path: every iterate from the first feasible one on is feasible"
+        text += "." if options.is_stochastic else ", and the objective never rises."
+    if outcome.ending is Ending.CONVERGED and iterate.checked and not source.model.is_convex:
+        text += f" Second order: {iterate.checked}."
+    if source.sides.under_smooth:
+        text += (
+            " A kink lies inside a smooth function, so stationarity is for one choice of "
+            "subgradients, and a descent direction may remain."
+        )
+    if error := source.smoothing_error(iterate.duals):
+        text += (
+            f" Type-III certificate: the residuals are for nu-subgradients with nu = {error:.1e}, "
+            "and the unsmoothed constraints hold."
+        )
+    return text

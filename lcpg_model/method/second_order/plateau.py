@@ -1,0 +1,55 @@
+"""Variables that have lost all effect on the objective, as a rate in a decayed exponential has."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lcpg_model.arrays import Array, combine_rows
+from lcpg_model.method.termination import Certified
+from lcpg_model.oracles.affine import ENTRY_MASK
+from lcpg_model.oracles.graph import NONLINEAR
+from lcpg_model.oracles.tape import nodes_below
+
+# A variable has no effect if a move by its own size changes the objective by less than this share.
+NO_EFFECT = 1e-6
+# It is shrunk by this factor at a time, until the objective changes by the second share.
+SHRINK, EFFECT, MOST_SHRINKS = 0.5, 1e-2, 40
+
+
+def without_effect(at: Certified) -> Array:
+    """Among the variables that the objective's smooth terms read."""
+    model, found, slopes = at.model, at.certificate, at.slopes
+    sizes = found.sizes.lengths
+    forces = np.abs(slopes.gradient) + combine_rows(
+        np.abs(found.multipliers), slopes.absolute_jacobian
+    )
+    is_idle = (forces + found.curvatures * sizes) * sizes < NO_EFFECT * min(
+        found.size, found.negligible / NO_EFFECT
+    )
+    if model.is_convex or not (is_idle := is_idle & (model.box[0] < model.box[1])).any():
+        return np.zeros(model.size, dtype=bool)
+    is_read = np.zeros(model.size, dtype=bool)
+    for number in nodes_below(model.graph, model.objective):
+        if (
+            (node := model.graph.nodes[number]).degree == NONLINEAR
+            or node.is_scaling
+            or node.op.linear
+        ):
+            for arg in node.args:
+                is_read[arg.columns[arg.columns <= ENTRY_MASK]] = True
+    if (l1 := slopes.l1_weights(found.multipliers)) is not None:
+        is_read &= l1 == 0
+    return is_idle & is_read & (not slopes.kept.weights)
+
+
+def off_the_plateau(at: Certified, idle: Array) -> Iterator[Array]:
+    """Starts with those variables drawn towards 0, to where they matter again and beyond."""
+    x, model, found = at.point.x, at.model, None
+    for shrinks in range(1, MOST_SHRINKS if x[idle].any() else 0):
+        point = model.probe(np.where(idle, x * SHRINK**shrinks, x))
+        if point and abs(point.objective - at.point.objective) > EFFECT * at.certificate.size:
+            found = shrinks
+            break
+    for shrinks in () if found is None else (found, found + 2, found + 4):
+        if point := model.probe(np.where(idle, x * SHRINK**shrinks, x)):
+            yield model.as_written(point)[0]
