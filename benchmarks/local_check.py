@@ -15,6 +15,7 @@ FEASIBLE = 1e-6  # a row's violation, over the larger of 1 and its slope
 EXACT = 1e-11  # the violation of points that are compared
 RADIUS = 0.05  # in each coordinate; at 0.01 a cubic inflection would fall by less than DROP
 DROP = 1e-5
+RIDGE = 1e-7  # a rise that parts two minima
 SAMPLES = 150
 _STEP = 1e-7  # of central differences
 
@@ -101,7 +102,7 @@ def _reachable(
             break
         way = centre[:, None] + np.outer(points[:, k] - centre, np.geomspace(1e-3, 1, 24))
         heights = _nearby(model, centre, way)[1].reshape(2, -1).min(axis=0)
-        if heights[np.isfinite(heights)].max(initial=-np.inf) <= value + DROP:
+        if heights[np.isfinite(heights)].max(initial=-np.inf) <= value + RIDGE:
             return float(value - values[k])
     return 0.0
 

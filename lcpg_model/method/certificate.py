@@ -61,6 +61,7 @@ class Certificate:
     first_size: float  # the one that it began with, or what a unit move changes if that is less
     # A gain below this is not worth a step. Unlike `size`, no shift of the origin can inflate it.
     negligible: float
+    holds: bool  # the rows, against their ranges, which no shift of the origin can inflate
 
     @property
     def error(self) -> float:
@@ -135,6 +136,9 @@ class Certifier:
             near = np.minimum(size / scales, np.sqrt(tol) * lengths)
             residual, gap, bound_multipliers = _separable(model, x, gradient, l1, near)
         gap += float(np.abs(gaps).sum())
+        allowed = FEASIBILITY * np.maximum(
+            self._sizes.rows, RESOLVED * STEEP * slopes.magnitudes[1:]
+        )
         return Certificate(
             largest(residual / scales),
             gap / size,
@@ -148,6 +152,7 @@ class Certifier:
             gap,
             floor / VANISHED,
             tol * max(min(own, unit_move), floor, tol * rounding),
+            bool((model.excess(point.rows) <= allowed)[~model.is_term].all()),
         )
 
 

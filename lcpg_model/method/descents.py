@@ -38,6 +38,7 @@ class Start:
 class End:
     ending: Ending
     visit: Visit | None
+    steps: Choice | None = None  # those that got there
 
     @property
     def iterate(self) -> Iterate | None:
@@ -79,7 +80,7 @@ class Descents:
                     raise
                 choice = TOO_LARGE
                 continue
-            known = self.context.journal.standing
+            end, known = replace(end, steps=choice), self.context.journal.standing
             has_lost_ground = known is not None and end.ending is Ending.NOT_FEASIBLE
             if end.ending is Ending.STALLED or has_lost_ground:
                 stalls.append(end)

@@ -84,7 +84,7 @@ class Run:
         gain = SIGNIFICANCE * max(gain, min(at.proposal.noise, options.tol * at.certificate.size))
         journal.report(at.iterate, final=True)
         was_stationary, to_beat = journal.steps <= 1, at.iterate.objective - gain / 2
-        for start, choice, is_lower in self._ways_down(end.ending, at, gain, was_stationary):
+        for start, choice, is_lower in self._ways_down(end, at, gain, was_stationary):
             is_owed = is_lower or was_stationary
             journal.to_beat = to_beat
             journal.give_up_at = np.inf if is_owed else 2 * journal.steps + LEAST_SEARCH
@@ -103,7 +103,7 @@ class Run:
         return None
 
     def _ways_down(
-        self, ending: Ending, at: Certified, gain: float, was_stationary: bool
+        self, end: End, at: Certified, gain: float, was_stationary: bool
     ) -> Iterator[tuple[Start, Choice, bool]]:
         """Starts, each with its steps and whether it is known to be lower."""
         model, rng, chooser = self.model, self.context.rng, self.descents.chooser
@@ -118,7 +118,9 @@ class Run:
             search = SecondOrderSearch(at, gain, rng)
             for x, is_newton in search:
                 missed = is_newton and chooser.when_missed(self.context.journal.steps)
-                yield Start(x, iterate.duals), missed or chooser.first, True
+                yield Start(x, iterate.duals), missed or end.steps or chooser.first, True
+            if search.level is not None and model.size <= SMALL_SEARCH:
+                yield Start(search.level, iterate.duals), end.steps or chooser.first, False
             space = (
                 "the whole critical cone"
                 if search.is_complete
@@ -136,6 +138,6 @@ class Run:
             iterate.checked += ", nor on the other pieces tried at a tie" * (
                 "tie" not in iterate.checked
             )
-        if ending is Ending.STALLED or (was_stationary and (model.cones or model.sides.kept)):
+        if end.ending is Ending.STALLED or (was_stationary and (model.cones or model.sides.kept)):
             for radius in RESTART_RADII[: None if was_stationary else 1]:
                 yield Start(self._near(at.iterate.x, radius)), chooser.first, False

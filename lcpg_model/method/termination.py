@@ -97,7 +97,8 @@ class Optimality(Termination):
         self._certify = Certifier(step.model, self._tol)
         self._closest: Certified | None = None
         self._gain_when_measured, self._passes = np.inf, 0
-        self._trail: list[tuple[float, float]] = []  # objective and largest multiplier
+        self._steepest = np.finfo(float).tiny ** 0.5
+        self._trail: list[tuple[float, float]] = []  # objective, and largest multiplier over slope
 
     def on_arrival(self, point: Point, slopes: Slopes) -> Ending | None:
         if not self.context.estimator.is_exact:
@@ -152,7 +153,7 @@ class Optimality(Termination):
         """Passing is not enough while the steps still gain what would show in the answer."""
         iterate, found, proposal = at.iterate, at.certificate, at.proposal
         is_tight = at.relative_violation <= TIGHT * FEASIBILITY and iterate.violation <= FEASIBILITY
-        if not (iterate.feasible and is_tight and found.error <= self._tol):
+        if not (iterate.feasible and is_tight and found.holds and found.error <= self._tol):
             return False
         left = max(found.gap, proposal.decrease) if self.context.options.adapts else 0.0
         is_spent = not proposal.is_significant or self._passes >= FURTHER_STEPS
@@ -160,7 +161,10 @@ class Optimality(Termination):
 
     def _remember(self, at: Certified) -> None:
         own = self.step.model.kinds != Kind.DOMAIN
-        self._trail.append((at.iterate.objective, largest(at.proposal.multipliers[own])))
+        self._steepest = max(self._steepest, at.slopes.objective_norm)  # a cusp needs large ones
+        self._trail.append(
+            (at.iterate.objective, largest(at.proposal.multipliers[own]) / self._steepest)
+        )
         least = self._closest.certificate.error if self._closest else np.inf
         is_ahead = at.proposal.is_significant and least > self._tol
         if is_ahead or not at.certificate.error > max(least, self._tol):
@@ -170,7 +174,7 @@ class Optimality(Termination):
         if self._closest is None:
             return Ending.STALLED if self.visit.iterate.feasible else Ending.NOT_FEASIBLE
         at = self._examine(self._closest, self._closest.proposal, measures=True)
-        passes = at.certificate.error <= self._tol
+        passes = at.certificate.error <= self._tol and at.certificate.holds
         passes &= self.journal.last is at.iterate or self.journal.admits(at.iterate)
         return self._ending(Ending.CONVERGED if passes else Ending.STALLED)
 

@@ -16,6 +16,8 @@ from lcpg_model.oracles.op import CONCAVE, CONVEX, FALLS, NEITHER, RISES, WITH_S
 
 # Derivatives that are infinite at the edge of a closed domain are taken this far inside it.
 EDGE = 1e-30
+# On the edge itself they are taken here, so that a subproblem can weigh them against the others.
+ON_EDGE = 1e-12
 
 
 def _unary(
@@ -41,7 +43,7 @@ def as_fractions(*numbers: float) -> list[Fraction] | None:
 
 
 def _inside(x: Array) -> Array:
-    return np.maximum(x, EDGE)
+    return np.where(x > 0, np.maximum(x, EDGE), ON_EDGE)
 
 
 ABS = _unary(

@@ -253,9 +253,7 @@ class Model:
         magnitudes = np.concatenate(
             [self.tape.outputs.magnitudes(point.trace.values), np.abs(self.offsets)]
         )
-        magnitudes[0] += (
-            min(np.abs(gradient) @ size, CUSP * magnitudes[0])
-        )
+        magnitudes[0] += min(np.abs(gradient) @ size, CUSP * magnitudes[0])
         magnitudes[1:] += sizes @ size
         return Slopes(
             gradient, jacobian, sizes, l1, row_l1, kept, magnitudes, self.is_term, largest(size)

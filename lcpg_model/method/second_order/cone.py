@@ -57,11 +57,9 @@ class CriticalCone:
         is_held = (np.abs(found.bound_multipliers) > WEAK * found.scales) | (self.sizes == 0)
         if (l1 := slopes.l1_weights(found.multipliers)) is not None:
             is_held |= (l1 > 0) & (np.abs(point.x) * l1 <= near)
-        least = max(
-            found.size, DEPENDENT**0.5 * largest((found.curvatures * self.sizes**2)[~is_held])
-        )
-        least = min(least, max(found.size, found.sizes.objective))
-        curvatures = np.maximum(found.curvatures, FLAT * least / self.sizes**2)
+        steepest = DEPENDENT**0.5 * largest((found.curvatures * self.sizes**2)[~is_held])
+        self.flat = FLAT * max(found.size, found.first_size, min(steepest, found.sizes.objective))
+        curvatures = np.maximum(found.curvatures, self.flat / self.sizes**2)
         self.units = np.where(is_held, 0.0, curvatures**-0.5)
 
         self._jacobian = slopes.jacobian

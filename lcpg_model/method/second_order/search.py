@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lcpg_model.arrays import Array, largest
-from lcpg_model.method.second_order.cone import FLAT, CriticalCone, Projection
+from lcpg_model.method.second_order.cone import CriticalCone, Projection
 from lcpg_model.method.termination import Certified
 from lcpg_model.oracles.gauss_newton import SMALL_SIZE
 from lcpg_model.oracles.model import Point
@@ -46,6 +46,9 @@ class SecondOrderSearch:
         self._cone = CriticalCone(at, gain)
         self._value = self._cone.lagrangian(at.point)
         self.directions, self.is_complete = 0, False
+        self.level: Array | None = (
+            None  # a point far off that is no higher, and may not be stationary
+        )
         # A long descent would hardly have stopped on a flat, and trials there can be dear.
         is_light = (
             at.model.size <= SMALL_SIZE and sweep_work(at.model.tape) < FREE_WORK / MOST_PRODUCTS
@@ -83,9 +86,13 @@ class SecondOrderSearch:
         for axis, slope, curvature in zip(axes[:LOWEST], slopes, curvatures * ~is_lost):
             for sign in (-1.0, 1.0) if slope > 0 else (1.0, -1.0):
                 yield Direction(sign * axis, sign * slope, curvature)
-        if is_lost.sum() > 1:  # a product of several entries falls only if all of them move
-            mix = self._rng.standard_normal(is_lost.sum()) @ axes[is_lost]
-            x, (lower, upper) = self._at.point.x, self._at.model.box
+        shares = np.array([self._cone.share_of_sizes(self._cone.units * axis) for axis in axes])
+        is_flat = is_lost | (np.abs(curvatures) <= self._cone.flat * shares**2)
+        if is_flat.sum() > 1:  # a product of several entries falls only if all of them move
+            x, (lower, upper) = at.point.x, at.model.box
+            signs = self._rng.choice([-1.0, 1.0], x.size)
+            mix = np.where(self._cone.units > 0, signs * self._cone.sizes / self._cone.units, 0.0)
+            mix = axes[is_flat] @ mix @ axes[is_flat]
             inward = np.where(x == lower, np.abs(mix), np.where(x == upper, -np.abs(mix), mix))
             yield from (Direction(sign * project(inward), 0.0, 0.0) for sign in (1.0, -1.0))
 
@@ -134,7 +141,7 @@ class SecondOrderSearch:
         wanted = GROWTH * self._gain
         if (discriminant := slope**2 - 2 * curvature * wanted) > 0 and discriminant**0.5 > slope:
             yield max(2 * wanted / (discriminant**0.5 - slope), SHORTEST / share)
-        is_flat = curvature <= FLAT * max(at.certificate.size, at.certificate.first_size) * share**2
+        is_flat = curvature <= self._cone.flat * share**2
         if is_flat and self._tries_flats and not (is_newton or at.model.is_convex):
             yield from (flat / share for flat in FLAT_MOVES)
 
@@ -143,10 +150,14 @@ class SecondOrderSearch:
         best, least, enough = None, self._value, self._value - self._gain
         for _ in range(MOST_GROWTHS):
             trial = self._cone.reach(move)
-            if trial is None or not (value := self._cone.lagrangian(trial)) < least:
+            value = np.inf if trial is None else self._cone.lagrangian(trial)
+            is_far = self._cone.share_of_sizes(move) > FAR_ENOUGH
+            if trial and is_far and abs(value - self._value) <= self._gain:
+                self.level = self._at.model.as_written(trial)[0]
+            if not value < least:
                 break
             best, least = trial, value
-            if least < enough and self._cone.share_of_sizes(move) > FAR_ENOUGH:
+            if least < enough and is_far:
                 break
             move = GROWTH * move
         return best if least < enough else None

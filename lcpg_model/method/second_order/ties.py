@@ -43,21 +43,18 @@ def other_pieces(at: Certified, rng: np.random.Generator) -> Iterator[tuple[Arra
     if not model.sides.linearised:
         return
     sizes, here = found.sizes.lengths, model.linearize(at.point)
-    noise, is_tied, has_jump = (
-        rng.standard_normal(x.size),
-        np.zeros(found.multipliers.size, bool),
-        False,
-    )
+    noise = rng.standard_normal(x.size)
+    is_tied, jumps = np.zeros(found.multipliers.size, bool), np.zeros(x.size, bool)
     for sign in (1, -1):
         if (point := model.probe(x + sign * NEAR * sizes * noise)) is not None:
             there = model.linearize(point)
             change = np.abs(there.change_since(here, 1.0, found.multipliers))
             smooth = np.maximum(JUMP * found.scales, found.curvatures * NEAR * sizes / JUMP)
-            has_jump |= bool((change > smooth).any())
+            jumps |= change > smooth
             is_tied |= row_norms(there.jacobian - here.jacobian) > JUMP * here.row_norms
-    if not has_jump:
+    if not jumps.any():
         return
     downhill = -sizes * (here.gradient + combine_rows(found.multipliers * ~is_tied, here.jacobian))
-    for move in (downhill, noise, -noise):
+    for move in (downhill * jumps, noise * jumps, -noise * jumps):
         if largest(move) and (point := model.probe(x + OFF_THE_TIE * sizes * move / largest(move))):
             yield model.as_written(point)[0], at.iterate.duals

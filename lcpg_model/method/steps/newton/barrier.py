@@ -22,8 +22,8 @@ FIRST_MU = 0.1
 PUSH = 1e-2
 # A start at which a violated row is flat is shaken by this share of its size.
 SHAKE = 1e-3
-# A variable's size is believed up to this many times its length.
-FAR_ORIGIN = 10
+# A variable's size is believed within this factor of its length.
+BELIEVED = 10
 # Scales are taken again once the iterates have outgrown them by this factor.
 GROWTH = 10
 # Each slack costs this many mu for each of its own sizes, so that none is pushed to infinity.
@@ -77,9 +77,10 @@ class Barrier:
         return self.derivatives.linearize(self.model, point)
 
     def sizes(self, x: Array) -> Array:
-        """Their distance from 0, unless that is only where their origin happens to lie."""
+        """Their distance from 0, or 1, unless that is an accident of their origin or units."""
         own = np.maximum(np.abs(x), self._least_sizes)
-        return np.minimum(own, np.maximum(np.abs(x - self._start), self._lengths))
+        most = np.maximum(np.abs(x - self._start), BELIEVED * self._lengths)
+        return np.clip(own, self._lengths / BELIEVED, most)
 
     def first_state(
         self, x: Array, share: float, duals: Array | None, rng: np.random.Generator
@@ -87,7 +88,7 @@ class Barrier:
         """With `share` of the usual barrier. Slacks whose multipliers are known start smaller."""
         slacks, push = self.slacks, PUSH * np.sqrt(share)
         self._start = np.clip(x, *self.model.box)
-        self._lengths = FAR_ORIGIN * self.model.sizes(self.model.evaluate(self._start)).lengths
+        self._lengths = self.model.sizes(self.model.evaluate(self._start)).lengths
         if (found := self._inside(x, PUSH * share)) is None:
             return None
         if self._shrinks_sizes(x, *found):

@@ -146,6 +146,7 @@ class FeasibilityMerit(Merit):
             self._row_sizes * size,
             np.where(slopes.magnitudes[1:] > 0, slopes.magnitudes[1:], np.inf),
         )
+        reach = np.minimum(reach, model.sizes(point).rows)  # a far origin inflates both
         self.anchors = np.where(model.is_strict, -margin * reach, 0.0)
 
     def is_reached(self, point: Point, slopes: Slopes) -> bool:
