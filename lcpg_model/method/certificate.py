@@ -188,5 +188,5 @@ def _by_subproblem(
     smooth_rows = problem.jacobian @ step + problem.curvature * problem.squared_lengths(step) / 2
     kept_rows = problem.rows(step) - problem.values - smooth_rows
     kept_change = problem.objective(step) - problem.gradient @ step + multipliers @ kept_rows
-    gap = abs(float(kept_change + (gradient + pull) @ step)) if solution.converged else np.inf
-    return -pull, gap, solution.bound_multipliers
+    gap = abs(float(kept_change + (gradient + pull) @ step)) + solution.error
+    return -pull, gap if solution.converged else np.inf, solution.bound_multipliers

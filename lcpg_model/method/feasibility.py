@@ -18,6 +18,7 @@ from lcpg_model.method.steps.proximal.merit import FeasibilityMerit, HomotopyMer
 from lcpg_model.method.steps.proximal.step import ProximalStep
 from lcpg_model.method.termination import Termination, Visit
 from lcpg_model.oracles.model import Model, Point, Slopes
+from lcpg_model.oracles.rewritten import Logarithmic
 
 # The margins inside the inequalities that the feasibility phase aims at, in turn.
 MARGINS = (1e-3, 1e-6, 1e-9)
@@ -121,6 +122,15 @@ class PhaseOne:
             if missed > -WELL_OFF * merit.weights @ merit.anchors:
                 return end, None
         return end, model.is_strict & (point.rows > WELL_OFF * merits[1].anchors)
+
+    def in_logarithms(self, x: Array) -> Array | None:
+        """A point that meets the rows, or comes near, if all the variables are positive."""
+        if self.model.cones or not ((self.model.box[0] >= 0) & (x > 0)).all():
+            return None
+        model = Logarithmic(self.model, x).for_run(self.model.calls)
+        if not model.kinds.size or (found := model.defined_at(np.log(x))) is None:
+            return None
+        return np.exp(self.find_interior(model, *found, thorough=True, reports=False)[0].point.x)
 
     def admit(self, x: Array) -> tuple[Point, Slopes] | None:
         """A nearby point where the model is defined; None if the convex constraints allow none."""

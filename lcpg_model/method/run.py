@@ -57,12 +57,18 @@ class Run:
     def _with_retries(self, start: Start) -> End:
         model, chooser = self.model, self.descents.chooser
         end = self.descents.solve(start, chooser.first)
+        phase_one = self.descents.phase_one
+        if (
+            end.ending is Ending.NOT_FEASIBLE
+            and (x := phase_one.in_logarithms(start.x)) is not None
+        ):
+            end = self.descents.solve(Start(x, is_retry=True), chooser.first)
         # For a convex model a local failure is a global one, unless the steps are to blame.
         for attempt, radius in enumerate(RETRY_RADII[: 2 if model.is_convex else None]):
             if end.visit is None or end.ending not in _FAILED:
                 return end
             has_escaped = end.ending is Ending.ESCAPED
-            if has_escaped and (far := self.descents.phase_one.feasible_far_off(end.visit)):
+            if has_escaped and (far := phase_one.feasible_far_off(end.visit)):
                 return End(Ending.UNBOUNDED, far)
             around = start.x if attempt % 2 else np.clip(0.0, *model.box)
             if attempt < 2:

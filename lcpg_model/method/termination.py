@@ -97,7 +97,7 @@ class Optimality(Termination):
         self._certify = Certifier(step.model, self._tol)
         self._closest: Certified | None = None
         self._gain_when_measured, self._passes = np.inf, 0
-        self._steepest = np.finfo(float).tiny ** 0.5
+        self._steepest = float(np.finfo(float).tiny) ** 0.5
         self._trail: list[tuple[float, float]] = []  # objective, and largest multiplier over slope
 
     def on_arrival(self, point: Point, slopes: Slopes) -> Ending | None:
@@ -174,9 +174,19 @@ class Optimality(Termination):
         if self._closest is None:
             return Ending.STALLED if self.visit.iterate.feasible else Ending.NOT_FEASIBLE
         at = self._examine(self._closest, self._closest.proposal, measures=True)
-        passes = at.certificate.error <= self._tol and at.certificate.holds
-        passes &= self.journal.last is at.iterate or self.journal.admits(at.iterate)
+        is_admitted = self.journal.last is at.iterate or self.journal.admits(at.iterate)
+        if not is_admitted and (standing := self._standing()) and not at.proposal.solved:
+            at = self._examine(standing, at.proposal, measures=True)  # any multipliers may serve
+            is_admitted = at.iterate.feasible and self.journal.admits(at.iterate)
+        passes = is_admitted and at.certificate.error <= self._tol and at.certificate.holds
         return self._ending(Ending.CONVERGED if passes else Ending.STALLED)
+
+    def _standing(self) -> Visit | None:
+        """The best point of the run, which other steps may have reached."""
+        model, best = self.step.model, self.journal.standing
+        if best is None or (found := model.defined_at(model.from_written(best.x))) is None:
+            return None
+        return Visit.of(model, *found, self._scales, self.step.exact)
 
     def _multipliers_diverge(self) -> bool:
         """Those of a barrier say nothing of the kind: they grow wherever the interior is thin."""

@@ -1,11 +1,11 @@
-"""The same problem over other variables: with its convex kinks as epigraphs, or in other units."""
+"""The same problem over other variables: with its convex kinks as epigraphs, or on other scales."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from lcpg_model.arrays import Array
-from lcpg_model.oracles import reductions
+from lcpg_model.oracles import elementwise, reductions
 from lcpg_model.oracles.affine import ENTRY_MASK, NODE_SHIFT, Affine, concatenate
 from lcpg_model.oracles.graph import VARIABLES, Graph, Mode, Node
 from lcpg_model.oracles.kept import has_runs, is_l1
@@ -26,6 +26,9 @@ class _Copy:
         self._needed = sorted(
             nodes_below(self._old, concatenate([model.objective, model.all_rows])) - {VARIABLES}
         )
+
+    def read_variables_from(self, vector: Affine) -> None:
+        self._firsts[VARIABLES] = vector.columns[0]
 
     def run(self, replace: Callable[[int, Node, list[Affine]], Affine]) -> None:
         for number in self._needed:
@@ -147,3 +150,28 @@ class Rescaled(Model):
 
     def as_written(self, point: Point) -> tuple[Array, float]:
         return point.x * self._units, point.objective + self.constant
+
+
+class Logarithmic(Model):
+    """The rows alone, over log(x), each as the log of its positive terms over its negative ones.
+
+    Monomials become linear, so it does not matter by how many powers of ten a start is off.
+    """
+
+    def __init__(self, source: Model, x: Array) -> None:
+        copy = _Copy(source, np.zeros(source.size, dtype=bool))
+        graph, logs = copy.graph, Affine.of_node(VARIABLES, source.size)
+        copy.read_variables_from(graph.apply(elementwise.EXP, [logs], source.size))
+        copy.run(lambda _, node, args: graph.apply(node.op, args, node.size, Mode.NONE))
+        sides = [_positive_terms(copy(source.all_rows) * sign) for sign in (1.0, -1.0)]
+        tapes = (Tape(graph, side) for side in sides)
+        values = [tape.outputs(tape.run(np.log(x)).values) for tape in tapes]
+        own = np.flatnonzero((np.minimum(*values) > 0) & (source.all_kinds < Kind.ABS_TERM))
+        above, below = (graph.apply(elementwise.LOG, [side.take(own)], own.size) for side in sides)
+        kinds = np.where(source.all_kinds[own] == Kind.EQUALITY, Kind.EQUALITY, Kind.STRICT)
+        super().__init__(graph, Affine.constant(np.zeros(1)), above - below, kinds, None)
+        self.load(*np.log(source.box))
+
+
+def _positive_terms(vector: Affine) -> Affine:
+    return vector.where(vector.weights > 0).shifted(np.maximum(-vector.offset, 0.0))

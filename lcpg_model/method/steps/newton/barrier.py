@@ -26,6 +26,8 @@ SHAKE = 1e-3
 BELIEVED = 10
 # Scales are taken again once the iterates have outgrown them by this factor.
 GROWTH = 10
+# The objective's is also, once the range of its terms has fallen to this share of it.
+FALL = 1e-4
 # Each slack costs this many mu for each of its own sizes, so that none is pushed to infinity.
 DRIFT_COST = 1e-4
 # A slack is set to its row's own where that is more than this share of it.
@@ -171,6 +173,11 @@ class Barrier:
                 max(old.total, new.total),
                 np.append(old.slacks[: self.slacks.variables.size], rows[self.slacks.rows]),
             )
+        elif new.objective < FALL * old.objective:  # as it does on the way down from a pole
+            span = max(self.model.sizes(state.point).objective, new.total)
+            if span < FALL * old.objective:
+                self.scales = replace(old, objective=span, total=span)
+                self.mu = min(self.mu, FIRST_MU * span)
 
     @property
     def costs(self) -> Array:

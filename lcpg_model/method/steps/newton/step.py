@@ -33,6 +33,8 @@ CAUTION_GROWTH, CAUTION_DECAY, LEAST_CAUTION = 10, 3, 1e-3
 # The descent has stalled after this many steps in which the objective changes by less than this
 # share, and neither the error, the violation nor mu falls to this share of its least.
 PATIENCE, STILL, FALLEN = 10, 1e-11, 0.8
+# On a saddle's stable manifold the regularisation stays above the first figure, and slows the rest.
+SADDLE_SHIFT, STILL_AT_SADDLE = 1e-2, 1e-7
 PATIENCE_WITH_KINKS = 50
 # A regularisation below this is owed to rounding, not to a saddle.
 FLAT_SHIFT = 1e-6
@@ -183,7 +185,8 @@ class NewtonStep:
         state, barrier = self._state, self._barrier
         now = np.array([error, barrier.worst_residual(state), barrier.mu])
         is_lower = now < FALLEN * self._least
-        has_moved = abs(state.point.objective - self._objective) > STILL * abs(self._objective)
+        still = STILL_AT_SADDLE if self._equations.regularisation > SADDLE_SHIFT else STILL
+        has_moved = abs(state.point.objective - self._objective) > still * abs(self._objective)
         has_gained = is_lower.any() or (has_moved and self._proposal.is_significant)
         self._least, self._objective = (
             np.where(is_lower, now, self._least),
