@@ -22,7 +22,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
     add("--only", nargs="+", choices=SECTIONS, metavar="NAME", help=f"from: {', '.join(SECTIONS)}")
-    add("--data", type=Path, metavar="DIR", help="the folder with qplib/, covtype and news20")
+    add("--data", type=Path, metavar="DIR", help="with maros/, nist/, qplib/, covtype, news20")
     add("--out", type=Path, metavar="DIR", default=ROOT / "build/bench", help="for the JSON files")
     add("--write-docs", action="store_true", help="run nothing; put saved figures in the docs")
     options = parser.parse_args(arguments)

@@ -82,11 +82,7 @@ class Session:
             is_inside = (self.compiled.layout.signs() != 0) | (
                 self.chooser.first.kind is StepKind.NEWTON
             )
-            nearest = np.clip(given, lower, upper)
-            room = np.minimum(np.maximum(np.abs(nearest), 1.0), (upper - lower) / 2)
-            given = np.where(
-                is_missing & is_inside, np.clip(nearest, lower + room, upper - room), given
-            )
+            given = np.where(is_missing & is_inside, starts.inside(self.model, given), given)
         drawn = (is_missing & ~np.isnan(self._ranges[0])) | (index > 0)
         if not drawn.any():
             return given

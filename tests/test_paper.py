@@ -44,7 +44,7 @@ class Quadratics:
 @pytest.mark.parametrize("levels", ["harmonic", "geometric"])
 def test_strict_feasibility_and_sufficient_descent(shift, levels):
     model = Quadratics(shift)
-    points, objective, rows = model.path(levels=levels, max_iter=40)
+    points, objective, rows = model.path(levels=levels, max_iter=40, tol=1e-8)
     assert len(points) > 10
     assert rows.max() < LEVEL
     squares = (np.diff(points, axis=0) ** 2).sum(axis=1)

@@ -5,6 +5,7 @@ import gc
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -83,8 +84,7 @@ class Compiled:
         self._check_parameters()
         self.layout = Layout(list({v.id: v for v in self.survey.variables}.values()))
         self.graph = Graph(self.layout.nonneg())
-        parts = [self.objective, *self.constraints]
-        build = Builder(self.graph, lambda: all(part.is_dcp() for part in parts))
+        build = Builder(self.graph, lambda: self.is_dcp)
         lower = Lowering(build, self.survey, self.layout, freeze)
         for term in indicators:
             lower.substitute(term, Term.of((), Affine.constant(np.zeros(1))))
@@ -120,6 +120,10 @@ class Compiled:
                 "Parameter that multiplies it a sign."
             )
         self._solved: list[Any] = []
+
+    @cached_property
+    def is_dcp(self) -> bool:
+        return all(part.is_dcp() for part in [self.objective, *self.constraints])
 
     def _state(self, x: Array) -> list[Any]:
         return [x, *(copy.copy(value_of(parameter)) for parameter in self.survey.parameters)]

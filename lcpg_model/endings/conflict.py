@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -21,8 +22,9 @@ from lcpg_model.session import Session
 SPARE_TIME = 1.0
 # An entry takes part if its violation or its multiplier is this share of the largest.
 PART = 1e-6
-# Each test of a nonconvex set of constraints gets this many steps.
-TEST_STEPS = 400
+# Each test of a nonconvex set of constraints gets this many steps. Most tests fail, and so take
+# them all: the second number is tried first, and holds if its result passes one full test.
+TEST_STEPS, HASTY_STEPS = 400, 20
 SHOWN_CONSTRAINTS, SHOWN_ENTRIES = 8, 4
 
 
@@ -111,13 +113,13 @@ def local_conflict(session: Session, x: Array) -> Conflict:
         most = max((part.max(initial=0) for part in found), default=0)
         return {i: part for i, part in enumerate(found) if part.max(initial=0) > PART * most}
 
-    def meeting(members: list[int]) -> Array | None:
+    def meeting(members: list[int], steps: int = TEST_STEPS) -> Array | None:
         layout, limit = source.layout, max(deadline - time.time(), 1e-3)
         problem = cp.Problem(cp.Minimize(0), [source.constraints[at] for at in members])
         with values_preserved(layout.variables):
             layout.assign(x, layout.variables)
             try:
-                own = Session(problem, Options(max_iter=TEST_STEPS, time_limit=limit))
+                own = Session(problem, Options(max_iter=steps, time_limit=limit))
                 iterate = own.run(0, lambda iterate, record: iterate.feasible).iterate
             except ModelError:
                 return None
@@ -133,7 +135,11 @@ def local_conflict(session: Session, x: Array) -> Conflict:
         if not added or time.time() > deadline:
             return Conflict(list(weights), weights)
         members = sorted(members + added)
-    found = _pruned(
-        members, lambda rest: meeting(rest) is None and time.time() < deadline, deadline
-    )
+
+    def fails(steps: int, rest: list[int]) -> bool:
+        return meeting(rest, steps) is None and time.time() < deadline
+
+    found = _pruned(members, partial(fails, HASTY_STEPS), deadline)
+    if found.members != members and not fails(TEST_STEPS, found.members):
+        found = _pruned(members, partial(fails, TEST_STEPS), deadline)
     return replace(found, weights=weights, is_minimal=found.is_minimal and time.time() < deadline)

@@ -4,6 +4,7 @@ import numpy as np
 
 from lcpg_model.arrays import Array, largest
 from lcpg_model.compiler.compiled import Compiled
+from lcpg_model.compiler.layout import SHOWN_NAMES
 from lcpg_model.compiler.naming import describe
 from lcpg_model.oracles.tape import Tape
 
@@ -15,11 +16,19 @@ ON_EDGE, NEAR_FLAT_EDGE = 1e-8, 1e-2
 
 
 def run_off(source: Compiled, start: Array, x: Array) -> str:
-    growth = np.abs(x) / np.maximum(np.abs(start), 1.0)
-    if largest(growth) > RUN_OFF:
-        return (
-            f" Running off: {source.layout.names(growth >= min(largest(growth) ** 0.25, RUN_OFF))}."
-        )
+    """Those that have grown, unless a point with their start's value is just as good."""
+    growth, model = np.abs(x) / np.maximum(np.abs(start), 1.0), source.model.for_run()
+    if largest(growth) <= RUN_OFF:
+        return ""
+    has_grown, end = growth >= min(largest(growth) ** 0.25, RUN_OFF), model.evaluate(x)
+    for entry in np.flatnonzero(has_grown)[:SHOWN_NAMES]:
+        back = model.probe(np.where(np.arange(x.size) == entry, start, x))
+        if back and back.objective <= end.objective:
+            has_grown[entry] = (model.excess(back.rows) > model.excess(end.rows)).any()
+    return f" Running off: {source.layout.names(has_grown)}." if has_grown.any() else ""
+
+
+def pole(source: Compiled, x: Array) -> str:
     model = source.model.for_run()
     slopes = np.nan_to_num(np.abs(model.linearize(model.evaluate(x)).gradient), nan=np.inf)
     if not slopes.any():

@@ -64,8 +64,15 @@ def _not_feasible(session: Session, outcome: Outcome, verdict: Verdict) -> Statu
     held = (
         f" The variables hold the least violating one ({iterate.violation:.1e})." if iterate else ""
     )
-    is_dcp = all(part.is_dcp() for part in [source.objective, *source.constraints])
-    if is_dcp and verdict.status != cp.INFEASIBLE_INACCURATE and (iterate or not source.domains):
+    if source.model.contradiction and not source.domains:  # by less than Clarabel can tell
+        conflict = local_conflict(session, iterate.x) if iterate else Conflict()
+        where = conflict.describe(source.constraints)
+        return Status(cp.INFEASIBLE, f"Bounds on the variables cross.{where}", conflict)
+    if (
+        source.is_dcp
+        and verdict.status != cp.INFEASIBLE_INACCURATE
+        and (iterate or not source.domains)
+    ):
         return Status(
             cp.SOLVER_ERROR,
             f"No feasible point was found, and none is proven not to exist.{held} The model is "
@@ -94,12 +101,14 @@ def _with_point(session: Session, outcome: Outcome) -> Status:
         outcome.ending,
         outcome.iterate,
     )
+    where = ""
+    if iterate is not None and ending in (Ending.UNBOUNDED, Ending.MAX_ITER):
+        where = remarks.run_off(source, session.start(0, np.random.default_rng(0)), iterate.x)
     if ending is Ending.UNBOUNDED:
         assert iterate is not None
-        where = remarks.run_off(source, session.start(0, np.random.default_rng(0)), iterate.x)
-        is_dcp = all(part.is_dcp() for part in [source.objective, *source.constraints])
+        where = where or remarks.pole(source, iterate.x)
         if (
-            is_dcp
+            source.is_dcp
             and ask_clarabel(source.objective, source.constraints, source.layout).status
             == cp.UNBOUNDED
         ):
@@ -119,7 +128,7 @@ def _with_point(session: Session, outcome: Outcome) -> Status:
     if ending in _LIMITS:
         kept = "best feasible" if iterate and iterate.feasible else "least violating, not feasible,"
         held = f" The variables hold the {kept} point found." if iterate else ""
-        return Status(cp.USER_LIMIT, _LIMITS[ending] + held)
+        return Status(cp.USER_LIMIT, _LIMITS[ending] + held + where)
     assert iterate is not None
     notes = remarks.plateau(source, iterate.is_idle) + remarks.implied_domain(source, iterate.x)
     if ending is Ending.DIVERGING_MULTIPLIERS:

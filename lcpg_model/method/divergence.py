@@ -12,7 +12,7 @@ POLE_FALL = 1e9
 # The objective has levelled off, or settled, within this share of its fall or its size.
 LEVEL = 1e-2
 # Over this many settled steps, the multipliers must rise without a pause and then by this factor.
-RISING_STEPS, RISE = 5, 100
+RISING_STEPS, RISE = 5, 30
 
 
 class Divergence:

@@ -7,7 +7,7 @@ import numpy as np
 
 from lcpg_model.arrays import Array, largest
 from lcpg_model.method import starts
-from lcpg_model.method.certificate import RowScales
+from lcpg_model.method.certificate import FEASIBILITY, RowScales
 from lcpg_model.method.context import Context
 from lcpg_model.method.driver import descend
 from lcpg_model.method.estimators import Estimator
@@ -119,13 +119,14 @@ class PhaseOne:
             if is_reached:
                 return end, np.zeros(model.kinds.size, dtype=bool)
             missed = merit.weights @ np.where(model.is_strict, model.excess(point.rows), 0.0)
-            if missed > -WELL_OFF * merit.weights @ merit.anchors:
+            is_off = end.relative_violation > FEASIBILITY
+            if is_off and missed > -WELL_OFF * merit.weights @ merit.anchors:
                 return end, None
         return end, model.is_strict & (point.rows > WELL_OFF * merits[1].anchors)
 
     def in_logarithms(self, x: Array) -> Array | None:
         """A point that meets the rows, or comes near, if all the variables are positive."""
-        if self.model.cones or not ((self.model.box[0] >= 0) & (x > 0)).all():
+        if self.model.cones or not x.size or not ((self.model.box[0] >= 0) & (x > 0)).all():
             return None
         model = Logarithmic(self.model, x).for_run(self.model.calls)
         if not model.kinds.size or (found := model.defined_at(np.log(x))) is None:

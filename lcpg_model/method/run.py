@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -97,6 +98,8 @@ class Run:
             try:
                 with suppress(UndefinedStart, Fruitless):
                     other = self.descents.solve(start, choice)
+                    if is_lower and other.ending in _FAILED:
+                        other = self.descents.solve(replace(start, is_retry=True), choice)
                     if other.ending not in _FAILED and other.rank < (False, to_beat):
                         return other
             except Stop as stop:

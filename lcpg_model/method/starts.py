@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lcpg_model.arrays import Array, largest, row_norms
+from lcpg_model.arrays import Array, largest, row_norms, triplets
 from lcpg_model.method.certificate import FEASIBILITY
 from lcpg_model.method.context import Context
 from lcpg_model.oracles.model import Model
@@ -11,6 +11,24 @@ from lcpg_model.subproblem.screening import solve_screened
 
 # A further projection, from close by, mends the last one's error.
 PROJECTIONS = 3
+# A row that leaves a variable this many times its size is no hint of where it will end.
+LOOSE = 1e6
+
+
+def inside(model: Model, x: Array) -> Array:
+    """Off the bounds by about 1, or by an even share of the room that the affine rows leave."""
+    lower, upper = model.box
+    x, room = np.clip(x, lower, upper), np.full(x.size, np.inf)
+    rows, columns, weights = triplets(model.matrix)
+    slacks = -(model.matrix @ x + model.offsets)
+    weights = weights * np.where(x == lower, 1.0, np.where(x == upper, -1.0, 0.0))[columns]
+    is_limit = np.bincount(rows, weights <= 0, slacks.size) == 0  # every move uses up its room
+    own = (is_limit & (slacks > 0))[rows]
+    shares = slacks / (1 + np.bincount(rows, minlength=slacks.size))
+    np.minimum.at(room, columns[own], shares[rows[own]] / weights[own])
+    usual = np.maximum(np.abs(x), 1.0)
+    room = np.minimum(np.where(room < LOOSE * usual, room, usual), (upper - lower) / 2)
+    return np.clip(x, lower + room, upper - room)
 
 
 def sampled(

@@ -100,7 +100,7 @@ class Slopes:
 
     @property
     def is_defined(self) -> bool:
-        return bool(np.isfinite(self.magnitudes.sum()))
+        return bool(np.isfinite(self.magnitudes.sum() + self.gradient.sum()))
 
     def l1_weights(self, multipliers: Array) -> Array | None:
         """The Lagrangian's weights on |x|."""

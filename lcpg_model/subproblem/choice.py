@@ -72,7 +72,7 @@ class FirstTry:
         self._rest = self._next_rest = 0  # subproblems to sit out: twice as many after each failure
 
     def solve(self, problem: Subproblem, request: Request) -> Solution | None:
-        if self._rest and problem.values.size > 5:  # with fewer rows, even a failure is quick
+        if self._rest:
             self._rest -= 1
             return None
         newton = self._patient if problem.values.size <= FEW_ROWS else self._hasty

@@ -278,7 +278,7 @@ class Solution:
     converged: bool  # False marks the best that a solve could do short of its accuracy
     iterations: int = 0
     error: float = 0.0  # an estimate of the error in the objective
-    precision: float = 1e-12  # to which the solver holds a row, relative to the row's terms
+    precision: float = 0.0  # to which the solver holds a row, relative to the row's terms
     # Only a solver of `kept` terms and `cones` need give these.
     bound_multipliers: Array | None = None  # positive at upper bounds, negative at lower ones
     cone_duals: list[Any] = field(default_factory=list)

@@ -55,6 +55,8 @@ def other_pieces(at: Certified, rng: np.random.Generator) -> Iterator[tuple[Arra
     if not jumps.any():
         return
     downhill = -sizes * (here.gradient + combine_rows(found.multipliers * ~is_tied, here.jacobian))
-    for move in (downhill * jumps, noise * jumps, -noise * jumps):
+    inward = np.where(x <= model.box[0], 1.0, np.where(x >= model.box[1], -1.0, np.sign(downhill)))
+    best = np.arange(x.size) == np.where(jumps, inward * downhill, -np.inf).argmax()
+    for move in (inward * best, downhill * jumps, noise * jumps, -noise * jumps):
         if largest(move) and (point := model.probe(x + OFF_THE_TIE * sizes * move / largest(move))):
             yield model.as_written(point)[0], at.iterate.duals

@@ -132,12 +132,16 @@ class DirectClarabel:
         triangle = _add_metric(assembly, problem.metric.times(length**2 / scaling.cost), steps)
         tolerance = 1e-10
         # Interior iterates meet inequalities long before they converge, but not equations.
-        if not (two_sided.any() or problem.kept):
+        if problem.kept:
+            tolerance = 1e-12  # a steep kink sets the scale, and the rest must still be resolved
+        elif not two_sided.any():
             tolerance = float(np.clip(1e-4 * request.last_decrease / scaling.cost, 1e-10, 1e-5))
         try:
             # Equilibrating and refining take half the time, and are seldom needed.
             for refines in (bool(assembly.cone_sizes), True):
-                answer, duals = assembly.solve(triangle, refines, 1e-11 if refines else tolerance)
+                answer, duals = assembly.solve(
+                    triangle, refines, min(tolerance, 1e-11 if refines else 1)
+                )
                 if str(answer.status) == "Solved" or refines:
                     break
         except BaseException as error:
@@ -163,14 +167,14 @@ class DirectClarabel:
             np.where(idle, 0.0, multipliers),
             bound_multipliers,
             answer.iterations,
-            max(tolerance, 1e-9) if str(answer.status) == "Solved" else _error_if_close(answer),
+            _error(answer, tolerance),
         )
 
 
-def _error_if_close(answer: Any) -> float | None:
+def _error(answer: Any, tolerance: float) -> float | None:
     """Clarabel's AlmostSolved may be off by anything from rounding to 1e-4."""
-    error = max(answer.r_prim, answer.r_dual, abs(answer.obj_val - answer.obj_val_dual))
-    return 1e-7 if error <= 1e-7 else None
+    error = max(answer.r_prim, answer.r_dual, abs(answer.obj_val - answer.obj_val_dual), 1e-12)
+    return error if str(answer.status) == "Solved" or error <= max(tolerance, 1e-7) else None
 
 
 def _add_metric(assembly: _Assembly, metric: Metric, steps: Array) -> tuple[Array, Array, Array]:

@@ -36,6 +36,8 @@ PATIENCE, STILL, FALLEN = 10, 1e-11, 0.8
 # On a saddle's stable manifold the regularisation stays above the first figure, and slows the rest.
 SADDLE_SHIFT, STILL_AT_SADDLE = 1e-2, 1e-7
 PATIENCE_WITH_KINKS = 50
+# Steps that keep undoing what restoration has done are going nowhere.
+MOST_RESTORATIONS = 20
 # A regularisation below this is owed to rounding, not to a saddle.
 FLAT_SHIFT = 1e-6
 
@@ -73,6 +75,7 @@ class NewtonStep:
             self._phase, self._state = phases.homotopy(barrier, self._state)
         self._funnel = Funnel(barrier, self._state)
         self._near = self._blocked = self._idle = self._outside = self._wandering = 0
+        self._restorations = 0
         self._ceiling, self._has_risen = 1.0, False
         self._least, self._objective = np.full(3, np.inf), np.inf
         self._damping, self._shifted = 0.0, 0
@@ -147,6 +150,9 @@ class NewtonStep:
         elif found is not None:
             self._state, self._damping = found.state, self._damping / DAMPING_DECAY
         elif barrier.worst_residual(state) > FEASIBILITY / 100:
+            self._restorations += 1
+            if self._restorations > MOST_RESTORATIONS:
+                return None
             self._phase, self._state = phases.restoration(barrier, state)
             self._equations.forget()
         elif self._damping < MOST_DAMPING and self._proposal.is_significant:

@@ -100,7 +100,7 @@ class LineSearch:
     def _breach(self, trial: Point) -> float | None:
         """How far the trial is from meeting the hard constraints, or None if it meets them."""
         merit, point, slopes, excess = self.merit, self.point, self.slopes, self.merit.model.excess
-        margin = LEVEL_FLOOR / 50 * (slopes.magnitudes[1:] + np.abs(trial.rows - point.rows))
+        margin = LEVEL_FLOOR / 4 * (slopes.magnitudes[1:] + np.abs(trial.rows - point.rows))
         over = np.where(merit.leveled, trial.rows - np.maximum(point.rows, -margin), 0.0)
         if (over > 0).any():
             return float(merit.scales.relative(np.maximum(over, 0.0), slopes).max())

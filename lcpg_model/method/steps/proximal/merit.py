@@ -183,6 +183,6 @@ class HomotopyMerit(FeasibilityMerit):
         self.weights = self.soft * self.share * self._slope / self._row_sizes + self.model.is_term
 
 
-def is_strictly_inside(point: Point, slopes: Slopes, margin: float = LEVEL_FLOOR / 100) -> Array:
+def is_strictly_inside(point: Point, slopes: Slopes, margin: float = LEVEL_FLOOR / 8) -> Array:
     """Rows that are negative by more than rounding, so the user's own evaluation agrees."""
     return point.rows < -margin * slopes.magnitudes[1:]

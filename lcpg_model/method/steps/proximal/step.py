@@ -162,7 +162,10 @@ class ProximalStep:
         ):
             return None  # the step has ended just outside a kept term's domain
         if solution.converged:
-            self.multipliers, self._precision = solution.multipliers, solution.precision
+            self.multipliers, self._precision = (
+                solution.multipliers,
+                max(solution.precision, LEVEL_FLOOR),
+            )
             paid = np.abs(self.multipliers) > 0.999 * problem.multiplier_upper
             self._paid = np.sign(self.multipliers) * paid
         return solution
