@@ -106,14 +106,16 @@ def _fastest(attempts: Iterable[Attempt]) -> Attempt:
 
 
 def lcpg(problem: cp.Problem, listed: float, limit: float = LIMIT) -> Attempt:
-    return _attempt("LCPG", lambda: lm.solve(problem, time_limit=limit).iterations, problem, listed)
+    def solve() -> int:
+        return lm.solve(problem, time_limit=limit).iterations
+
+    return _attempt("LCPG", solve, problem, listed)
 
 
 def ipopt(strategy: str, problem: cp.Problem, listed: float) -> Attempt:
     def solve() -> None:
         options = {"print_level": 0, "sb": "yes", "max_wall_time": IPOPT_LIMIT}
-        with warnings.catch_warnings(action="ignore"):  # the status says the same
-            problem.solve(nlp=True, solver=cp.IPOPT, mu_strategy=strategy, **options)
+        problem.solve(nlp=True, solver=cp.IPOPT, mu_strategy=strategy, **options)
 
     return _attempt(strategy, solve, problem, listed)
 
@@ -125,7 +127,8 @@ def _attempt(
     gc.collect()  # or one method pays for another's garbage
     began = time.perf_counter()
     try:
-        iterations = solve()
+        with warnings.catch_warnings(action="ignore"):  # the status says the same
+            iterations = solve()
     except Exception as error:  # one failure is a result, and must not cost the other models
         return Attempt(method, f"raised {type(error).__name__}", time.perf_counter() - began)
     seconds = time.perf_counter() - began

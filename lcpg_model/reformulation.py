@@ -13,7 +13,9 @@ from lcpg_model.method.steps.proximal.step import ProximalStep
 from lcpg_model.options import parse_options
 from lcpg_model.report.explain import explain, size_summary
 from lcpg_model.session import Session
-from lcpg_model.subproblem.conic.through_cvxpy import ConicForm
+from lcpg_model.subproblem.conic.form import ConicForm
+from lcpg_model.subproblem.conic.scaling import Scaling
+from lcpg_model.subproblem.conic.template import Posed, numbers_of
 
 
 class Explanation(str):
@@ -57,11 +59,15 @@ class Reformulation:
             merit = Merit(context.model, point, soft, context.gap_left)
             is_exact = session.chooser.first.kind is StepKind.EXACT_METRIC
             step = ProximalStep(context, merit, context.estimator, is_exact)
-            form = ConicForm(step.subproblem(0, point, slopes))
+            problem = step.subproblem(0, point, slopes)
+            form = ConicForm(problem, Scaling(1.0, 1.0, 1 + 0 * problem.values, 1 + 0 * point.x))
+        posed = Posed(form, numbers_of(form, as_factor=False), as_factor=False)
         tied = session.compiled.cones.variables if session.compiled.cones else []
         rest = [v for v in layout.variables if not any(v is other for other in tied)]
-        objective = cp.Minimize(model.constant + point.base + form.problem.objective.expr)
-        return cp.Problem(objective, form.constraints + layout.ties(rest, point.x + form.step))
+        at = layout.entries(rest)
+        ties = [layout.flat(rest) == point.x[at] + posed.z[at]] if at.size else []
+        objective = cp.Minimize(model.constant + point.base + posed.problem.objective.expr)
+        return cp.Problem(objective, posed.problem.constraints + ties)
 
 
 def reformulate(problem: cp.Problem, **options: Any) -> Reformulation:

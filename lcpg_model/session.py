@@ -132,9 +132,10 @@ class Session:
         with self._running(context) as phase_one:
             start = self.start(index, context.rng) if start is None else start
             duals, is_known = self.compiled.last_duals(start), self.compiled.is_last_solution(start)
+            is_scale_free = bool((np.isnan(self._given) & (self.compiled.layout.signs() > 0)).all())
             try:
                 run = Run(Descents(phase_one, self.chooser, on_choice))
-                ending, iterate = run(Start(start, duals), is_known)
+                ending, iterate = run(Start(start, duals, is_scale_free=is_scale_free), is_known)
             finally:
                 context.estimator.reset()  # the user's atom must not be left on a batch
         journal, calls = context.journal, context.model.calls

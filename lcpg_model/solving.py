@@ -201,7 +201,7 @@ def _store(
         variable.save_value(values[variable.id])
     duals = iterate.duals if iterate and iterate.feasible else None
     if iterate and duals is not None and np.isfinite(result.value + iterate.stationarity):
-        source.store_duals(duals, iterate.cone_duals)
+        source.store_duals(duals, iterate.cone_duals, iterate.adjoints)
     else:
         proof = status.conflict.certificate
         for at, constraint in enumerate(problem.constraints):

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from lcpg_model.arrays import dense, scale_rows, stack_rows
-from lcpg_model.subproblem.data import Kept, Metric, Request, Subproblem
+from lcpg_model.subproblem.data import Metric, Request, Subproblem
+from lcpg_model.subproblem.terms import Argument, Kept, Term
 
 METRICS = ("scalar", "low rank", "dense", "sparse")
 
@@ -94,12 +95,9 @@ def with_groups(problem, seed):
     norms = np.linalg.norm(center[groups], axis=1)
     weights = rng.choice([0, 0.5, 4], (1 + rows, len(groups)))
     weights[1:] *= 0.2 * (problem.multiplier_lower == 0)[:, None]
-    term = Kept(
-        sp.csr_array(weights),
-        lambda step: np.linalg.norm((center + step)[groups], axis=1) - norms,
-        lambda step: cp.hstack([cp.norm((center + step)[group]) for group in groups]) - norms,
-        groups,
-    )
+    entries = Argument(center[groups.ravel()], np.eye(size)[groups.ravel()])
+    lengths = Term([entries], norms, lambda z: np.linalg.norm(z[0].reshape(-1, 3), axis=1), "norm")
+    term = Kept(sp.csr_array(weights), lengths, groups)
     values = problem.values - weights[1:].sum(axis=1)
     return replace(problem, kept=(term,), values=values)
 
@@ -278,7 +276,8 @@ def reference_step(problem, multipliers=None):
     if problem.row_l1 is not None and affine is not None:
         rows = rows + problem.row_l1 @ magnitudes
     for term in problem.kept:
-        changes = term.weights @ term.expression(step)
+        norms = cp.hstack([cp.norm((center + step)[group]) for group in term.groups])
+        changes = term.weights @ (norms - term.term.value)
         objective += changes[0]
         rows = None if affine is None else rows + changes[1:]
 

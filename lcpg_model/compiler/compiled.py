@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import math
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,7 +28,7 @@ from lcpg_model.compiler.sampling import replace_sums_over_rows
 from lcpg_model.compiler.survey import Survey, check_parameter
 from lcpg_model.compiler.terms import Term
 from lcpg_model.errors import ModelError
-from lcpg_model.oracles.affine import Affine, concatenate
+from lcpg_model.oracles.affine import NODE_SHIFT, Affine, concatenate
 from lcpg_model.oracles.graph import AFFINE, NONLINEAR, Graph
 from lcpg_model.oracles.model import Model
 from lcpg_model.oracles.rows import Kind
@@ -198,7 +199,7 @@ class Compiled:
         prices = np.zeros(model.row_ids.size) if duals is None else np.abs(duals[model.row_ids])
         return float(np.append(1.0, prices)[outputs.rows] @ errors)
 
-    def store_duals(self, by_row: Array, cones: list[Any]) -> None:
+    def store_duals(self, by_row: Array, cones: list[Any], adjoints: dict[int, Array]) -> None:
         """Set each constraint's dual, with CVXPY's signs. The variables must hold the point."""
         start, cone_duals = 0, iter(cones)
         for constraint, blocks in zip(self.constraints, self.rows):
@@ -210,7 +211,9 @@ class Compiled:
                     found = by_row[start : start + block.kinds.size]
                     total = total + block.factor * np.bincount(block.entries, found)
                     start += block.kinds.size
-                duals = _shaped_duals(constraint, total)
+                duals = _shaped_duals(
+                    constraint, total, [adjoints.get(n) for n in _nodes(blocks[0])]
+                )
             for variable, dual in zip(constraint.dual_variables, duals):
                 variable.save_value(dual)
 
@@ -238,11 +241,26 @@ def _refuse_sampled_constraints(graph: Graph, blocks: list[Rows]) -> None:
             )
 
 
-def _shaped_duals(constraint: Any, multipliers: Array) -> list[Any]:
+def _nodes(rows: Rows) -> list[int]:
+    return (rows.vector.columns >> NODE_SHIFT).tolist()
+
+
+def _matrix_dual(adjoint: Array, side: int) -> Array:
+    """From the real embedding, if the matrix is complex."""
+    full = adjoint.reshape(math.isqrt(adjoint.size), -1)
+    full = (full + full.T) / 2
+    if len(full) == side:
+        return full
+    return full[:side, :side] + full[side:, side:] + 1j * (full[side:, :side] - full[:side, side:])
+
+
+def _shaped_duals(constraint: Any, multipliers: Array, adjoints: list[Any]) -> list[Any]:
     if isinstance(constraint, ALGEBRAIC):
         return [multipliers.reshape(constraint.expr.shape)[()]]
     value = dense(constraint.args[-1].value)
     if isinstance(constraint, PSD):
+        if len(adjoints) == multipliers.size and all(part is not None for part in adjoints):
+            return [np.reshape([_matrix_dual(a, value.shape[-1]) for a in adjoints], value.shape)]
         lowest = np.linalg.eigh(value + np.swapaxes(value, -1, -2).conj())[1][..., :1]
         weights = multipliers.reshape(*value.shape[:-2], 1, 1)
         return [weights * lowest @ np.swapaxes(lowest, -1, -2).conj()]

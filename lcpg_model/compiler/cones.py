@@ -22,6 +22,7 @@ class Cones:
         self.layout, self.given = layout, given
         used = {variable.id for constraint in given for variable in constraint.variables()}
         self.variables = [v for v in layout.variables if v.id in used or is_semidefinite(v)]
+        self.entries = layout.entries(self.variables)
         self._attributes = [
             v >> 0 if v.attributes["PSD"] else v << 0 for v in self.variables if is_semidefinite(v)
         ]
@@ -32,9 +33,12 @@ class Cones:
         sides = [c.shape[-1] for c in self.given + self._attributes if isinstance(c, PSD)]
         return max(sides, default=0)
 
-    def constraints(self, x: Any) -> list[Any]:
+    def flat(self) -> Any:
+        return self.layout.flat(self.variables)
+
+    def constraints(self) -> list[Any]:
         # Copies, so that the user's constraints get their duals only from a finished solve.
-        return [c.copy() for c in self.given] + self.layout.ties(self.variables, x)
+        return [c.copy() for c in self.given]
 
     def collect_duals(self, constraints: list[Any], factor: float) -> list[Any]:
         return [

@@ -183,12 +183,17 @@ class Layout:
         for variable in variables:
             variable.save_value(self.value(variable, x))
 
-    def ties(self, variables: list[Any], x: Any) -> list[Any]:
-        """CVXPY constraints that make the user's variables equal the flat expression `x`."""
-        ties = []
+    def entries(self, variables: list[Any]) -> Array:
+        """Their places in the flat vector."""
+        spans = [part.span for variable in variables for part in self.parts[variable.id]]
+        return np.concatenate([np.arange(0), *(np.arange(span.start, span.stop) for span in spans)])
+
+    def flat(self, variables: list[Any]) -> Any:
+        """Those entries as a CVXPY expression."""
+        parts = []
         for variable in variables:
             flat = cp.reshape(variable, (variable.size,), order="C")
             for part in self.parts[variable.id]:
                 real = (cp.imag if part.imaginary else cp.real)(flat) if flat.is_complex() else flat
-                ties += [real[part.free] == x[part.span]] if part.free.size else []
-        return ties
+                parts += [real[part.free]] if part.free.size else []
+        return cp.hstack(parts)

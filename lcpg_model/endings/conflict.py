@@ -102,7 +102,7 @@ def proven_conflict(session: Session, convex: list[int], verdict: Verdict) -> Co
 
 def local_conflict(session: Session, x: Array) -> Conflict:
     """Starts from those that the least violating point `x` breaks. While they can be met, it adds
-    those which that breaks in turn.
+    the worst of those which that breaks in turn.
     """
     source, deadline = session.compiled, _deadline(session)
 
@@ -131,7 +131,10 @@ def local_conflict(session: Session, x: Array) -> Conflict:
     weights = violations(x)
     members = list(weights)
     while (point := meeting(members)) is not None:
-        added = [at for at in violations(point) if at not in members]
+        broken = violations(point)
+        added = sorted(broken.keys() - members, key=lambda at: -broken[at].max())[
+            : len(members) + 1
+        ]
         if not added or time.time() > deadline:
             return Conflict(list(weights), weights)
         members = sorted(members + added)

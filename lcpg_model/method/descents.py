@@ -32,6 +32,7 @@ class Start:
     x: Array
     duals: Array | None = None  # of the rows, at or near `x`. Only a start near a minimum has them.
     is_retry: bool = False  # then every constraint is met before the objective is looked at
+    is_scale_free: bool = False  # every variable is positive, and none was given a value
 
 
 @dataclass(frozen=True)

@@ -49,6 +49,7 @@ class Iterate:
     inside: bool  # every inequality with an interior holds exactly
     duals: Array | None = None  # of the model's rows, those that became bounds included
     cone_duals: list[Any] = field(default_factory=list)
+    adjoints: dict[int, Array] = field(default_factory=dict)  # in the argument of a kept node
     dual_norm: float = 0.0
     stationarity: float = np.inf
     complementarity: float = np.inf

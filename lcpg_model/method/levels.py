@@ -7,8 +7,8 @@ from lcpg_model.options import Options
 
 # Faster rates save no steps, since the multipliers then settle later than the levels.
 LEVEL_RATE = 0.1
-# Levels stop this far below the limit, relative to the size of the row's terms: 256 roundings.
-LEVEL_FLOOR = 2.0**-44
+# Levels stop this far below the limit, relative to the size of the row's terms: 128 roundings.
+LEVEL_FLOOR = 2.0**-45
 
 
 def harmonic_gap(iteration: int) -> float:

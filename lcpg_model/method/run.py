@@ -57,13 +57,14 @@ class Run:
 
     def _with_retries(self, start: Start) -> End:
         model, chooser = self.model, self.descents.chooser
-        end = self.descents.solve(start, chooser.first)
-        phase_one = self.descents.phase_one
-        if (
-            end.ending is Ending.NOT_FEASIBLE
-            and (x := phase_one.in_logarithms(start.x)) is not None
-        ):
-            end = self.descents.solve(Start(x, is_retry=True), chooser.first)
+        phase_one, end = self.descents.phase_one, End(Ending.NOT_FEASIBLE, None)
+        for in_logarithms in (start.is_scale_free, not start.is_scale_free):
+            if end.ending is not Ending.NOT_FEASIBLE:
+                break
+            if not in_logarithms:
+                end = self.descents.solve(start, chooser.first)
+            elif (x := phase_one.in_logarithms(start.x)) is not None:
+                end = self.descents.solve(Start(x, is_retry=True), chooser.first)
         # For a convex model a local failure is a global one, unless the steps are to blame.
         for attempt, radius in enumerate(RETRY_RADII[: 2 if model.is_convex else None]):
             if end.visit is None or end.ending not in _FAILED:

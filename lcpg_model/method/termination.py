@@ -143,7 +143,9 @@ class Optimality(Termination):
         iterate.stationarity, iterate.complementarity = found.stationarity, found.complementarity
         iterate.duals = at.model.row_duals(found.multipliers, found.bound_multipliers)
         iterate.dual_norm = float(np.linalg.norm(found.multipliers))
-        iterate.cone_duals = proposal.solved[1].cone_duals if proposal.solved else []
+        if proposal.solved:
+            iterate.cone_duals = proposal.solved[1].cone_duals
+            iterate.adjoints = at.model.by_node(proposal.solved[1].adjoints)
         self.visit = Certified(
             at.model, at.point, at.slopes, iterate, at.relative_violation, proposal, found
         )

@@ -1,11 +1,8 @@
 """The convex terms that a subproblem keeps exact, with their arguments linearised."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from dataclasses import replace
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -14,7 +11,8 @@ from lcpg_model.oracles.affine import Affine
 from lcpg_model.oracles.graph import NONLINEAR, Node
 from lcpg_model.oracles.op import WITH_SIZE, Op
 from lcpg_model.oracles.tape import Sweep, Tape, Trace
-from lcpg_model.subproblem.data import Kept, Runs
+from lcpg_model.subproblem.data import Solution
+from lcpg_model.subproblem.terms import Argument, Kept, Term
 
 
 def is_l1(node: Node) -> bool:
@@ -35,21 +33,13 @@ def groups_of(node: Node, arg: Affine) -> Array | None:
     return arg.columns.reshape(-1, node.args[0].size // node.size)
 
 
-@dataclass(frozen=True)
-class Argument:
-    """`value + jacobian @ step + weights @ change`, over the kept batches in `inner`."""
-
-    value: Array
-    jacobian: Matrix
-    inner: dict[int, Matrix]
-
-
 class ArgumentSweeps:
     def __init__(self, tape: Tape) -> None:
         self.tape = tape
         self._sweeps: dict[int, list[Sweep]] = {}
 
-    def __call__(self, number: int, trace: Trace) -> list[Argument]:
+    def __call__(self, number: int, trace: Trace) -> list[tuple[Array, Matrix, dict[int, Matrix]]]:
+        """Each argument's value and Jacobian, and its weights on the kept batches inside it."""
         batch = self.tape.batches[number]
         if number not in self._sweeps:
             self._sweeps[number] = [
@@ -57,7 +47,7 @@ class ArgumentSweeps:
                 for arg, direction in zip(batch.args, batch.first.monotone)
             ]
         return [
-            Argument(arg(trace.values), *sweep(trace))
+            (arg(trace.values), *sweep(trace))
             for arg, sweep in zip(batch.args, self._sweeps[number])
         ]
 
@@ -94,7 +84,7 @@ class KeptTerms:
 
     def __init__(self, sweeps: ArgumentSweeps, trace: Trace, weights: dict[int, Matrix]) -> None:
         self._sweeps, self._trace, self._tape = sweeps, trace, sweeps.tape
-        self._arguments: dict[int, list[Argument]] = {}
+        self._terms: dict[int, Term] = {}
         self.weights: dict[int, Matrix] = {}
         self.l1: dict[int, Matrix] = {}
         for number, matrix in weights.items():
@@ -117,78 +107,91 @@ class KeptTerms:
             weights.sort_indices()
             if weights.nnz:
                 node, args = self._tape.batches[number].first, self._tape.arguments[number]
-                change = partial(self._convex, self._change, number)
-                expression = partial(self._convex, self._expression, number)
-                terms.append(
-                    Kept(weights, change, expression, groups_of(node, args[0]), self._runs(number))
-                )
+                terms.append(Kept(weights, self.term(number), groups_of(node, args[0])))
         return tuple(terms)
 
-    def _runs(self, number: int) -> Runs | None:
-        op, arg = self._tape.batches[number].op, self.arguments(number)[0]
-        if arg.inner or not has_runs(op):
-            return None
-        if op.name in ("abs", "pos"):
-            return Runs.of_two_slopes(arg.value, arg.jacobian, -1.0 if op.name == "abs" else 0.0)
-        values = arg.value.reshape(self._tape.batches[number].size, -1)
-        return Runs(values, arg.jacobian, is_norm=op.name == "norm")
+    def term(self, number: int) -> Term:
+        if number in self._terms:
+            return self._terms[number]
+        batch, args = self._tape.batches[number], []
+        op, sign = batch.op, batch.op.curvature
+        for i, (value, jacobian, below) in enumerate(self._sweeps(number, self._trace)):
+            inner = [
+                (self.term(n), w * self._tape.batches[n].op.curvature) for n, w in below.items()
+            ]
+            keeps_sign = bool(inner) and op.direction(i) == WITH_SIZE
+            args.append(
+                Argument(value, jacobian, tuple(inner), keeps_sign * batch.first.monotone[i])
+            )
+        self._terms[number] = Term(
+            args,
+            sign * self._trace.values[number],
+            lambda moved: sign * op.forward(moved)[0],
+            op.name if has_runs(op) else "",
+            lambda *moved: sign * op.expression(*moved),  # type: ignore[misc]
+            number,
+        )
+        return self._terms[number]
 
-    def gradient_change(self, earlier: "KeptTerms", multipliers: Array) -> Array | float:
+    def shifted(
+        self, terms: tuple[Kept, ...], there: Trace, solution: Solution
+    ) -> tuple[tuple[Kept, ...], float]:
+        """With each argument moved by the error of its linearisation at the end of the step.
+
+        Also what the Lagrangian would gain if the step were corrected for those errors.
+        """
+        moved, regained, step = [], 0.0, solution.step
+        for kept in terms:
+            term = kept.term
+            if self.is_bent(term.number) and not any(arg.inner for arg in term.args):
+                trues = there.args[term.number]
+                errors = [true - arg.at(step) for arg, true in zip(term.args, trues)]
+                args = [replace(arg, value=arg.value + e) for arg, e in zip(term.args, errors)]
+                term = replace(term, args=args, _last=None)
+                if term.number in solution.adjoints:
+                    prices = np.append(1.0, solution.multipliers) @ kept.weights
+                    regained += prices @ (term.change(step) - kept.term.change(step))
+                    regained -= sum(map(np.dot, solution.adjoints[term.number], errors))
+            moved.append(replace(kept, term=term))
+        return tuple(moved), float(regained)
+
+    def is_bent(self, number: int) -> bool:
+        """Whether a term's arguments are only approximated by their linearisations."""
+        batches = self._tape.batches
+        return any(
+            batches[b].first.degree == NONLINEAR for a in batches[number].args for b in a.blocks
+        )
+
+    def gradient_change(
+        self, earlier: "KeptTerms", multipliers: Array, adjoints: dict[int, list[Array]]
+    ) -> Array | float:
         """What the bending of the arguments adds to the change in the Lagrangian's gradient."""
         change: Array | float = 0.0
-        for number, matrix in self.weights.items():
-            batch = self._tape.batches[number]
-            if all(
-                self._tape.batches[b].first.degree < NONLINEAR for a in batch.args for b in a.blocks
-            ):
-                continue
-            adjoint = (multipliers[: matrix.shape[0]] @ matrix)[None, :]
-            parts = batch.op.pullback(adjoint, self._trace.saved[number])
-            for part, new, old in zip(parts, self.arguments(number), earlier.arguments(number)):
-                change = change + dense(part)[0] @ (new.jacobian - old.jacobian)
+        for number in filter(self.is_bent, self.weights):
+            matrix, op = self.weights[number], self._tape.batches[number].op
+            weights = (multipliers[: matrix.shape[0]] @ matrix)[None, :]
+            parts = adjoints.get(number) or op.pullback(weights, self._trace.saved[number])
+            for part, new, old in zip(parts, self.term(number).args, earlier.term(number).args):
+                change = change + dense(part).ravel() @ (new.jacobian - old.jacobian)
         return change
 
     def kink_normals(self, multipliers: Array, gap: float) -> Iterator[Matrix]:
         """For the terms within `gap` of a kink, the slopes of what must stay 0 on it."""
         for number, matrix in self.weights.items():
-            if (runs := self._runs(number)) is None:
+            if not has_runs(self._tape.batches[number].op) or self.term(number).args[0].inner:
                 continue
-            prices = np.abs(multipliers[: matrix.shape[0]] @ matrix)[:, None]
-            jacobian, length = sp.csr_array(runs.jacobian), runs.values.shape[1]
-            if runs.is_norm:
-                distances = np.linalg.norm(runs.values, axis=1, keepdims=True).repeat(length, 1)
-            else:
-                distances = runs.values.max(axis=1, keepdims=True) - runs.values
-                highest = length * np.arange(len(distances)) + runs.values.argmax(axis=1)
+            term, prices = (
+                self.term(number),
+                np.abs(multipliers[: matrix.shape[0]] @ matrix)[:, None],
+            )
+            jacobian, runs = (
+                sp.csr_array(term.args[0].jacobian),
+                term.args[0].value.reshape(prices.size, -1),
+            )
+            if term.kind == "max":
+                distances, length = term.value[:, None] - runs, runs.shape[1]
+                highest = length * np.arange(len(runs)) + runs.argmax(axis=1)
                 jacobian = jacobian - jacobian[highest.repeat(length)]
+            else:
+                distances = np.linalg.norm(runs, axis=1, keepdims=True).repeat(runs.shape[1], 1)
             yield jacobian[np.flatnonzero((prices > 0) & (prices * distances <= gap))]
-
-    def arguments(self, number: int) -> list[Argument]:
-        if number not in self._arguments:
-            self._arguments[number] = self._sweeps(number, self._trace)
-        return self._arguments[number]
-
-    def _convex(self, change: Any, number: int, step: Any) -> Any:
-        return self._tape.batches[number].op.curvature * change(number, step)
-
-    def _moved(self, number: int, step: Any, change: Any, clip: Any) -> list[Any]:
-        batch, moved = self._tape.batches[number], []
-        for i, (arg, direction) in enumerate(zip(self.arguments(number), batch.first.monotone)):
-            value = arg.value + arg.jacobian @ step
-            for inner, weights in arg.inner.items():
-                value = value + weights @ change(inner, step)
-            if arg.inner and batch.op.direction(i) == WITH_SIZE:
-                # The term is monotone, and so convex, only while its argument keeps its sign.
-                value = clip(direction * value, 0)
-            moved.append(value)
-        return moved
-
-    def _change(self, number: int, step: Array) -> Array:
-        moved = self._moved(number, step, self._change, np.maximum)
-        return self._tape.batches[number].op.forward(moved)[0] - self._trace.values[number]
-
-    def _expression(self, number: int, step: Any) -> Any:
-        expression = self._tape.batches[number].op.expression
-        assert expression is not None
-        moved = self._moved(number, step, self._expression, cp.maximum)
-        return expression(*moved) - self._trace.values[number]

@@ -108,12 +108,15 @@ class Slopes:
             return self.l1
         return combine_rows(multipliers, self.row_l1) + (0.0 if self.l1 is None else self.l1)
 
-    def change_since(self, earlier: "Slopes", weight: float, multipliers: Array) -> Array:
+    def change_since(
+        self, earlier: "Slopes", weight: float, multipliers: Array, adjoints: Any = None
+    ) -> Array:
         """In the gradient of `weight * objective + multipliers @ rows`."""
         change = weight * (self.gradient - earlier.gradient)
         change += combine_rows(multipliers, self.jacobian)
         change -= combine_rows(multipliers, earlier.jacobian)
-        return change + self.kept.gradient_change(earlier.kept, np.append(weight, multipliers))
+        weights = np.append(weight, multipliers)
+        return change + self.kept.gradient_change(earlier.kept, weights, adjoints or {})
 
 
 class Model:
@@ -218,6 +221,10 @@ class Model:
             own = (side.row >= 0) & (sign * bound_multipliers > 0)
             duals[side.row[own]] += bound_multipliers[own] / side.slope[own]
         return duals
+
+    def by_node(self, adjoints: dict[int, list[Array]]) -> dict[int, Array]:
+        """Those of batches' first arguments, by the number of the node in the user's graph."""
+        return {self.tape.batches[batch].number: parts[0] for batch, parts in adjoints.items()}
 
     def excess(self, rows: Array) -> Array:
         """By how much each row misses its constraint; for a term, its value."""

@@ -13,11 +13,12 @@ from lcpg_model.oracles.tape import Tape, Trace
 class HessianProducts:
     """Each product is a forward and a reverse sweep. A kink passes on one subgradient.
 
-    `without_kept` leaves out the curvature of the terms that a subproblem keeps exact.
+    With `kept`, the terms that a subproblem keeps exact add no curvature of their own. Those that
+    it lists pass on these adjoints of their arguments.
     """
 
     def __init__(
-        self, tape: Tape, trace: Trace, weights: Array, without_kept: bool = False
+        self, tape: Tape, trace: Trace, weights: Array, kept: dict[int, list[Array]] | None = None
     ) -> None:
         self._tape, self._trace = tape, trace
         self._adjoints: dict[int, Array] = {}
@@ -25,8 +26,10 @@ class HessianProducts:
         for number in reversed(tape.varying):
             sources = {source for arg in tape.batches[number].args for source in arg.blocks}
             if any(tape.batches[source].first.degree == NONLINEAR for source in sources):
-                self._pass_down(number, self._adjoints, None)
-        for number in tape.varying if without_kept else ():
+                if kept and number in kept:
+                    self._adjoints.pop(number, None)
+                self._pass_down(number, self._adjoints, (kept or {}).get(number))
+        for number in () if kept is None else tape.varying:
             if (batch := tape.batches[number]).first.keepable and number in self._adjoints:
                 own = self._adjoints[number]
                 self._adjoints[number] = np.where(own * batch.op.curvature > 0, 0.0, own)

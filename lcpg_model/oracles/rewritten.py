@@ -30,6 +30,9 @@ class _Copy:
     def read_variables_from(self, vector: Affine) -> None:
         self._firsts[VARIABLES] = vector.columns[0]
 
+    def source_of(self, node: int) -> int:
+        return int((self._firsts >> NODE_SHIFT == node).argmax())
+
     def run(self, replace: Callable[[int, Node, list[Affine]], Affine]) -> None:
         for number in self._needed:
             node = self._old.nodes[number]
@@ -135,7 +138,7 @@ class Rescaled(Model):
 
     def __init__(self, source: Model, units: Array) -> None:
         self._units = units = np.exp2(np.round(np.log2(units)))
-        copy = _Copy(source, source.graph.nonneg_variables, units)
+        copy = self._copy = _Copy(source, source.graph.nonneg_variables, units)
         copy.run(
             lambda _, node, args: copy.graph.apply(
                 node.op, args, node.size, Mode.ALL if node.keepable else Mode.NONE, node.origin
@@ -150,6 +153,9 @@ class Rescaled(Model):
 
     def as_written(self, point: Point) -> tuple[Array, float]:
         return point.x * self._units, point.objective + self.constant
+
+    def by_node(self, adjoints: dict[int, list[Array]]) -> dict[int, Array]:
+        return {self._copy.source_of(n): part for n, part in super().by_node(adjoints).items()}
 
 
 class Logarithmic(Model):

@@ -55,11 +55,13 @@ class DenseDerivatives:
         return Hessian(hessian[self.hessian.rows, self.hessian.columns], np.zeros(0))
 
 
-def dense_hessian(model: Model, trace: Trace, weights: Array, without_kept: bool = False) -> Array:
+def dense_hessian(
+    model: Model, trace: Trace, weights: Array, kept: dict[int, list[Array]] | None = None
+) -> Array:
     x, (lower, upper) = trace.values[0], model.box
     check_terms(x.size**2)
     products, hessian = (
-        HessianProducts(model.tape, trace, weights, without_kept),
+        HessianProducts(model.tape, trace, weights, kept),
         np.zeros((x.size,) * 2),
     )
     # Users' code is differenced towards the inside of the bounds.

@@ -33,6 +33,7 @@ class Batch:
     first: Node
     size: int
     args: list[Gather] = field(default_factory=list)
+    number: int = VARIABLES  # of its first node
 
     @property
     def widths(self) -> list[int]:
@@ -72,7 +73,9 @@ class Tape:
         first = nodes[0]
         op = first.op if len(nodes) == 1 else first.op.merged([node.op for node in nodes])
         args = [concatenate([node.args[i] for node in nodes]) for i in range(len(first.args))]
-        self.batches.append(Batch(op, first, sum(sizes), [self.gather(arg) for arg in args]))
+        self.batches.append(
+            Batch(op, first, sum(sizes), [self.gather(arg) for arg in args], numbers[0])
+        )
         self.arguments.append(args if first.keepable else [])
 
     def gather(self, vector: Affine) -> Gather:

@@ -90,16 +90,22 @@ class Automatic:
     name = "automatic"
 
     def __init__(self, needs: Needs) -> None:
-        self._needs = needs
+        # Clarabel takes over where MOSEK fails.
+        name = conic_name(needs) if needs.general or needs.groups else "CLARABEL"
+        self._conic = [Conic(name)] + [Conic("CLARABEL")] * (name == "MOSEK")
         self._newton, self._interior, self._direct = FirstTry(), InteriorPoint(), DirectClarabel()
         self.used: dict[str, int] = {}
 
     def candidates(self, problem: Subproblem) -> list[Solver]:
         direct: list[Solver] = [self._direct] if self._direct.applies(problem) else []
         if problem.kept or problem.cones:
-            return [*direct, Conic(conic_name(self._needs))]
+            return [*direct, *self._conic]
         matrix, rows = problem.metric.matrix, problem.values.size
-        direct = direct if sp.issparse(problem.jacobian) and rows > FEW_ROWS else []
+        direct = (
+            direct
+            if sp.issparse(problem.jacobian) and rows > FEW_ROWS and not problem.is_curved
+            else []
+        )
         # Under a matrix, each row costs dual Newton a solve with it.
         is_dear = isinstance(matrix, np.ndarray) or (matrix is not None and direct)
         applies = not sp.issparse(matrix) or SparseLagrangian.applies(problem)

@@ -14,12 +14,10 @@ The interval of a row's multiplier says what kind of row it is:
 A row whose multiplier may be negative is affine.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -29,10 +27,10 @@ from lcpg_model.arrays import (
     combine_rows,
     dense,
     entry_rows,
-    scale_rows,
     take_rows,
     with_entries,
 )
+from lcpg_model.subproblem.terms import Argument, Kept, Term
 
 
 @dataclass(frozen=True)
@@ -87,50 +85,15 @@ class Metric:
         return full
 
 
-@dataclass(frozen=True)
-class Runs:
-    """Term j is the maximum, or the 2-norm, of `values[j]` plus its rows of `jacobian @ d`."""
-
-    values: Array
-    jacobian: Matrix
-    is_norm: bool = False
-
-    def change(self, step: Array) -> Array:
-        moved = self.values + (self.jacobian @ step).reshape(self.values.shape)
-        if self.is_norm:
-            return np.linalg.norm(moved, axis=1) - np.linalg.norm(self.values, axis=1)
-        return moved.max(axis=1) - self.values.max(axis=1)
-
-    @staticmethod
-    def of_two_slopes(values: Array, jacobian: Matrix, other_slope: float) -> "Runs":
-        """max(z, other_slope z): abs at -1, and the hinge at 0."""
-        slopes = np.array([1.0, other_slope])
-        doubled = jacobian[np.arange(values.size).repeat(2)]
-        return Runs(values[:, None] * slopes, scale_rows(doubled, np.tile(slopes, values.size)))
-
-
-@dataclass(frozen=True)
-class Kept:
-    """Convex terms beyond weighted l1. Row 0 of `weights` is the objective's.
-
-    `weights @ change(d)` is added to the objective and the rows; `change(0) = 0`, and every
-    weighted entry is convex. `expression` is `change` of a CVXPY step.
-
-    Where the terms are 2-norms of disjoint groups of variables, `groups[j]` lists the variables of
-    term j, `change(d)[j] = |x[groups[j]]| - |center[groups[j]]|` and `weights >= 0`.
-    """
-
-    weights: Matrix  # sparse, (1 + rows) by terms
-    change: Callable[[Array], Array]
-    expression: Callable[[Any], Any]
-    groups: Array | None = None
-    runs: Runs | None = None  # the same terms as matrices, where they have that form
-
-
 class ConvexSet(Protocol):
-    """Cone constraints, which only CVXPY can impose."""
+    """Cone constraints, which CVXPY imposes on some entries of the point."""
 
-    def constraints(self, x: Any) -> list[Any]: ...
+    entries: Array
+
+    def flat(self) -> Any:
+        """Those entries, as an expression of the variables that `constraints` reads."""
+
+    def constraints(self) -> list[Any]: ...
 
     def collect_duals(self, constraints: list[Any], factor: float) -> list[Any]: ...
 
@@ -172,15 +135,15 @@ class Subproblem:
         first = np.zeros(self.center.size) if self.l1 is None else self.l1
         rest = sp.csr_array(self.jacobian.shape) if self.row_l1 is None else self.row_l1
         weights = sp.vstack([sp.csr_array(first[None, :]), rest], format="csr")
-        if not (used := np.unique(weights.indices)).size:
+        if not (used := np.flatnonzero(np.bincount(weights.indices))).size:
             return self.kept
-        selection = sp.eye_array(self.center.size, format="csr")[used]
-        runs = Runs.of_two_slopes(self.center[used], selection, -1.0)
+        entries = Argument(self.center[used], sp.eye_array(self.center.size, format="csr")[used])
+        term = Term([entries], np.abs(entries.value), lambda args: np.abs(args[0]), "abs")
+        return (*self.kept, Kept(weights[:, used], term))
 
-        def expression(step: Any) -> Any:
-            return cp.abs(self.center[used] + step[used]) - np.abs(self.center[used])
-
-        return (*self.kept, Kept(weights[:, used], runs.change, expression, runs=runs))
+    @property
+    def needs_cvxpy(self) -> bool:
+        return bool(self.cones) or any(kept.term.needs_cvxpy for kept in self.kept)
 
     def squared_lengths(self, step: Array) -> Array:
         """|d|^2 as each row sees it."""
@@ -193,8 +156,8 @@ class Subproblem:
         change = self.gradient @ step
         if self.l1 is not None:
             change += self.l1 @ self._l1_change(step)
-        for term in self.kept:
-            change += (term.weights @ term.change(step))[0]
+        for kept in self.kept:
+            change += kept(step)[0]
         return float(change)
 
     def rows(self, step: Array) -> Array:
@@ -203,8 +166,8 @@ class Subproblem:
             rows += 0.5 * self.curvature * self.squared_lengths(step)
         if self.row_l1 is not None:
             rows += self.row_l1 @ self._l1_change(step)
-        for term in self.kept:
-            rows += (term.weights @ term.change(step))[1:]
+        for kept in self.kept:
+            rows += kept(step)[1:]
         return rows
 
     def smooth_jacobian(self, step: Array) -> Matrix:
@@ -282,6 +245,9 @@ class Solution:
     # Only a solver of `kept` terms and `cones` need give these.
     bound_multipliers: Array | None = None  # positive at upper bounds, negative at lower ones
     cone_duals: list[Any] = field(default_factory=list)
+    # By a term's number, the Lagrangian's slope in each of its arguments. At a multiple eigenvalue
+    # only the subproblem knows which subgradient that is.
+    adjoints: dict[int, list[Array]] = field(default_factory=dict)
 
 
 class Solver(Protocol):

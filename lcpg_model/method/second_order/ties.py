@@ -45,17 +45,24 @@ def other_pieces(at: Certified, rng: np.random.Generator) -> Iterator[tuple[Arra
     sizes, here = found.sizes.lengths, model.linearize(at.point)
     noise = rng.standard_normal(x.size)
     is_tied, jumps = np.zeros(found.multipliers.size, bool), np.zeros(x.size, bool)
-    for sign in (1, -1):
-        if (point := model.probe(x + sign * NEAR * sizes * noise)) is not None:
+
+    def look(move: Array) -> None:
+        if (point := model.probe(x + NEAR * sizes * move)) is not None:
             there = model.linearize(point)
             change = np.abs(there.change_since(here, 1.0, found.multipliers))
-            smooth = np.maximum(JUMP * found.scales, found.curvatures * NEAR * sizes / JUMP)
-            jumps |= change > smooth
-            is_tied |= row_norms(there.jacobian - here.jacobian) > JUMP * here.row_norms
+            jumps[
+                change > np.maximum(JUMP * found.scales, found.curvatures * NEAR * sizes / JUMP)
+            ] = 1
+            is_tied[row_norms(there.jacobian - here.jacobian) > JUMP * here.row_norms] = True
+
+    look(noise)
+    look(-noise)
     if not jumps.any():
         return
     downhill = -sizes * (here.gradient + combine_rows(found.multipliers * ~is_tied, here.jacobian))
     inward = np.where(x <= model.box[0], 1.0, np.where(x >= model.box[1], -1.0, np.sign(downhill)))
+    # Among many tied entries, this brings out the one with most to gain.
+    look(inward * (1 + (inward * downhill).argsort().argsort()) / x.size)
     best = np.arange(x.size) == np.where(jumps, inward * downhill, -np.inf).argmax()
     for move in (inward * best, downhill * jumps, noise * jumps, -noise * jumps):
         if largest(move) and (point := model.probe(x + OFF_THE_TIE * sizes * move / largest(move))):

@@ -1,220 +1,116 @@
 """Clarabel called with matrices, for the sparse or nonsmooth subproblems of `solver=None`.
 
-CVXPY takes several times longer to canonicalise such a subproblem than Clarabel takes to solve it,
-and on nearly linear sparse problems Clarabel is several times faster than IPM.
+Screening changes their structure at almost every step, and CVXPY would take longer to compile each
+than Clarabel takes to solve it. On nearly linear sparse problems Clarabel is faster than IPM.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix, triplets
-from lcpg_model.subproblem.conic.scaling import Scaling, within_reach
-from lcpg_model.subproblem.conic.through_cvxpy import is_panic
-from lcpg_model.subproblem.data import Kept, Metric, Request, Solution, Subproblem
+from lcpg_model.arrays import Matrix
+from lcpg_model.subproblem.conic.assembly import Triplets
+from lcpg_model.subproblem.conic.form import ConicForm
+from lcpg_model.subproblem.conic.scaling import TIGHT, Scaling, tolerance_for, within_reach
+from lcpg_model.subproblem.data import Request, Solution, Subproblem
 
-EQUAL, BELOW, CONE = range(3)
-
-
-class _Assembly:
-    """Rows `A u + s = b`, with s in the zero, nonnegative or second-order cones."""
-
-    def __init__(self, cost: Array, shape: Array) -> None:
-        self.shape = shape
-        self.costs, self.width, self.height = [cost], cost.size, 0
-        self.kinds: list[Array] = []
-        self.limits: list[Array] = []
-        self.entries: list[tuple[Array, Array, Array]] = []
-        self.cone_sizes: list[int] = []
-
-    def variables(self, cost: Array) -> Array:
-        self.costs.append(cost)
-        self.width += cost.size
-        return np.arange(self.width - cost.size, self.width)
-
-    def rows(self, kind: Any, limit: Array) -> Array:
-        self.kinds.append(np.full(limit.shape, kind))
-        self.limits.append(limit)
-        self.height += limit.size
-        return np.arange(self.height - limit.size, self.height)
-
-    def put(self, rows: Array, columns: Array, values: Any) -> None:
-        self.entries.append((rows, columns, np.full(rows.shape, values)))
-
-    def put_matrix(self, rows: Array, columns: Array, matrix: Matrix, factors: Array) -> None:
-        own_rows, own_columns, values = triplets(matrix)
-        self.put(rows[own_rows], columns[own_columns], values * factors[own_rows])
-
-    def solve(
-        self, quadratic: tuple[Array, Array, Array], refines: bool, tolerance: float
-    ) -> tuple[Any, Array]:
-        """Clarabel's answer, and its duals in the order that the rows were added."""
-        kinds = np.concatenate(self.kinds)
-        order = kinds.argsort(kind="stable")
-        place = order.argsort()
-        rows, columns, values = map(np.concatenate, zip(*self.entries))
-        units = np.append(self.shape, np.ones(self.width - self.shape.size))
-        first, second, products = quadratic
-        products = products * units[first] * units[second]
-        counts = np.bincount(kinds, minlength=2).tolist()
-        cones = [clarabel.ZeroConeT(counts[EQUAL]), clarabel.NonnegativeConeT(counts[BELOW])]
-        settings = clarabel.DefaultSettings()
-        settings.equilibrate_enable = settings.presolve_enable = refines
-        settings.verbose, settings.iterative_refinement_enable = False, refines
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
-        answer = clarabel.DefaultSolver(
-            _by_columns(first, second, products, (self.width, self.width)),
-            np.concatenate(self.costs) * units,
-            _by_columns(place[rows], columns, values * units[columns], (self.height, self.width)),
-            np.concatenate(self.limits)[order],
-            cones + [clarabel.SecondOrderConeT(size) for size in self.cone_sizes],
-            settings,
-        ).solve()
-        return answer, np.array(answer.z)[place]
+# Clarabel's AlmostSolved may be off by anything from rounding to 1e-4. It is believed up to this,
+# or up to this many times the tolerance.
+CLOSE, NEARLY = 1e-7, 10
+# Refining its linear solves nearly doubles the time, and equilibrating adds a third to the steps.
+_QUICK = {"iterative_refinement_enable": False, "equilibrate_enable": False}
+_REFINED = {"iterative_refinement_max_iter": 2, "equilibrate_enable": False}
+_CAREFUL = {"equilibrate_enable": True}
+_DEFAULTS = {"iterative_refinement_enable": True, "iterative_refinement_max_iter": 10}
+# After this many failures in a row, the quick settings are not tried again.
+MOST_MISSES = 2
 
 
-def _by_columns(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Matrix:
-    """SciPy's own way from triplets builds and checks two matrices."""
-    order = columns.argsort(kind="stable")
-    starts = columns[order].searchsorted(np.arange(shape[1] + 1))
-    matrix = sp.csc_array((values[order], rows[order], starts), shape=shape)
-    matrix.sum_duplicates()
-    return matrix
+class ClarabelSettings:
+    """Gives ever more careful ones, for as long as it is asked."""
+
+    def __init__(self) -> None:
+        self._misses = 0
+
+    def __call__(self, form: ConicForm, request: Request) -> Iterator[dict[str, Any]]:
+        source, tolerance = form.source, tolerance_for(form.source, form.scaling, request)
+        has_cones = source.needs_cvxpy or any(kept.term.kind == "norm" for kept in source.kept)
+        # Presolving would rule out updates in place.
+        shared = _DEFAULTS | {"presolve_enable": False}
+        if not has_cones and self._misses < MOST_MISSES:
+            misses, self._misses = self._misses, 0
+            yield shared | _QUICK | _tolerances(tolerance)
+            self._misses = misses + 1
+        if not has_cones:
+            yield shared | _REFINED | _tolerances(tolerance)
+        yield shared | _CAREFUL | _tolerances(max(tolerance / 10, 10 * TIGHT))
+        if tolerance < CLOSE / 10:  # in a cone, pushing for more can ruin the primal residual
+            yield shared | _CAREFUL | _tolerances(CLOSE / 10)
+
+
+def _tolerances(tolerance: float) -> dict[str, float]:
+    return dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
+
+
+def clarabel_error(answer: Any, settings: dict[str, Any]) -> float | None:
+    error = max(answer.r_prim, answer.r_dual, abs(answer.obj_val - answer.obj_val_dual), TIGHT)
+    allowed = max(CLOSE, NEARLY * settings["tol_feas"]) * max(1.0, abs(answer.obj_val))
+    is_close = str(answer.status) == "AlmostSolved" and error <= allowed
+    return error if str(answer.status) == "Solved" or is_close else None
+
+
+def is_panic(error: BaseException) -> bool:
+    """Whether Clarabel's Rust code gave up. That error is no Exception, and cannot be imported."""
+    return type(error).__name__ == "PanicException"
 
 
 class DirectClarabel:
     name = "CLARABEL"
 
+    def __init__(self) -> None:
+        self._settings = ClarabelSettings()
+
     @staticmethod
     def applies(problem: Subproblem) -> bool:
-        visibly_convex = problem.metric.basis is None or problem.metric.matrix is None
-        plain = visibly_convex and not problem.is_curved and not problem.cones
-        return plain and all(term.runs is not None for term in problem.kept)
+        is_visibly_convex = problem.metric.basis is None or problem.metric.matrix is None
+        return is_visibly_convex and not problem.needs_cvxpy
 
     def solve(self, problem: Subproblem, request: Request) -> Solution | None:
-        scaling = Scaling.of(problem, request.step_size)
-        return within_reach(
-            problem, scaling.length, lambda near: self._solve(near, request, scaling)
-        )
+        return within_reach(problem, request, self._solve)
 
-    def _solve(self, problem: Subproblem, request: Request, scaling: Scaling) -> Solution | None:
-        length, size = scaling.length, problem.center.size
-        assembly, steps = (
-            _Assembly(problem.gradient * (length / scaling.cost), scaling.shape),
-            np.arange(size),
-        )
-        two_sided = problem.multiplier_lower < 0
-        rows = assembly.rows(np.where(two_sided, EQUAL, BELOW), -problem.values / scaling.rows)
-        assembly.put_matrix(rows, steps, problem.jacobian, length / scaling.rows)
-
-        soft = np.isfinite(problem.multiplier_upper)
-        for sign, at in ((-1.0, soft), (1.0, soft & two_sided)):
-            slacks = assembly.variables(
-                (problem.multiplier_upper * scaling.rows)[at] / scaling.cost
-            )
-            assembly.put(rows[at], slacks, sign)
-            assembly.put(assembly.rows(BELOW, np.zeros(slacks.size)), slacks, -1.0)
-        for term in problem.kept_with_l1:
-            _add_epigraph(assembly, term, rows, steps, scaling)
-        fixed, bounds = problem.lower == problem.upper, []
-        for sign, limit, kind, at in (
-            (1.0, problem.upper, EQUAL, fixed),
-            (1.0, problem.upper, BELOW, np.isfinite(problem.upper) & ~fixed),
-            (-1.0, problem.lower, BELOW, np.isfinite(problem.lower) & ~fixed),
-        ):
-            bounds.append(
-                (sign, at, assembly.rows(kind, sign * (limit - problem.center)[at] / length))
-            )
-            assembly.put(bounds[-1][2], steps[at], sign)
-
-        triangle = _add_metric(assembly, problem.metric.times(length**2 / scaling.cost), steps)
-        tolerance = 1e-10
-        # Interior iterates meet inequalities long before they converge, but not equations.
-        if problem.kept:
-            tolerance = 1e-12  # a steep kink sets the scale, and the rest must still be resolved
-        elif not two_sided.any():
-            tolerance = float(np.clip(1e-4 * request.last_decrease / scaling.cost, 1e-10, 1e-5))
-        try:
-            # Equilibrating and refining take half the time, and are seldom needed.
-            for refines in (bool(assembly.cone_sizes), True):
-                answer, duals = assembly.solve(
-                    triangle, refines, min(tolerance, 1e-11 if refines else 1)
-                )
-                if str(answer.status) == "Solved" or refines:
-                    break
-        except BaseException as error:
-            if not is_panic(error):
-                raise
-            return None
+    def _solve(self, problem: Subproblem, scaling: Scaling, request: Request) -> Solution | None:
+        form = ConicForm(problem, scaling)
+        P, q, A, b, equalities, inequalities, blocks, _ = form.program
+        cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(inequalities)]
+        cones += [clarabel.SecondOrderConeT(size) for count, size in blocks for _ in range(count)]
+        data = _by_columns(P, (q.size, q.size)), q, _by_columns(A, (b.size, q.size)), b, cones
+        for options in self._settings(form, request):
+            settings = clarabel.DefaultSettings()
+            settings.verbose = False
+            for name, value in options.items():
+                setattr(settings, name, value)
+            try:
+                answer = clarabel.DefaultSolver(*data, settings).solve()
+            except BaseException as raised:
+                if not is_panic(raised):
+                    raise
+                return None
+            if (error := clarabel_error(answer, options)) is not None:
+                break
         if str(answer.status) not in ("Solved", "AlmostSolved"):
             return None
-
-        step = length * scaling.shape * np.array(answer.x)[:size]
-        multipliers, bound_multipliers = duals[rows], np.zeros(size)
-        # An interior point leaves each idle row a tiny multiplier, which would keep it in play.
-        idle = (
-            ~two_sided
-            & (multipliers < 100 * tolerance)
-            & (problem.rows(step) < -1e-5 * scaling.rows)
-        )
-        for sign, at, own in bounds:
-            bound_multipliers[at] += sign * duals[own]
-        return scaling.solution(
-            problem,
-            step,
-            np.where(idle, 0.0, multipliers),
-            bound_multipliers,
-            answer.iterations,
-            _error(answer, tolerance),
-        )
+        z, duals = np.array(answer.x), np.array(answer.z)
+        return form.solution(z, duals, answer.iterations, error)
 
 
-def _error(answer: Any, tolerance: float) -> float | None:
-    """Clarabel's AlmostSolved may be off by anything from rounding to 1e-4."""
-    error = max(answer.r_prim, answer.r_dual, abs(answer.obj_val - answer.obj_val_dual), 1e-12)
-    return error if str(answer.status) == "Solved" or error <= max(tolerance, 1e-7) else None
-
-
-def _add_metric(assembly: _Assembly, metric: Metric, steps: Array) -> tuple[Array, Array, Array]:
-    """The upper triangle of the objective's matrix."""
-    parts = [(steps, steps, np.full(steps.size, metric.scale))]
-    if metric.matrix is not None:
-        parts.append(triplets(metric.matrix))
-    if metric.basis is not None:
-        (rising, weights), (falling, prices) = metric.convex_parts()
-        images, along = (assembly.variables(np.zeros(len(part))) for part in (rising, falling))
-        ties = assembly.rows(EQUAL, np.zeros(images.size))
-        assembly.put_matrix(ties, steps, rising, np.ones(images.size))
-        assembly.put(ties, images, -1.0)
-        own, columns, values = triplets(falling)
-        parts += [(images, images, weights), (along, along, metric.scale + prices)]
-        parts.append((columns, along[own], -metric.scale * values))
-    first, second, values = map(np.concatenate, zip(*parts))
-    return first[first <= second], second[first <= second], values[first <= second]
-
-
-def _add_epigraph(
-    assembly: _Assembly, term: Kept, rows: Array, steps: Array, scaling: Scaling
-) -> None:
-    """One variable for the change in each weighted entry, in units of the step's length."""
-    assert term.runs is not None
-    runs, length = term.runs, scaling.length
-    used = np.unique(term.weights.indices)
-    weights = term.weights[:, used]
-    changes = assembly.variables(weights[[0]].toarray()[0] * (length / scaling.cost))
-    assembly.put_matrix(rows, changes, weights[1:], length / scaling.rows)
-    values = runs.values[used] / length
-    count = values.shape[1]
-    jacobian = runs.jacobian[(used[:, None] * count + np.arange(count)).ravel()]
-    if runs.is_norm:
-        limits = np.column_stack([np.linalg.norm(values, axis=1), -values])
-        own = assembly.rows(CONE, limits.ravel()).reshape(limits.shape)
-        assembly.put(own[:, 0], changes, -1.0)
-        assembly.cone_sizes += [count + 1] * used.size
-        pieces = own[:, 1:].ravel()
-    else:
-        pieces = assembly.rows(BELOW, (values.max(axis=1, keepdims=True) - values).ravel())
-        assembly.put(pieces, changes.repeat(count), -1.0)
-    assembly.put_matrix(pieces, steps, jacobian, np.ones(pieces.size))
+def _by_columns(entries: Triplets, shape: tuple[int, int]) -> Matrix:
+    """SciPy's own way from triplets builds and checks two matrices."""
+    rows, columns, values = entries
+    order = columns.argsort(kind="stable")
+    starts = columns[order].searchsorted(np.arange(shape[1] + 1))
+    matrix = sp.csc_array((values[order], rows[order], starts), shape=shape)
+    matrix.sum_duplicates()
+    return matrix

@@ -2,35 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from lcpg_model.arrays import Array, largest, row_norms, scale_columns
-from lcpg_model.subproblem.data import Solution, Subproblem
+from lcpg_model.subproblem.data import Request, Solution, Subproblem
 
-# The relative error that is assumed of an answer which its solver calls inaccurate.
-ROUGH = 1e-6
 # A bound this many steps away is left out at first: a conic solver cannot scale it.
 OUT_OF_REACH = 1e3
-
-
-def within_reach(
-    problem: Subproblem, length: float, solve: Callable[[Subproblem], Solution | None]
-) -> Solution | None:
-    """Solves without the bounds that the step is unlikely to reach, and again if it does."""
-    reach = OUT_OF_REACH * length
-    while True:
-        lower = np.where(problem.center - problem.lower > reach, -np.inf, problem.lower)
-        upper = np.where(problem.upper - problem.center > reach, np.inf, problem.upper)
-        if (solution := solve(replace(problem, lower=lower, upper=upper))) is None:
-            return None
-        end = problem.center + solution.step
-        if not (
-            (end < problem.lower) & np.isinf(lower) | (end > problem.upper) & np.isinf(upper)
-        ).any():
-            return solution
-        reach = OUT_OF_REACH * largest(solution.step)
+# A solve may be off by this share of the last decrease, between these relative tolerances. A steep
+# kink sets the scale of a subproblem with kept terms, so the rest needs the tightest.
+SHARE_OF_DECREASE, TIGHT, USUAL, LOOSE = 1e-4, 1e-12, 1e-10, 1e-5
 
 
 @dataclass(frozen=True)
@@ -61,25 +43,38 @@ class Scaling:
         rows = np.maximum(norms * length, 1e-4 * np.abs(problem.values))
         return Scaling(length, cost * length, np.where(rows > 0, rows, 1.0), shape)
 
-    def solution(
-        self,
-        problem: Subproblem,
-        step: Array,
-        duals: Array,
-        bound_duals: Array,
-        iterations: int,
-        error: float | None,
-        cone_duals: list[Any] | None = None,
-    ) -> Solution:
-        """From the duals of the scaled rows and bounds. `error` is None if it may be large."""
-        multipliers = duals * self.cost / self.rows
-        return Solution(
-            np.clip(step, problem.lower - problem.center, problem.upper - problem.center),
-            np.clip(multipliers, problem.multiplier_lower, problem.multiplier_upper),
-            converged=error is not None,
-            iterations=iterations,
-            error=(error or ROUGH) * self.cost,
-            precision=1e-10,
-            bound_multipliers=bound_duals * self.cost / self.length,
-            cone_duals=cone_duals or [],
+
+def tolerance_for(problem: Subproblem, scaling: Scaling, request: Request) -> float:
+    if problem.kept or problem.cones:
+        return TIGHT
+    # Interior iterates meet inequalities long before they converge, but not equations.
+    if (problem.multiplier_lower < 0).any():
+        return USUAL
+    allowed = max(SHARE_OF_DECREASE * request.last_decrease, request.accuracy / 10)
+    return float(np.clip(allowed / scaling.cost, USUAL, LOOSE))
+
+
+def within_reach(
+    problem: Subproblem,
+    request: Request,
+    solve: Callable[[Subproblem, Scaling, Request], Solution | None],
+) -> Solution | None:
+    """Solves without the bounds that the step is unlikely to reach, and again if it does."""
+    scaling = Scaling.of(problem, request.step_size)
+    if not np.isfinite(np.square(scaling.cost) + scaling.rows @ scaling.rows):
+        return None
+    reach = OUT_OF_REACH * scaling.length
+    while True:
+        lower = np.where(problem.center - problem.lower > reach, -np.inf, problem.lower)
+        upper = np.where(problem.upper - problem.center > reach, np.inf, problem.upper)
+        if (
+            solution := solve(replace(problem, lower=lower, upper=upper), scaling, request)
+        ) is None:
+            return None
+        end = problem.center + solution.step
+        is_passed = (end < problem.lower) & np.isinf(lower) | (end > problem.upper) & np.isinf(
+            upper
         )
+        if not is_passed.any():
+            return solution
+        reach = OUT_OF_REACH * largest(solution.step)

@@ -22,11 +22,11 @@ class ExactHessian(Curvature):
     def __init__(self, model: Model, point: Point, multipliers: Array, slope: float) -> None:
         super().__init__(slope, np.zeros(multipliers.size))
         self._model, self._hessian = model, np.zeros(0)
-        self._measure(point, multipliers)
+        self._measure(point, multipliers, {})
 
-    def _measure(self, point: Point, multipliers: Array) -> None:
+    def _measure(self, point: Point, multipliers: Array, adjoints: dict[int, list[Array]]) -> None:
         weights = np.append(1.0, multipliers[~self._model.is_affine])
-        hessian = dense_hessian(self._model, point.trace, weights, without_kept=True)
+        hessian = dense_hessian(self._model, point.trace, weights, adjoints)
         self._sizes = np.maximum(np.abs(point.x), 1.0)
         if not np.array_equal(hessian := np.nan_to_num(hessian, posinf=0, neginf=0), self._hessian):
             lengths = np.sqrt(
@@ -50,4 +50,4 @@ class ExactHessian(Curvature):
 
     def learn(self, secant: Secant) -> None:
         self.scale = max(PROXIMAL_DECAY * self.scale, np.finfo(float).tiny ** 0.25)
-        self._measure(secant.end, secant.multipliers)
+        self._measure(secant.end, secant.multipliers, secant.adjoints)

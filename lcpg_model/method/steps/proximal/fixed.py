@@ -16,6 +16,7 @@ class Secant:
     multipliers: Array
     change: Array  # of the Lagrangian's gradient
     row_bends: Array  # each row's curvature along the step
+    adjoints: dict[int, list[Array]]  # the subproblem's, in the arguments of its kept terms
 
 
 class Curvature:

@@ -4,7 +4,9 @@ import numpy as np
 
 from lcpg_model.arrays import Array, Matrix
 
-RECENT = 6  # pairs; more cost as much time as the iterations they save
+# Pairs. More cost as much time as the steps that they save: a conic solver factorises two dense
+# columns for each.
+RECENT, RECENT_IF_CONIC = 6, 2
 # A direction is stiff if it bends this many times more than the pairs' usual one.
 STIFF = 5.0
 # Pairs from one quadratic have symmetric products. Past this they describe no one Hessian.
@@ -18,7 +20,8 @@ class Memory:
     L-BFGS forgets those every few steps, and pays for each with a failed step and some short ones.
     """
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, is_conic: bool) -> None:
+        self._recent = RECENT_IF_CONIC if is_conic else RECENT
         self.steps = self.changes = np.zeros((0, size))  # unit steps, and the changes they made
         self._stiff = 0
 
@@ -28,7 +31,7 @@ class Memory:
     def add(self, step: Array, change: Array, keeps_stiff: bool) -> None:
         steps = np.concatenate([self.steps, step[None, :]])
         changes = np.concatenate([self.changes, change[None, :]])
-        first = max(self._stiff, len(steps) - RECENT)
+        first = max(self._stiff, len(steps) - self._recent)
         self.steps, self.changes, self._stiff = steps[first:], changes[first:], 0
         if keeps_stiff and (mixes := _stiff_mixes(steps, changes)).size:
             stiff = mixes @ steps

@@ -6,13 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from lcpg_model.arrays import Array, largest
-from lcpg_model.method.certificate import RowScales
+from lcpg_model.method.certificate import FEASIBILITY, RowScales
 from lcpg_model.method.levels import LEVEL_FLOOR, harmonic_gap
 from lcpg_model.oracles.model import Model, Point, Slopes
 from lcpg_model.subproblem.data import Subproblem
 
 # The price of violation may grow this much in one iteration, and this much in all.
 WEIGHT_GROWTH, WEIGHT_RANGE = 10.0, 1e8
+# The linearisation of a row without interior may be paid for although the row itself holds, as for
+# a limit on the rank. Its price only shortens the steps then, and falls by this factor at each,
+# down to this many times the last that was too low.
+PRICE_DECAY, PRICE_MARGIN = 2.0, 1.5
 # The share of a row's slope that is remembered from one iteration to the next.
 NORM_MEMORY = 0.7
 # The schedule of `HomotopyMerit`. Slower ones end in slightly better basins.
@@ -42,6 +46,7 @@ class Merit:
         self.anchors = np.zeros(soft.size)  # priced rows cost nothing at or below these
         self.adapts_weights = bool(soft.any())
         self.price: float | None = None
+        self._is_overpriced, self._too_low = False, 0.0
         self.scales = RowScales(model)
         self._has_prices = bool(self.priced.any())
 
@@ -84,6 +89,8 @@ class Merit:
         self._price_range = min(self._price_range[0], 1e-2 * slope), self._price_range[1]
         # A slope that is vanishing must not send its row's weight up without bound.
         self._norms = np.maximum(norms, self._norms * NORM_MEMORY)
+        if self._is_overpriced:
+            self.price = max(self.price / PRICE_DECAY, PRICE_MARGIN * self._too_low)
         self._set_price(self.price)
 
     def _set_price(self, price: float) -> None:
@@ -98,11 +105,15 @@ class Merit:
     def _is_violated(self, rows: Array, slopes: Slopes) -> Array:
         return self.model.excess(rows) > 1e-10 * slopes.magnitudes[1:]
 
-    def raise_weights(self, multipliers: Array, rows: Array, slopes: Slopes) -> bool:
+    def raise_weights(self, multipliers: Array, rows: Array, point: Point, slopes: Slopes) -> bool:
         """Large multipliers alone raise nothing: where not unique, they would ratchet up."""
         assert self.price is not None
-        if self.price >= self._price_range[1] or not self.unmet(multipliers, rows, slopes).any():
+        unmet = self.unmet(multipliers, rows, slopes)
+        holds = self.model.is_strict & (self.scales.relative(np.maximum(point.rows, 0), slopes) < FEASIBILITY / 10)
+        self._is_overpriced = bool(unmet.any() and holds[unmet].all())
+        if self.price >= self._price_range[1] or self._is_overpriced or not unmet.any():
             return False
+        self._too_low = self.price
         self._set_price(WEIGHT_GROWTH * self.price)
         return True
 
@@ -183,6 +194,6 @@ class HomotopyMerit(FeasibilityMerit):
         self.weights = self.soft * self.share * self._slope / self._row_sizes + self.model.is_term
 
 
-def is_strictly_inside(point: Point, slopes: Slopes, margin: float = LEVEL_FLOOR / 8) -> Array:
+def is_strictly_inside(point: Point, slopes: Slopes, margin: float = LEVEL_FLOOR / 4) -> Array:
     """Rows that are negative by more than rounding, so the user's own evaluation agrees."""
     return point.rows < -margin * slopes.magnitudes[1:]

@@ -94,7 +94,7 @@ class LimitedQuasiNewton(Diagonal):
         self.known = known_at(point)
         if self.known is not None:  # it bounds the first step better than a guess does
             self.scale = scale = scale / 10
-        self._memory = Memory(point.x.size)
+        self._memory = Memory(point.x.size, conic)
         self._floor: tuple[Matrix | None, float] = None, 0.0
         self._learned = Metric(scale, matrix=self.known)
 

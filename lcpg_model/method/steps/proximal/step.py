@@ -129,7 +129,7 @@ class ProximalStep:
         else:
             return None
         if merit.adapts_weights:
-            if merit.raise_weights(solution.multipliers, problem.rows(solution.step), slopes):
+            if merit.raise_weights(solution.multipliers, problem.rows(solution.step), point, slopes):
                 problem = merit.repriced(problem)
                 solution = self._solve(problem) or solution
             merit.settle_weights(solution.multipliers, problem.values, slopes)
@@ -149,7 +149,7 @@ class ProximalStep:
         self.model.calls.subproblems += 1
         # Measured constants carry a safety margin, and part of it can pay for a quicker solve.
         leeway = (ROW_SAFETY - 1) / 5 if self.curvature.adapts else 0.0
-        last = self._last_decrease if self.curvature.adapts and self.step_size else 0.0
+        last = self._last_decrease if self.step_size else 0.0
         # A row that paid its price in full is likely to pay a new price in full.
         warm = np.where(self._paid == 0, self.multipliers, self._paid * problem.multiplier_upper)
         request = Request(warm, accuracy, guess, bound, last, leeway)
@@ -273,12 +273,12 @@ class ProximalStep:
     def _learn(
         self, problem: Subproblem, slopes: Slopes, accepted: Accepted, ahead: Slopes
     ) -> None:
-        trial, multipliers = accepted.point, accepted.multipliers
-        step = trial.x - problem.center
+        trial, multipliers = accepted.point, accepted.solution.multipliers
+        step, adjoints = trial.x - problem.center, accepted.solution.adjoints
         self.step_size = largest(step) or self.step_size
         if not (self.curvature.adapts and step.any()):
             return
-        change = ahead.change_since(slopes, self.merit.objective_weight, multipliers)
+        change = ahead.change_since(slopes, self.merit.objective_weight, multipliers, adjoints)
         if self.model.has_edges:  # slopes there blow up, and say nothing of the other variables
             box_lower, box_upper = self.model.box
             at_edge = (problem.lower > box_lower) & (trial.x - problem.lower < 1e-6 * -step)
@@ -290,7 +290,7 @@ class ProximalStep:
                 lengths = np.maximum(problem.squared_lengths(step), 1e-300)
                 turned = ahead.jacobian @ step - slopes.jacobian @ step
                 bends = np.where(self.merit.leveled, turned / lengths, 0.0)
-            self.curvature.learn(Secant(trial, step, multipliers, change, bends))
+            self.curvature.learn(Secant(trial, step, multipliers, change, bends, adjoints))
 
 
 def _dual_bound(problem: Subproblem) -> float | None:
