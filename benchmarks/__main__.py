@@ -11,6 +11,7 @@ try:
     from benchmarks import page, saved
     from benchmarks.figures import Skipped
     from benchmarks.sections import SECTIONS
+    from reproductions.store import supersede
 except ModuleNotFoundError as error:
     sys.exit(f"The benchmarks need {error.name}: pip install -e '.[bench]'")
 
@@ -25,12 +26,16 @@ def main(arguments: list[str] | None = None) -> int:
     add("--data", type=Path, metavar="DIR", help="with maros/, nist/, qplib/, covtype, news20")
     add("--out", type=Path, metavar="DIR", default=ROOT / "build/bench", help="for the JSON files")
     add("--write-docs", action="store_true", help="run nothing; put saved figures in the docs")
+    add("--report-only", action="store_true", help="run nothing; print the saved figures")
     options = parser.parse_args(arguments)
     if options.data is not None and not options.data.is_dir():
         parser.error(f"the data folder {options.data} does not exist")
-    if options.write_docs:
+    if options.write_docs or options.report_only:
         try:
-            page.write(ROOT / "docs/benchmarks.md", options.out)
+            if options.report_only:
+                _print_saved(options.only or list(SECTIONS), options.out)
+            if options.write_docs:
+                page.write(ROOT / "docs/benchmarks.md", options.out)
         except ValueError as error:
             parser.error(str(error))
         return 0
@@ -45,6 +50,15 @@ def main(arguments: list[str] | None = None) -> int:
     return int(tally["failed"] > 0)
 
 
+def _print_saved(names: list[str], out: Path) -> None:
+    if not (names := [name for name in names if (out / f"{name}.json").exists()]):
+        raise ValueError(f"{out} holds no such results; run `python -m benchmarks` first.")
+    for name in names:
+        one = saved.load(out / f"{name}.json")
+        print(f"== {name}: {SECTIONS[name].title}\nCode {one.code}. {one.conditions()}")
+        print(*(table.to_text() for table in one.findings.tables()), sep="\n\n", end="\n\n")
+
+
 def _run(name: str, data: Path | None, out: Path) -> list[str]:
     """Run, print and save one section, and return its verdicts."""
     print(f"== {name}: {SECTIONS[name].title}", flush=True)
@@ -56,7 +70,7 @@ def _run(name: str, data: Path | None, out: Path) -> list[str]:
         return ["skipped"]
     except Exception:  # the other sections are still worth their minutes
         print(f"FAILED\n{traceback.format_exc()}")
-        path.unlink(missing_ok=True)  # or the docs would show figures that no longer hold
+        supersede(path)  # or the docs would show figures that no longer hold
         return ["failed"]
     saved.save(path, findings)
     print(*(table.to_text() for table in findings.tables()), sep="\n\n")

@@ -43,8 +43,7 @@ def _conditions(saved: dict[str, Saved]) -> list[str]:
     """One paragraph, or one for each group of sections that ran under other conditions."""
     groups: dict[str, list[str]] = {}
     for name, one in saved.items():
-        versions = ", ".join(f"{package} {version}" for package, version in one.versions.items())
-        groups.setdefault(f"Hardware: {one.hardware}. Versions: {versions}.", []).append(name)
+        groups.setdefault(one.conditions(), []).append(name)
     return [
         text if len(groups) == 1 else f"For {', '.join(names)}. {text}"
         for text, names in groups.items()

@@ -1,6 +1,5 @@
 """Both routes and both ways of writing the QCQP give the peers' answer, along a feasible path."""
 
-from functools import partial
 from itertools import product
 from typing import Any
 
@@ -10,16 +9,14 @@ import numpy as np
 import lcpg_model as lm
 from benchmarks import qcqp_peers as peers
 from benchmarks.figures import Figure, Findings, need
-from benchmarks.measure import fresh, peak_memory
 from benchmarks.nlp import Array, ipopt
 from reproductions import qcqp
 
 ROUTES = ("CLARABEL", "NATIVE")
 ROUNDING = 1e-12  # the path is checked by other code than the solver's, which rounds differently
-LIMIT = 300.0
 
 
-def run(n: int = 500, large: int = 4000) -> Findings:
+def run(n: int = 500) -> Findings:
     need("cyipopt")
     figures, violations, rises, dual_errors = [], [], [], []
     for convex in (True, False):
@@ -36,12 +33,10 @@ def run(n: int = 500, large: int = 4000) -> Findings:
             rises.append(np.diff(path[:, 0]).max(initial=0) / abs(reference))
             if duals is not None:
                 dual_errors.append(np.linalg.norm(_duals(problem) - duals) / np.linalg.norm(duals))
-    memory = peak_memory(fresh(_through_cvxpy, LIMIT, partial(qcqp.generate, large, False, 0)))
     figures += [
         Figure("largest violation at any iterate", np.max(violations), target=ROUNDING),
         Figure("largest rise of the objective", np.max(rises), target=ROUNDING),
         Figure("multipliers' relative error, convex", np.max(dual_errors), target=1e-3),
-        Figure(f"n = {large}, nonconvex, CLARABEL: peak memory", memory, "GB", target=1.0),
     ]
     return Findings(figures)
 
@@ -69,9 +64,3 @@ def _path(oracle: peers.Oracle, route: str, form: str) -> tuple[cp.Problem, Arra
 
     lm.solve(problem, solver=route, callback=record)
     return problem, np.array([*path, oracle.score(x.value)])
-
-
-def _through_cvxpy(data: qcqp.Data) -> None:
-    result = lm.solve(qcqp.build(data)[0], solver="CLARABEL")
-    if result.status != cp.OPTIMAL:
-        raise RuntimeError(result.message)

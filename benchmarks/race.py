@@ -146,6 +146,6 @@ def scaled_violation(problem: cp.Problem) -> float:
     domains = [row for variable in problem.variables() for row in variable.domain]
     worst = [0.0]
     for row in problem.constraints + domains:
-        left, right = (abs(side.value) for side in row.args)
+        left, right = (abs(side.value) for side in (row.args[0], row.args[-1]))
         worst.append(np.max(row.residual / np.maximum(1, np.maximum(left, right))))
     return float(np.max(worst))

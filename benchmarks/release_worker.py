@@ -21,6 +21,7 @@ import numpy as np
 
 import lcpg_model as lm
 from benchmarks import hock_schittkowski
+from benchmarks.models import matrices
 from examples import circle_packing, obstacle_path
 from reproductions import datasets, qcqp
 
@@ -33,6 +34,7 @@ BUILDERS: dict[str, Callable[..., cp.Problem]] = {
     "circles": circle_packing.build,
     "path": obstacle_path.build,
     "covtype": lambda folder, sigma: datasets.scad_logistic(*_covtype_data(folder), sigma)[0],
+    "matrices": lambda name: matrices.MODELS[name]()[0],
     "hs": hock_schittkowski.problem,
 }
 

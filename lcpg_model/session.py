@@ -26,6 +26,7 @@ from lcpg_model.method.run import Run
 from lcpg_model.method.steps.choice import Choice, Chooser, StepKind
 from lcpg_model.options import Options
 from lcpg_model.oracles.kept import has_runs
+from lcpg_model.oracles.matrices import MatrixFunction
 from lcpg_model.oracles.model import Model, Point, Slopes
 from lcpg_model.oracles.threads import SingleThreadedBlas
 from lcpg_model.result import Record
@@ -53,7 +54,7 @@ class Session:
         self.options, self.started = options, started or time.time()
         self.compiled = compiled(problem, options.step == "fixed", options.is_stochastic)
         self.model = self.compiled.model
-        self.needs = _needs(self.compiled)
+        self.needs = _needs(self.compiled, options)
         make_solver(options.solver, dict(options.solver_opts), self.needs)  # refuses early
         if options.is_stochastic and not sampled_terms(self.model):
             raise OptionError(
@@ -158,15 +159,23 @@ def _leaves_blas_alone(model: Model) -> bool:
     return not 20 < model.size < 50_000 or any(batch.op.uses_blas for batch in model.tape.batches)
 
 
-def _needs(source: Compiled) -> Needs:
+def _needs(source: Compiled, options: Options) -> Needs:
     kept, groups = source.sides.kept, source.sides.groups
     general = next((describe(node.origin) for node in kept if node not in groups), None)
-    sides = [0] + [sum(node.op.shapes[0]) // 2 for node in kept if hasattr(node.op, "shapes")]
+    sides = [0] + [node.op.cone_side for node in kept if isinstance(node.op, MatrixFunction)]
     if source.cones:
         given = source.cones.given
         general = describe(given[0]) if given else f"the cone of {source.cones.variables[0].name()}"
         sides.append(source.cones.largest_side)
+    # The paper's constants, and a dense metric, do not weigh a symmetric matrix's entries alike.
+    counts = source.model.spectral_counts
+    is_spectral = counts is not None and options.step != "newton"
+    is_spectral &= options.step != "fixed" or not (counts is None or counts.max() > 1)
     has_matrix_form = not source.cones and all(has_runs(node.op) for node in kept)
     return Needs(
-        general, describe(groups[0].origin) if groups else None, max(sides), has_matrix_form
+        general,
+        describe(groups[0].origin) if groups else None,
+        max(sides),
+        has_matrix_form,
+        is_spectral,
     )

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from lcpg_model.errors import ModelError, OptionError
-from reproductions.run import reproduce
+from reproductions.run import report_only, reproduce
 from reproductions.settings import FULL, PARTS, Settings, flag
 
 _OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -36,12 +36,22 @@ def main(arguments: list[str] | None = None) -> int:
         text += f" (default: {default})" if default else ""
         parser.add_argument(flag(name), help=text, default=argparse.SUPPRESS, **how)
     parser.add_argument("--docs", type=Path, metavar="PAGE", help="also update this manual page")
+    parser.add_argument(
+        "--report-only",
+        nargs="?",
+        const="",
+        metavar="CODE",
+        help="measure nothing: report the saved cells, those of this fingerprint first",
+    )
     given = vars(parser.parse_args(arguments))
     page, preset = given.pop("docs"), FULL if given.pop("full") else {}
+    code = given.pop("report_only")
     given = {name: tuple(v) if isinstance(v, list) else v for name, v in given.items()}
     try:
         settings = Settings(**preset | given)
-        claims = reproduce(settings, page=page)
+        claims = (
+            reproduce(settings, page=page) if code is None else report_only(settings, code, page)
+        )
     except (ModelError, OptionError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

@@ -12,6 +12,10 @@ from reproductions import provenance
 from reproductions.problems import Posed
 
 
+def slug(words: str) -> str:
+    return re.sub(r"[^a-z0-9.]+", "-", words.lower().replace("'", ""))
+
+
 @dataclass(frozen=True)
 class Cell:
     """Hashed by its place in the grid."""
@@ -20,22 +24,24 @@ class Cell:
     method: str
     size: int
     seed: int
-    pose: Callable[[], Posed] = field(compare=False, repr=False)
+    pose: Callable[[], Posed] | None = field(compare=False, repr=False)
     inputs: dict[str, Any] = field(compare=False)  # all that `pose` depends on besides the place
     time_limit: float = field(compare=False)
     memory_limit: float = field(compare=False)
 
     @property
     def name(self) -> str:
-        words = f"{self.experiment} {self.method} n{self.size} seed{self.seed}"
-        return re.sub(r"[^a-z0-9.]+", "-", words.lower().replace("'", ""))
+        return slug(f"{self.experiment} {self.method} n{self.size} seed{self.seed}")
 
     def conditions(self) -> dict[str, Any]:
         """A saved result is reused only if all of these are the same."""
         limits = {"time_limit": self.time_limit, "memory_limit": self.memory_limit}
+        is_ours = self.inputs.get("method") == "lcpg"  # no change of ours slows a baseline
         return {
             "settings": self.inputs | limits,
-            "code": provenance.fingerprint(),
+            "code": provenance.fingerprint()
+            if is_ours
+            else provenance.fingerprint(provenance.HARNESS),
             "package versions": provenance.versions(),
         }
 
@@ -56,6 +62,7 @@ def measure(cell: Cell, deadline: float) -> Measurement:
     if time.time() + cell.time_limit > deadline:
         return skipped(cell, "the run's total limit was spent; run it again to continue")
     conditions = cell.conditions()
+    assert cell.pose is not None
     problem, options = cell.pose()
     comparison = lm.compare(
         problem,

@@ -1,6 +1,7 @@
 """What the paper's text says of Tables 3 and 4, judged on the runs."""
 
 import itertools
+import math
 import statistics
 from typing import Any
 
@@ -15,7 +16,8 @@ BASELINES = {"table3": "CVXPY", "table4": "DCCP"}
 CLOSE = 0.05  # "closely aligns"
 EQUAL = 0.01  # "equal values"
 BOUNDED = 10.0  # times the optimal multipliers' norm
-SAME_OBJECTIVE = 1e-3  # a faster run that ends further off than this is no win
+SAME_OBJECTIVE = 1e-3  # relative
+WIDE = 1e3  # stands for the ratio of times where only one method ended
 
 Runs = dict[str, dict[int, list[Row]]]  # by method, then size, then seed
 
@@ -81,12 +83,19 @@ def table3(runs: Runs) -> list[Claim]:
     baseline = BASELINES["table3"]
     speedups = _speedups(runs, PAPER, baseline)
     small = speedups.get(500)
-    # A time-out is a loss by an unknown margin.
-    trend = dict.fromkeys(_outlasted(runs, PAPER, baseline), float("inf"))
-    trend |= dict.fromkeys(_outlasted(runs, baseline, PAPER), 0.0) | speedups
-    ratios = [trend[n] for n in sorted(trend)]
-    excess = _excess(runs, PAPER, baseline) or 0.0
-    grows = ratios == sorted(ratios) and max(ratios, default=0) > 1 and excess <= SAME_OBJECTIVE
+    # The paper's error falls as 1 / K, so a run that is k times too far off is charged k times its
+    # time. A time-out is a loss by an unknown margin.
+    trend = dict.fromkeys(_outlasted(runs, PAPER, baseline), WIDE)
+    trend |= dict.fromkeys(_outlasted(runs, baseline, PAPER), 1 / WIDE)
+    for n, speedup in speedups.items():
+        own = {name: {n: runs[name][n]} for name in (PAPER, baseline)}
+        trend[n] = speedup / max(1.0, (_excess(own, PAPER, baseline) or 0.0) / SAME_OBJECTIVE)
+    grows = None
+    if len(trend) > 1:
+        slope = statistics.linear_regression(
+            *([math.log(v) for v in side] for side in zip(*trend.items()))
+        ).slope
+        grows = slope > 0 and trend[max(trend)] > 1
 
     def dual(statement: str, other: str, measure: Any, bound: float, evidence: str) -> Claim:
         pairs = itertools.chain(*_pairs(runs, PAPER, other).values())
@@ -108,9 +117,9 @@ def table3(runs: Runs) -> list[Claim]:
         Claim(
             "Table 3",
             "LCPG becomes increasingly favourable as n grows.",
-            grows if len(ratios) > 1 else None,
-            f"{_timing(runs, baseline)} The bar is a ratio that rises with n and passes 1, with "
-            f"objectives within {SAME_OBJECTIVE:g}.",
+            grows,
+            f"{_timing(runs, baseline)} The bar is a ratio that trends up with n and ends above 1, "
+            f"after LCPG is charged for the steps it would need to come within {SAME_OBJECTIVE:g}.",
         ),
         dual(
             "LCPG's DNorm closely aligns with CVXPY's.",

@@ -1,5 +1,6 @@
 """Example 1, with Figures 1 and 2: multipliers stay bounded only where MFCQ holds."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,7 +35,8 @@ class Run:
 def run(level: float) -> Run:
     x = cp.Variable(2, value=np.zeros(2))
     problem = cp.Problem(cp.Minimize(7 - x[0]), [cp.sum(lm.scad(x, BETA, THETA)) <= level])
-    result = lm.solve(problem, step="fixed", levels="harmonic", max_iter=ITERATIONS)
+    with warnings.catch_warnings(action="ignore"):  # it is meant to stop at max_iter
+        result = lm.solve(problem, step="fixed", levels="harmonic", max_iter=ITERATIONS)
     return Run(level, x.value, np.array([record.dual_norm for record in result.history]))
 
 

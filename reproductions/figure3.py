@@ -23,6 +23,7 @@ from reproductions.settings import Settings
 STAND_IN = "news20, a stand-in for real-sim"
 SIGMAS = {"covtype": (0.4, 0.6), "real-sim": (0.1, 0.2), STAND_IN: (0.1, 0.2)}
 OVERSHOOT = 1.05  # runs stop at records, so their last ones do not quite coincide
+LEAST_GAP = 1e-6  # relative; where the best point itself is drawn
 SOURCES = {
     "covtype": "covtype.data.gz from https://archive.ics.uci.edu/dataset/31/covertype",
     "real-sim": "real-sim.bz2 from https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/",
@@ -84,6 +85,9 @@ def _experiment(name: str, sigma: float) -> str:
     return f"{name}, sigma = {sigma:g}"
 
 
+EXPERIMENTS = {_experiment(name, sigma): name for name in SIGMAS for sigma in SIGMAS[name]}
+
+
 def _methods(rows: int, settings: Settings) -> dict[str, dict[str, Any]]:
     # K iterations of LCSPG take batches of K + 1, so this K spends the passes. The other two
     # are stopped by a callback.
@@ -96,7 +100,8 @@ def _methods(rows: int, settings: Settings) -> dict[str, dict[str, Any]]:
 
 
 def section(results: Results, data: Data, settings: Settings) -> Section:
-    names = [_experiment(name, sigma) for name in data.sets for sigma in SIGMAS[name]]
+    names = [name for name in EXPERIMENTS if any(cell.experiment == name for cell in results)]
+    passes_allowed = max((cell.inputs.get("passes", 0) for cell in results), default=0)
     runs = {
         name: {cell.method: m.row for cell, m in results.items() if cell.experiment == name}
         for name in names
@@ -123,14 +128,15 @@ def section(results: Results, data: Data, settings: Settings) -> Section:
     blocks += [
         f"Mean logistic loss subject to a SCAD budget of sigma a feature "
         f"(beta = {datasets.BETA:g}, theta = {datasets.THETA:g}), with the paper's steps, levels "
-        f"and batch sizes, for up to {settings.passes} passes. "
+        f"and batch sizes, for up to {passes_allowed} passes. "
         "Covtype's features are scaled to at most 1, and the text "
-        "data's rows to unit length. Markers are where the full objective was recorded. "
+        "data's rows to unit length. Markers are where the full objective was recorded, as its "
+        "gap to the best of the three runs. "
         "The table compares objectives at the last record of the sparsest curve that all three "
         "methods reached; its other figures are for the whole run.",
         *(
             Image(f"figure3-{index}.png", f"Figure 3 on {name}", png(_plot(runs, name)))
-            for index, name in enumerate(data.sets, 1)
+            for index, name in enumerate(dict.fromkeys(map(EXPERIMENTS.__getitem__, names)), 1)
         ),
         table,
     ]
@@ -154,7 +160,7 @@ def at_equal_passes(rows: dict[str, Row]) -> tuple[float | None, dict[str, float
 
 
 def judge(objectives: dict[str, dict[str, float]]) -> list[Claim]:
-    complete = {name: values for name, values in objectives.items() if values}
+    complete = {name: values for name, values in objectives.items() if len(values) == 3}
     claims = []
     for statement, (winner, losers) in CLAIMS.items():
         wins = {n: all(v[winner] < v[loser] for loser in losers) for n, v in complete.items()}
@@ -178,10 +184,15 @@ def _plot(runs: dict[str, dict[str, Row]], name: str) -> Any:
     figure, axes = panels(2, width=5.2)
     for panel, sigma in zip(axes, SIGMAS[name]):
         experiment = _experiment(name, sigma)
-        for index, (method, row) in enumerate(runs[experiment].items()):
-            if row.trace:
-                panel.plot(*_curve(row), c=f"C{index}", marker=MARKERS[index], ms=3, label=method)
-        panel.set(title=experiment, xlabel="passes over the data", ylabel="objective")
+        curves = {m: _curve(row) for m, row in runs.get(experiment, {}).items() if row.trace}
+        best = min((objectives.min() for _, objectives in curves.values()), default=0.0)
+        for index, (method, (passes, objectives)) in enumerate(sorted(curves.items())):
+            gaps = np.maximum(objectives - best, LEAST_GAP * abs(best))
+            panel.plot(passes, gaps, c=f"C{index}", marker=MARKERS[index], ms=3, label=method)
+        panel.set(
+            title=experiment, xlabel="passes over the data", ylabel="gap to the best objective"
+        )
         if panel.lines:
+            panel.set(yscale="log")
             panel.legend()
     return figure

@@ -49,7 +49,7 @@ def _saved(folder: Path, cell: Cell) -> Measurement | None:
     try:
         return store.load(folder, cell)
     except store.Unusable as error:
-        tqdm.write(f"{error}, so it is not reused.", file=sys.stderr)
+        tqdm.write(f"{error}, so it is kept but not reused.", file=sys.stderr)
         return None
 
 

@@ -16,6 +16,7 @@ PACKAGES = ("lcpg-model", "cvxpy", "clarabel", "scs", "mosek", "dccp", "numpy", 
 # A change to these cannot change a result.
 RENDERING = {"comparison.py", "explain.py", "page.py", "plots.py", "progress.py", "table.py"}
 MODELS = ("qcqp.py", "datasets.py", "problems.py", "cells.py")
+HARNESS = Path(lcpg_model.__file__).parent / "compare"
 
 
 def fingerprint(package: Path = Path(lcpg_model.__file__).parent) -> str:

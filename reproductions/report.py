@@ -1,6 +1,7 @@
 """Write the report's files, and its copy in the manual."""
 
 import dataclasses
+from collections import Counter
 from pathlib import Path
 
 from lcpg_model.errors import OptionError
@@ -10,7 +11,6 @@ from lcpg_model.report.table import Column, Table
 from reproductions import provenance
 from reproductions.grid import Results
 from reproductions.section import Section
-from reproductions.settings import Settings
 
 TITLE = "The LCPG paper's experiments, rebuilt"
 BEGIN, END = "<!-- results: begin -->", "<!-- results: end -->"
@@ -22,24 +22,42 @@ def claims_table(sections: list[Section]) -> Table:
     return Table(columns, [[c.source, c.statement, c.verdict, c.evidence] for c in claims])
 
 
-def compose(sections: list[Section], results: Results, settings: Settings) -> list[Block]:
-    machines = sorted({m.hardware for m in results.values() if m.hardware})
-    conditions = {
-        "command": settings.command(),
-        "hardware": "; ".join(machines) or provenance.hardware(),
-        "limits for a cell": f"{settings.time_limit:g} s (half in Figure 3), "
-        f"{settings.memory_limit:g} GB",
-        "versions": ", ".join(f"{name} {v}" for name, v in provenance.versions().items()),
-        "code fingerprint": provenance.fingerprint(),
-    }
+def origins_table(results: Results) -> Table:
+    """What made the cells, which need not be today's code."""
+    counts: Counter[tuple[str, ...]] = Counter()
+    for measurement in results.values():
+        if made := measurement.conditions:
+            versions = ", ".join(f"{name} {v}" for name, v in made["package versions"].items())
+            limits = "{time_limit:g} s, {memory_limit:g} GB".format(**made["settings"])
+            counts[made["code"], limits, measurement.hardware, versions] += 1
+    columns = [Column("cells", "d"), *map(Column, ("code", "limits", "hardware", "versions"))]
+    return Table(columns, [[count, *origin] for origin, count in counts.items()])
+
+
+def compose(sections: list[Section], results: Results, command: str) -> list[Block]:
     return [
         "The numbers in the paper's own tables are not available to this project, so none is "
-        "quoted. Every figure below was measured, and every verdict computed, by this run. The "
+        "quoted. Every figure below was measured, and every verdict computed from those. The "
         "claims are judged on the paper's settings, not on this package's defaults.",
-        Table([Column("condition"), Column("value")], list(conditions.items())),
+        f"Written by {command}. Example 1 has no cells, and is run by the code that writes the "
+        f"report, {provenance.fingerprint()}. A baseline's code is that of the harness alone.",
+        origins_table(results),
         Heading("The paper's claims"),
         claims_table(sections),
         *(block for section in sections for block in section.blocks),
+    ]
+
+
+def digest(sections: list[Section], results: Results) -> list[Block]:
+    """For the manual: the claims, the two tables of times, and the plots."""
+    made = [m for m in results.values() if m.conditions]
+    packages = {f"{n} {v}": 0 for m in made for n, v in m.conditions["package versions"].items()}
+    machines = "; ".join(sorted({m.hardware for m in made}))
+    return [
+        f"Hardware: {machines}. Versions: {', '.join(packages)}.",
+        claims_table(sections),
+        *(block for section in sections for block in section.digest),
+        *(block for section in sections for block in section.blocks if isinstance(block, Image)),
     ]
 
 

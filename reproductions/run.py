@@ -8,8 +8,8 @@ import cvxpy as cp
 
 import lcpg_model as lm
 from lcpg_model.errors import OptionError
-from reproductions import example1, figure3, report, tables
-from reproductions.grid import run_grid
+from reproductions import example1, figure3, report, stored_report, tables
+from reproductions.grid import Results, run_grid
 from reproductions.section import Claim
 from reproductions.settings import Settings
 
@@ -45,13 +45,39 @@ def reproduce(
     folder = settings.out / "cells" / f"{settings.time_limit:g}s-{settings.memory_limit:g}GB"
     results = run_grid(cells, folder, deadline, executor)
 
+    return _report(results, settings, solver, data, page, settings.command())
+
+
+def report_only(settings: Settings, code: str = "", page: Path | None = None) -> list[Claim]:
+    """Writes the report from the cells saved in `settings.out`, and measures none."""
+    if page is not None:
+        report.split_page(page)
+    results, settings = stored_report.gather(settings, code)
+    solvers = {cell.inputs.get("solver") for cell, m in results.items() if m.conditions}
+    solver = " or ".join(sorted(name for name in solvers if name and name != "NATIVE"))
+    has_tables = "tables" in settings.only and any(c.experiment in tables.TITLES for c in results)
+    data = figure3.Data({}, []) if "figure3" in settings.only else None
+    command = f"python -m reproductions --report-only {code}".strip()
+    return _report(
+        results, settings, (solver or "unknown") if has_tables else None, data, page, command
+    )
+
+
+def _report(
+    results: Results,
+    settings: Settings,
+    solver: str | None,
+    data: figure3.Data | None,
+    page: Path | None,
+    command: str,
+) -> list[Claim]:
     sections = [tables.section(results, settings, solver)] if solver else []
     sections += [example1.section()] if "example1" in settings.only else []
     sections += [figure3.section(results, data, settings)] if data else []
-    blocks = report.compose(sections, results, settings)
+    blocks = report.compose(sections, results, command)
     report.write(blocks, sections, results, settings.out)
     if page is not None:
-        report.write_page(blocks, page)
+        report.write_page(report.digest(sections, results), page)
     return [claim for section in sections for claim in section.claims]
 
 

@@ -23,3 +23,4 @@ class Section:
     blocks: list[Block]
     claims: list[Claim]
     exports: dict[str, Table] = field(default_factory=dict)  # written as NAME.csv and NAME.tex
+    digest: list[Block] = field(default_factory=list)  # what the manual shows, besides the plots

@@ -43,7 +43,8 @@ class _Mean(float):
 
 
 def methods(table: str, solver: str, iterations: int) -> dict[str, dict[str, Any]]:
-    dccp = {} if table == "table3" else {"method": "dccp", "tau_ini": 10}
+    # With its Parameters compiled by DPP, DCCP needs twenty times the memory, and is slower.
+    dccp = {} if table == "table3" else {"method": "dccp", "tau_ini": 10, "ignore_dpp": True}
     paper = {"step": "fixed", "levels": "harmonic", "max_iter": iterations}
     return {
         BASELINES[table]: dccp | {"solver": solver},
@@ -73,7 +74,7 @@ def cells(settings: Settings, solver: str, seed: int) -> list[Cell]:
 
 def section(results: Results, settings: Settings, solver: str) -> Section:
     runs: dict[str, Runs] = {table: {} for table in TITLES}
-    for cell, measurement in results.items():
+    for cell, measurement in sorted(results.items(), key=lambda item: (item[0].seed, item[0].size)):
         if cell.experiment in runs:
             by_size = runs[cell.experiment].setdefault(cell.method, {})
             by_size.setdefault(cell.size, []).append(measurement.row)
@@ -86,17 +87,19 @@ def section(results: Results, settings: Settings, solver: str) -> Section:
         "Figures are means over the instances that finished, ± one standard deviation; violation "
         "and memory are the worst. Time includes compilation and excludes process start-up. Memory "
         "is the peak of the whole process. DNorm is the norm of the final multipliers, and Max "
-        "DNorm the largest along the path.",
+        "DNorm the largest along the path. A hollow marker is a run that reached the time limit.",
     ]
-    exports = {}
+    exports, digest = {}, list[Block]()
     for table, title in TITLES.items():
         exports[table] = _details(runs[table])
-        blocks += [Heading(title), "Seconds:", _times(runs[table], settings), exports[table]]
-    options = methods("table3", solver, settings.iterations)
-    options |= methods("table4", solver, settings.iterations)
-    described = [
-        [name, ", ".join(f"{k}={v!r}" for k, v in o.items())] for name, o in options.items()
-    ]
+        times: list[Block] = [
+            Heading(title),
+            "Seconds (and instances):",
+            _times(runs[table], settings),
+        ]
+        blocks, digest = [*blocks, *times, exports[table]], [*digest, *times]
+    used = ((c.method, m.row.settings) for c, m in results.items() if c.experiment in TITLES)
+    described = [list(pair) for pair in dict.fromkeys(used) if pair[1]]
     blocks += [
         Heading("QCQP: methods"),
         Table([Column("method"), Column("arguments of Problem.solve")], described),
@@ -106,10 +109,11 @@ def section(results: Results, settings: Settings, solver: str) -> Section:
         f"objective's behind a bounded variable, a start of {DCCP_START:g} instead, and a "
         "raised first penalty. "
         "It returns no multipliers for nonconvex constraints, so it has no DNorm. The "
-        f"paper gives no stopping rule; its settings run for at most {settings.iterations} "
-        "iterations here, and their time is proportional to that number.",
+        "paper gives no stopping rule, and the time of its settings is proportional to max_iter.",
     ]
-    return Section(blocks, claims.table3(runs["table3"]) + claims.table4(runs["table4"]), exports)
+    return Section(
+        blocks, claims.table3(runs["table3"]) + claims.table4(runs["table4"]), exports, digest
+    )
 
 
 def _summary(rows: list[Row], name: str) -> Any:
@@ -151,7 +155,10 @@ def _times(runs: Runs, settings: Settings) -> Table:
     def entry(rows: list[Row]) -> Any:
         if any(row.outcome == "timeout" for row in rows):
             return f"over {settings.time_limit:g}"
-        return _summary(rows, "time") or rows[0].outcome
+        if (mean := _summary(rows, "time")) is None:
+            return rows[0].outcome
+        mean.spread += f" ({sum(row.outcome == 'finished' for row in rows)})"
+        return mean
 
     lines = [[n, *(entry(by_size[n]) for by_size in runs.values())] for n in settings.sizes]
     return Table([Column("n", "d"), *(Column(method, ".3g") for method in runs)], lines)
@@ -167,7 +174,8 @@ def _plot(runs: dict[str, Runs], time_limit: float) -> Any:
             done = {n: mean for n, mean in means.items() if mean is not None}
             panel.plot(list(done), list(done.values()), label=method, **style)
             panel.plot(late, [time_limit] * len(late), ls="", mfc="none", ms=9, **style)
-        panel.axhline(time_limit, c="grey", ls=":", label="time limit (hollow: reached)")
+            if late:
+                panel.axhline(time_limit, c="grey", ls=":")
         panel.set(title=title, xlabel="n", ylabel="seconds", xscale="log", yscale="log")
         panel.set_xticks(list(by_size), [str(n) for n in by_size])
         panel.set_xticks([], minor=True)

@@ -105,7 +105,8 @@ def test_sections_are_saved_skipped_or_failed_without_stopping_the_rest(
     printed = capsys.readouterr().out
     assert "ZeroDivisionError" in printed and printed.count("Skipped, since it needs --data") == 3
     assert "0 met, 1 missed" in printed
-    assert [path.name for path in tmp_path.iterdir()] == ["size.json"]
+    assert [path.name for path in tmp_path.glob("*.json")] == ["size.json"]
+    assert [saved.load(path).findings for path in tmp_path.glob("superseded/small.*")] == [findings]
     assert saved.load(tmp_path / "size.json").findings == findings
 
 

@@ -8,8 +8,11 @@ from unittest import mock
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
+from cvxpy.transforms.partial_optimize import partial_optimize
 
 import lcpg_model as lm
+from lcpg_model.subproblem import choice
 from lcpg_model.subproblem.choice import Needs, conic_name, mosek_obstacle
 from reproductions import qcqp
 
@@ -54,6 +57,28 @@ def test_no_licence(checkout):
 
 def test_a_licence_makes_it_the_choice(checkout):
     assert conic_name(Needs(general="a cone")) == "MOSEK"
+
+
+@pytest.mark.parametrize("error", [cp.SolverError("unknown"), PermissionError("expired")])
+def test_clarabel_takes_over_where_the_chosen_solver_fails(error, monkeypatch):
+    monkeypatch.setattr(choice, "conic_name", lambda needs: "SCS")
+    monkeypatch.setattr(choice, "HAS_FALLBACK", "SCS")
+    with mock.patch.object(SCS, "solve_via_data", side_effect=error) as failing:
+        result = lm.solve(cone_model())
+    assert failing.called and (result.solver, result.value) == ("CLARABEL", pytest.approx(1))
+
+
+def test_a_partial_program_is_evaluated_by_a_named_solver():
+    x, t = cp.Variable(2), cp.Variable()
+    norm = partial_optimize(cp.Problem(cp.Minimize(t), [cp.norm(x) <= t]), [t])
+    problem, solve = (
+        cp.Problem(cp.Minimize(cp.sum_squares(x - [3, 4])), [norm <= 2]),
+        cp.Problem.solve,
+    )
+    with mock.patch.object(cp.Problem, "solve", autospec=True, side_effect=solve) as spy:
+        assert lm.solve(problem).value == pytest.approx(9, rel=1e-4)
+    assert {call.kwargs["solver"] for call in spy.call_args_list} == {"CLARABEL"}
+    assert norm.solver is None
 
 
 def paper_model(convex):

@@ -54,7 +54,7 @@ def test_a_killed_run_resumes_and_reports(tmp_path, capsys):
         assert "not available" in text and "covtype was skipped" in text and "CLARABEL" in text
     text = page.read_text(encoding="utf-8")
     assert text.startswith("Before.") and text.endswith("After.\n") and "stale" not in text
-    assert "--sizes 40" in text and str(tmp_path) not in text
+    assert "--sizes 40" in (out / "report.md").read_text() and str(tmp_path) not in text
     assert "(img/time.png)" in text and (tmp_path / "img" / "time.png").exists()
 
 

@@ -11,6 +11,7 @@ import cvxpy as cp
 from cvxpy.lin_ops.lin_utils import get_id
 
 from lcpg_model.compare.methods import Method
+from lcpg_model.compiler.cvxpy_internals import rename
 from lcpg_model.errors import ModelError, OptionError
 from lcpg_model.report.row import Point
 
@@ -101,6 +102,9 @@ def _run_dccp(problem: cp.Problem, options: dict[str, Any]) -> Attempt:
             trace.append(Point(time.perf_counter() - began, float(problem.objective.value)))
         return False
 
+    # DCCP hands its answer back by the variables' names.
+    for number, variable in enumerate(problem.variables()):
+        rename(variable, f"x{number}")
     logger = logging.getLogger("dccp")
     logger.setLevel(logging.DEBUG)
     logger.addFilter(record)

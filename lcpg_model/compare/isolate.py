@@ -22,6 +22,7 @@ from lcpg_model.report.extras import require
 
 GB = 1e9
 POLL = 0.05  # seconds between looks at the worker
+PARENT_POLL = 0.5  # and between the worker's looks at its parent
 START_LIMIT = 300.0  # seconds for imports and unpickling, which no method is charged for
 
 Job = Callable[[Callable[[], None]], Any]  # is given a function that starts its clock
@@ -45,8 +46,15 @@ def isolate(job: Job, time_limit: float, memory_limit: float) -> Ending:
         with (
             (folder / "log").open("wb") as log,
             subprocess.Popen(
-                [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()", name],
-                stdin=subprocess.PIPE,
+                [
+                    sys.executable,
+                    "-P",
+                    "-c",
+                    f"from {__name__} import serve; serve()",
+                    name,
+                    str(os.getpid()),
+                ],
+                stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
                 env=os.environ | {"PYTHONPATH": paths},
@@ -114,7 +122,12 @@ def serve() -> None:
 
 
 def _end_with_parent() -> None:
-    os.read(0, 1)  # returns when the parent's end of the pipe closes, however the parent died
+    """By polling. On Windows, a thread that is blocked on a pipe can hang the loading of DLLs."""
+    psutil = require("psutil", "compare")
+    with contextlib.suppress(psutil.Error):
+        parent = psutil.Process(int(sys.argv[2]))
+        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(PARENT_POLL)
     _kill_group(os.getpid())
 
 

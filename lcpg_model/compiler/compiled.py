@@ -19,7 +19,7 @@ from cvxpy.transforms.indicator import indicator
 from lcpg_model.arrays import Array, dense
 from lcpg_model.compiler.builder import Builder, same_values
 from lcpg_model.compiler.cones import Cones, is_semidefinite
-from lcpg_model.compiler.cvxpy_internals import value_of, values_preserved
+from lcpg_model.compiler.cvxpy_internals import named_solvers, value_of, values_preserved
 from lcpg_model.compiler.layout import Layout
 from lcpg_model.compiler.lowering import Lowering
 from lcpg_model.compiler.naming import describe
@@ -108,7 +108,7 @@ class Compiled:
 
         given = [c for c, rows in zip(self.constraints, self.rows) if rows is None]
         has_cones = given or any(map(is_semidefinite, self.layout.variables))
-        self.cones = Cones(self.layout, given) if has_cones else None
+        self.cones = Cones(self.layout, given, lower) if has_cones else None
         blocks = [block for rows in self.rows for block in rows or []] + own_rows
         kinds = np.concatenate([np.zeros(0, dtype=int)] + [block.kinds for block in blocks])
         vector = concatenate([block.vector for block in blocks])
@@ -188,7 +188,7 @@ class Compiled:
 
     def objective_at(self, x: Array) -> float:
         """As CVXPY evaluates it, and so without smoothing."""
-        with values_preserved(self.layout.variables):
+        with values_preserved(self.layout.variables), named_solvers(self.objective):
             self.layout.assign(x, self.layout.variables)
             return float(self.objective.value)
 

@@ -8,9 +8,12 @@ from cvxpy.constraints import PSD, SOC, ExpCone, PowCone3D, PowConeND
 from scipy import special
 
 from lcpg_model.arrays import Array, dense
-from lcpg_model.compiler.cvxpy_internals import value_of, values_preserved
+from lcpg_model.compiler.cvxpy_internals import named_solvers, value_of, values_preserved
 from lcpg_model.compiler.layout import Layout
+from lcpg_model.compiler.lowering import Lowering
 from lcpg_model.compiler.rows import ALGEBRAIC
+from lcpg_model.oracles.kept import plain_matrix
+from lcpg_model.subproblem.terms import Spectrum
 
 
 def is_semidefinite(variable: Any) -> bool:
@@ -18,7 +21,7 @@ def is_semidefinite(variable: Any) -> bool:
 
 
 class Cones:
-    def __init__(self, layout: Layout, given: list[Any]) -> None:
+    def __init__(self, layout: Layout, given: list[Any], lower: Lowering) -> None:
         self.layout, self.given = layout, given
         used = {variable.id for constraint in given for variable in constraint.variables()}
         self.variables = [v for v in layout.variables if v.id in used or is_semidefinite(v)]
@@ -26,6 +29,7 @@ class Cones:
         self._attributes = [
             v >> 0 if v.attributes["PSD"] else v << 0 for v in self.variables if is_semidefinite(v)
         ]
+        self.spectra = [_limit(lower, constraint) for constraint in given + self._attributes]
 
     @property
     def largest_side(self) -> int:
@@ -47,15 +51,38 @@ class Cones:
         ]
 
     def violation(self, x: Array) -> float:
+        if all(self.spectra):
+            return max(_beyond(x, each) for each in self.spectra if each)
         with values_preserved(self.variables):
             self.layout.assign(x, self.variables)
             return max(float(np.max(excess(c), initial=0.0)) for c in self.given + self._attributes)
 
 
+def _beyond(x: Array, cone: Spectrum) -> float:
+    eigenvalues = np.linalg.eigvalsh(x[cone.index] + cone.shift)
+    return float(np.max(cone.factor * (cone.limit - eigenvalues), initial=0.0))
+
+
+def _limit(lower: Lowering, constraint: Any) -> Spectrum | None:
+    """If the constraint only limits the eigenvalues of a symmetric matrix of variables."""
+    variables, matrix = constraint.variables(), constraint.args[0]
+    if not isinstance(constraint, PSD) or len(variables) != 1 or matrix.is_complex():
+        return None
+    if variables[0].shape != matrix.shape or constraint.parameters():
+        return None
+    found = plain_matrix(lower(matrix).vector, matrix.shape)
+    if found is None or not np.array_equal(found[0], found[0].T):
+        return None
+    index, shift, factor = found
+    limit = -shift[0, 0] if np.array_equal(shift, shift[0, 0] * np.eye(len(shift))) else 0.0
+    return Spectrum(index, shift + limit * np.eye(len(shift)), True, np.zeros(0), factor, limit)
+
+
 def excess(constraint: Any) -> Array:
     """CVXPY's own residuals for the exponential and power cones each solve a problem."""
     if isinstance(constraint, ALGEBRAIC):
-        return np.asarray(constraint.residual)
+        with named_solvers(constraint):
+            return np.asarray(constraint.residual)
     args = [dense(value_of(arg)) for arg in constraint.args]
     if isinstance(constraint, SOC):
         axis = constraint.axis if args[1].ndim == 2 else None

@@ -10,6 +10,7 @@ import numpy as np
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
+from cvxpy.transforms.partial_optimize import PartialProblem
 
 from lcpg_model.arrays import Array
 from lcpg_model.result import Result
@@ -36,9 +37,31 @@ def values_preserved(variables: list[Any]) -> Iterator[None]:
             variable._value = value
 
 
+@contextmanager
+def named_solvers(root: Any) -> Iterator[None]:
+    """`partial_optimize` finds its value by CVXPY's own choice, which may be an unlicensed MOSEK."""
+    unnamed, pending, seen = [], [root], set()
+    while pending:
+        if id(item := pending.pop()) not in seen:
+            seen.add(id(item))
+            pending += getattr(item, "args", [])
+            unnamed += [item] if isinstance(item, PartialProblem) and item.solver is None else []
+    for program in unnamed:
+        program.solver = cp.CLARABEL
+    try:
+        yield
+    finally:
+        for program in unnamed:
+            program.solver = None
+
+
 def geo_mean_weights(atom: Any) -> tuple[Array, Array]:
     """Which entries have a weight, in column-major order, and those weights."""
     return atom._keep, np.array([float(weight) for weight in atom.w])
+
+
+def rename(variable: Any, name: str) -> None:
+    variable._name = name
 
 
 def reserve_ids(problem: cp.Problem) -> None:

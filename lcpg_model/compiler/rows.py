@@ -11,10 +11,11 @@ from lcpg_model.arrays import Array
 from lcpg_model.compiler.builder import Builder
 from lcpg_model.compiler.lowering import Lowering, UnsupportedAtom
 from lcpg_model.compiler.naming import describe
+from lcpg_model.compiler.pieces import one_kink, pieces_of
 from lcpg_model.compiler.survey import HAS_PROGRAM
 from lcpg_model.errors import ModelError
 from lcpg_model.oracles import reductions
-from lcpg_model.oracles.affine import ENTRY_MASK, NODE_SHIFT, Affine, concatenate, interleave
+from lcpg_model.oracles.affine import ENTRY_MASK, NODE_SHIFT, Affine, concatenate
 from lcpg_model.oracles.graph import CONSTANT, NONLINEAR, Graph, Mode
 from lcpg_model.oracles.kept import is_l1
 from lcpg_model.oracles.rows import Kind
@@ -85,8 +86,10 @@ def _inequality(build: Builder, vector: Affine) -> list[Rows]:
         return [Rows.of(vector, Kind.AFFINE)]
     nonlinear = build.graph.row_maximum(vector, "degree") == NONLINEAR
     rows = Rows.of(vector, np.where(nonlinear, Kind.STRICT, Kind.AFFINE))
-    while (pieces := _pieces_of_maximum(build.graph, rows)) is not None:
-        rows = pieces
+    # `max(a, b) <= c` is `a <= c` and `b <= c`, which need no kept term.
+    while (pieces := pieces_of(build.graph, rows.vector)) is not None:
+        count = pieces.size // rows.vector.size
+        rows = Rows(pieces, rows.kinds.repeat(count), rows.entries.repeat(count))
     return [replace(rows, vector=_smooth_sphere(build, rows.vector, equality=False))]
 
 
@@ -98,40 +101,10 @@ def _equality(build: Builder, vector: Affine, factor: complex) -> list[Rows]:
     return [Rows.of(vector, Kind.OPPOSED, factor), Rows.of(-vector, Kind.OPPOSED, -factor)]
 
 
-def _one_kink(graph: Graph, vector: Affine) -> tuple[Any, Affine, Affine] | None:
-    """If each row has one entry of the same kept node: that node, those entries, and the rest."""
-    kept = [source for source in vector.sources if graph.nodes[source].keepable]
-    if len(kept) != 1:
-        return None
-    on_node = vector.columns >> NODE_SHIFT == kept[0]
-    own = vector.where(on_node).shifted(-vector.offset)
-    return (graph.nodes[kept[0]], own, vector.where(~on_node)) if own.is_selection else None
-
-
-def _pieces_of_maximum(graph: Graph, rows: Rows) -> Rows | None:
-    """`max(a, b) <= c` as `a <= c` and `b <= c`, which need no kept term."""
-    found = _one_kink(graph, rows.vector)
-    if found is None:
-        return None
-    node, own, rest = found
-    if node.op.name not in ("abs", "pos", "max") or (own.weights < 0).any():
-        return None
-    pieces = node.args[0]
-    if node.op.name != "max":
-        pieces = interleave([pieces, -pieces if node.op.name == "abs" else pieces * 0.0])
-    count = pieces.size // node.size
-    if rest.rows.size * count > 20 * (rest.rows.size + pieces.rows.size):
-        return None  # copying the rest to each piece would make the rows dense
-    chosen = pieces.take((own.columns & ENTRY_MASK)[:, None] * count + np.arange(count))
-    repeated = np.arange(own.size).repeat(count)
-    vector = chosen * own.weights[repeated] + rest.take(repeated)
-    return Rows(vector, rows.kinds[repeated], rows.entries[repeated])
-
-
 def _smooth_sphere(build: Builder, vector: Affine, equality: bool) -> Affine:
     """`|z| - r` as `(|z|^2 - r^2) / 2r`, which has the same zeros and there the same gradient."""
     graph = build.graph
-    found = _one_kink(graph, vector)
+    found = one_kink(graph, vector)
     if found is None:
         return vector
     node, own, rest = found

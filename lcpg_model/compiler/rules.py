@@ -125,7 +125,7 @@ GROUPS = [
             cp.abs: nonlinear.absolute,
             cp.maximum: nonlinear.entrywise_extreme(1.0),
             cp.minimum: nonlinear.entrywise_extreme(-1.0),
-            cp.max: reduction(reductions.maximum),
+            cp.max: nonlinear.greatest,
             cp.min: nonlinear.smallest,
             cp.cummax: nonlinear.running_maximum,
             cp.norm1: nonlinear.one_norm,

@@ -1,6 +1,7 @@
 """Rules for elementwise atoms and reductions."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -10,6 +11,7 @@ import scipy.sparse as sp
 from lcpg_model.arrays import Matrix, dense, largest
 from lcpg_model.compiler.builder import Builder
 from lcpg_model.compiler.cvxpy_internals import geo_mean_weights
+from lcpg_model.compiler.pieces import pieces_of
 from lcpg_model.compiler.rules_affine import (
     RuleFunction,
     data_times,
@@ -123,6 +125,16 @@ def entrywise_extreme(sign: float) -> RuleFunction:
         return build.apply(reductions.maximum(len(parts)), interleave(parts)) * sign
 
     return lower
+
+
+def greatest(build: Builder, atom: Any, arg: Term) -> Affine:
+    """A maximum of maxima is one maximum of all their pieces."""
+    entries, length = arg.runs(atom.axis)
+    count, is_nonneg = entries.size // length, build.graph.is_nonneg(entries)
+    while length > 1 and (pieces := pieces_of(build.graph, entries)) is not None:
+        entries = pieces
+    op = replace(reductions.maximum(entries.size // count), nonneg=is_nonneg)
+    return entries if length == 1 else build.apply(op, entries)
 
 
 def smallest(build: Builder, atom: Any, arg: Term) -> Affine:

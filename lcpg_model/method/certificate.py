@@ -1,6 +1,7 @@
 """The KKT residuals of a point, from the model's own derivatives. docs/results.md defines them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -92,7 +93,10 @@ class Certifier:
         move[is_down] *= -1
         changes = slopes.absolute_jacobian @ sizes.lengths
         most = MOST_FORCE * self._change(slopes) / np.where(changes > 0, changes, sizes.rows)
-        turn = self._model.hessian_products(point, 1.0, np.clip(multipliers, -most, most)) @ move
+        kept: Any = {} if slopes.kept.weights else None  # near its kink a term bends without bound
+        turn = (
+            self._model.hessian_products(point, 1.0, np.clip(multipliers, -most, most), kept) @ move
+        )
         self._curvatures, self.measured_at = np.nan_to_num(np.abs(turn / move), posinf=0.0), point
 
     def _change(self, slopes: Slopes) -> float:

@@ -10,6 +10,7 @@ from lcpg_model.method.estimators import Estimator
 from lcpg_model.method.journal import Journal
 from lcpg_model.method.levels import gap_schedule
 from lcpg_model.options import Options
+from lcpg_model.oracles.gauss_newton import SMALL_SIZE
 from lcpg_model.oracles.model import Model
 from lcpg_model.subproblem.choice import OWN_SOLVERS
 from lcpg_model.subproblem.data import Solver
@@ -28,6 +29,12 @@ class Context:
     @property
     def is_conic(self) -> bool:
         return self.options.solver not in (None, *OWN_SOLVERS)
+
+    def proximal_counts(self, model: Model) -> Array | None:
+        """`model.spectral_counts`, unless a conic solver with a full metric is the better way."""
+        solver = self.options.solver
+        is_native = solver == "NATIVE" or (solver is None and model.size > SMALL_SIZE)
+        return model.spectral_counts if is_native else None
 
     @property
     def inexact(self) -> bool:

@@ -17,6 +17,7 @@ from lcpg_model.method.steps.proximal.line_search import Candidate
 from lcpg_model.method.steps.proximal.merit import FeasibilityMerit, HomotopyMerit
 from lcpg_model.method.steps.proximal.step import ProximalStep
 from lcpg_model.method.termination import Termination, Visit
+from lcpg_model.oracles.matrices import Spectral
 from lcpg_model.oracles.model import Model, Point, Slopes
 from lcpg_model.oracles.rewritten import Logarithmic
 
@@ -97,7 +98,9 @@ class PhaseOne:
         """Where a penalised descent first becomes feasible; the same point if it does not."""
         options, merit = self.context.options, HomotopyMerit(model, point, slopes, MARGINS[0])
         far_off = (point.rows > -WELL_OFF * merit.anchors)[model.is_strict].sum()
-        has_choice = far_off >= MANY_VIOLATIONS and not model.is_convex
+        # One matrix inequality stands for many rows.
+        has_matrix = any(isinstance(node.op, Spectral) for node in model.sides.kept)
+        has_choice = far_off >= (1 if has_matrix else MANY_VIOLATIONS) and not model.is_convex
         if not has_choice or options.is_stochastic or options.step == "fixed":
             return point, slopes
         is_reached, end = self._descend(merit, point, slopes, reports=True)

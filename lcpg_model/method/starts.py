@@ -67,13 +67,15 @@ def projected(context: Context, model: Model, x: Array, clearance: float) -> Arr
 
     lower, upper = _clear_of_edges(model, x, clearance)
     point, target = np.clip(x, lower, upper), x
+    counts = context.proximal_counts(model) if model.cones else None
+    metric = Metric(1.0) if counts is None else Metric.weighing(counts)
     for _ in range(PROJECTIONS):
         if is_met(point):
             return point
         problem = Subproblem(
             point,
-            point - target,
-            Metric(1.0),
+            metric @ (point - target),
+            metric,
             lower,
             upper,
             matrix @ point + offsets,

@@ -8,11 +8,12 @@ import scipy.sparse as sp
 
 from lcpg_model.arrays import Array, Matrix, dense, first_and_rest
 from lcpg_model.oracles.affine import Affine
-from lcpg_model.oracles.graph import NONLINEAR, Node
+from lcpg_model.oracles.graph import NONLINEAR, VARIABLES, Node
+from lcpg_model.oracles.matrices import Spectral
 from lcpg_model.oracles.op import WITH_SIZE, Op
 from lcpg_model.oracles.tape import Sweep, Tape, Trace
 from lcpg_model.subproblem.data import Solution
-from lcpg_model.subproblem.terms import Argument, Kept, Term
+from lcpg_model.subproblem.terms import Argument, Kept, Spectrum, Term
 
 
 def is_l1(node: Node) -> bool:
@@ -33,10 +34,39 @@ def groups_of(node: Node, arg: Affine) -> Array | None:
     return arg.columns.reshape(-1, node.args[0].size // node.size)
 
 
+def plain_matrix(arg: Affine, shape: tuple[int, ...]) -> tuple[Array, Array, float] | None:
+    """`index`, `shift` and `factor`, if it is `factor * (x[index] + shift)`, and each variable
+    occurs once, or else as in a symmetric matrix.
+    """
+    if arg.sources != [VARIABLES] or not arg.is_selection or np.ptp(arg.weights) or len(shape) != 2:
+        return None
+    index, shift = arg.columns.reshape(shape), arg.offset.reshape(shape) / arg.weights[0]
+    is_symmetric = np.array_equal(index, index.T) and np.array_equal(shift, shift.T)
+    distinct = shape[0] * (shape[0] + 1) // 2 if is_symmetric else index.size
+    is_plain = np.count_nonzero(np.bincount(arg.columns)) == distinct
+    return (index, shift, float(arg.weights[0])) if is_plain else None
+
+
+def spectrum_of(node: Node) -> Spectrum | None:
+    """If it weighs the spectrum of a matrix of variables."""
+    op = node.op
+    if not isinstance(op, Spectral) or op.sorted_weights is None:
+        return None
+    if (found := plain_matrix(node.args[0], op.shapes[0])) is None:
+        return None
+    index, shift, factor = found
+    is_reversed = op.of_eigenvalues and factor < 0
+    weights = factor * op.sorted_weights[::-1] if is_reversed else abs(factor) * op.sorted_weights
+    return Spectrum(index, shift, op.of_eigenvalues, weights)
+
+
 class ArgumentSweeps:
     def __init__(self, tape: Tape) -> None:
         self.tape = tape
         self._sweeps: dict[int, list[Sweep]] = {}
+        self._constant: dict[int, list[tuple[Matrix, dict[int, Matrix]]]] = {}
+        kept = [(number, b.first) for number, b in enumerate(tape.batches) if b.first.keepable]
+        self.spectra = {number: spectrum_of(node) for number, node in kept}
 
     def __call__(self, number: int, trace: Trace) -> list[tuple[Array, Matrix, dict[int, Matrix]]]:
         """Each argument's value and Jacobian, and its weights on the kept batches inside it."""
@@ -46,10 +76,10 @@ class ArgumentSweeps:
                 Sweep(self.tape, arg, np.full(arg.offset.size, batch.op.curvature * direction))
                 for arg, direction in zip(batch.args, batch.first.monotone)
             ]
-        return [
-            (arg(trace.values), *sweep(trace))
-            for arg, sweep in zip(batch.args, self._sweeps[number])
-        ]
+        slopes = self._constant.get(number) or [sweep(trace) for sweep in self._sweeps[number]]
+        if all(arg.blocks.keys() <= {VARIABLES} for arg in batch.args):
+            self._constant[number] = slopes
+        return [(arg(trace.values), *own) for arg, own in zip(batch.args, slopes)]
 
 
 class L1Weights:
@@ -107,7 +137,14 @@ class KeptTerms:
             weights.sort_indices()
             if weights.nnz:
                 node, args = self._tape.batches[number].first, self._tape.arguments[number]
-                terms.append(Kept(weights, self.term(number), groups_of(node, args[0])))
+                terms.append(
+                    Kept(
+                        weights,
+                        self.term(number),
+                        groups_of(node, args[0]),
+                        self._sweeps.spectra[number],
+                    )
+                )
         return tuple(terms)
 
     def term(self, number: int) -> Term:

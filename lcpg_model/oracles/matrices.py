@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -29,6 +30,11 @@ class MatrixFunction(Op):
     @property
     def identity(self) -> Any:
         return self.name, self.shapes, self.constants
+
+    @property
+    def cone_side(self) -> int:
+        """Of the semidefinite block in its conic form."""
+        return sum(self.shapes[0]) if self.name in ("normNuc", "sigma_max") else self.shapes[0][0]
 
     def forward(self, args: list[Array]) -> tuple[Array, Any]:
         if all(np.isfinite(arg).all() for arg in args):
@@ -64,6 +70,22 @@ def _spectral_turn(matrix: Array, of_eigenvalues: Callable[[Array], Any], move: 
 @dataclass(eq=False, kw_only=True)
 class Spectral(MatrixFunction):
     turn: Callable[[Array, Array], Array]  # the Hessian's product, of (matrix, move)
+    # Of a kinked one, which weighs the falling eigenvalues or singular values by these.
+    sorted_weights: Array | None = None
+    of_eigenvalues: bool = True
+
+    def forward(self, args: list[Array]) -> tuple[Array, Any]:
+        """A kept term needs no gradient, and the vectors would take most of the time."""
+        if self.sorted_weights is None or not np.isfinite(args[0]).all():
+            return super().forward(args)
+        matrix = args[0].reshape(self.shapes[0])
+        values = (
+            np.linalg.eigvalsh(matrix)[::-1] if self.of_eigenvalues else np.linalg.svdvals(matrix)
+        )
+        return np.array([self.sorted_weights @ values]), cache(lambda: self.function(matrix)[1])
+
+    def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
+        return super().pullback(adjoint, saved() if callable(saved) else saved)
 
     def hessian_product(self, call: Call, adjoint: Array, moves: list[Array]) -> list[Array]:
         matrix, move = (flat.reshape(self.shapes[0]) for flat in (call.args[0], moves[0]))
@@ -108,6 +130,7 @@ def largest_eigenvalues(side: int, count: float) -> MatrixFunction:
         _sum_of_largest(side, count),
         cp.lambda_max if count == 1 else lambda matrix: cp.lambda_sum_largest(matrix, count),
         constants=count,
+        sorted_weights=np.clip(count - np.arange(side), 0.0, 1.0),
         curvature=CONVEX,
         kinked=True,
     )
@@ -185,6 +208,8 @@ def singular_values(shape: tuple[int, int], nuclear: bool) -> MatrixFunction:
     return Spectral(
         name="normNuc" if nuclear else "sigma_max",
         turn=turn,
+        sorted_weights=1.0 * (np.arange(min(shape)) < count),
+        of_eigenvalues=False,
         shapes=(shape,),
         function=function,
         curvature=CONVEX,

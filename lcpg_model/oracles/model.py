@@ -23,13 +23,14 @@ from lcpg_model.arrays import (
 )
 from lcpg_model.oracles.affine import Affine, concatenate
 from lcpg_model.oracles.graph import NONLINEAR, VARIABLES, Graph
-from lcpg_model.oracles.kept import ArgumentSweeps, KeptTerms, L1Weights
+from lcpg_model.oracles.kept import ArgumentSweeps, KeptTerms, L1Weights, is_l1, spectrum_of
 from lcpg_model.oracles.lengths import Lengths, Sizes
 from lcpg_model.oracles.products import HessianProducts
 from lcpg_model.oracles.rows import Kind, Side, tighten
 from lcpg_model.oracles.sides import find_sides
-from lcpg_model.oracles.tape import Sweep, Tape, Trace
+from lcpg_model.oracles.tape import Sweep, Tape, Trace, nodes_below
 from lcpg_model.subproblem.data import ConvexSet
+from lcpg_model.subproblem.terms import by_matrix
 
 # The slope at a cusp may promise any rounding error: at most this many times the terms' own counts.
 CUSP = 1e7
@@ -151,6 +152,20 @@ class Model:
         self.has_affine_objective = graph.degree(objective) != NONLINEAR
         self.is_convex = not two_sided.any() and graph.is_convex(self.outputs, 1)
         self.calls = Calls()
+
+    @cached_property
+    def spectral_counts(self) -> Array | None:
+        """How often each variable occurs in its matrix, if all that is kept has a proximal map."""
+        spectra = [spectrum_of(node) for node in self.sides.kept]
+        if not (matrices := by_matrix(spectra + (self.cones.spectra if self.cones else []))):
+            return None
+        counts, in_rows = np.ones(self.size), self.outputs.take(np.arange(1, self.outputs.size))
+        for matrix in matrices:
+            counts[matrix.index] = matrix.counts
+        below = (self.graph.nodes[number] for number in nodes_below(self.graph, in_rows))
+        entries = np.concatenate([matrix.index.ravel() for matrix in matrices])
+        has_l1_rows = any(is_l1(n) and np.isin(n.args[0].columns, entries).any() for n in below)
+        return None if has_l1_rows else counts
 
     def load(self, lower: Array, upper: Array) -> None:
         """Read the affine rows at the Parameters' present values, and move bounds out of them."""
@@ -281,10 +296,12 @@ class Model:
         own = np.append(1.0, multipliers[~self.is_affine]) @ outputs
         return own + multipliers[self.is_affine] @ self.matrix
 
-    def hessian_products(self, point: Point, weight: float, multipliers: Array) -> HessianProducts:
+    def hessian_products(
+        self, point: Point, weight: float, multipliers: Array, kept: Any = None
+    ) -> HessianProducts:
         """With the Hessian of `weight * objective + multipliers @ rows`."""
         weights = np.append(weight, multipliers[~self.is_affine])
-        return HessianProducts(self.tape, point.trace, weights)
+        return HessianProducts(self.tape, point.trace, weights, kept)
 
     def defined_at(self, x: Array) -> tuple[Point, Slopes] | None:
         """The point and its slopes, if both are finite."""

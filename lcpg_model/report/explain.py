@@ -9,6 +9,7 @@ from lcpg_model.compiler.naming import describe
 from lcpg_model.errors import OptionError
 from lcpg_model.method.steps.choice import StepKind
 from lcpg_model.oracles.affine import NODE_SHIFT, Affine, concatenate
+from lcpg_model.oracles.gauss_newton import SMALL_SIZE
 from lcpg_model.oracles.graph import NONLINEAR, Graph, Node
 from lcpg_model.oracles.rows import Kind
 from lcpg_model.session import Session
@@ -53,9 +54,8 @@ def solver_summary(session: Session) -> str:
     if options.solver:
         lines.append(f"Subproblem solver: {options.solver}, as asked.")
     elif choice.kind is not StepKind.NEWTON:
-        lines.append(
-            f"Subproblem solver: {Automatic.describe(session.needs, session.model.kinds.size)}."
-        )
+        rows, is_large = session.model.kinds.size, session.model.size > SMALL_SIZE
+        lines.append(f"Subproblem solver: {Automatic.describe(session.needs, rows, is_large)}.")
     return "\n".join(lines)
 
 

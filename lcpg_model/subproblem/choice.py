@@ -19,12 +19,16 @@ from lcpg_model.subproblem.data import Request, Solution, Solver, Subproblem
 from lcpg_model.subproblem.interior.solver import InteriorPoint
 from lcpg_model.subproblem.native.dual_newton import DualNewton
 from lcpg_model.subproblem.native.lagrangian import SparseLagrangian
+from lcpg_model.subproblem.native.spectral import SpectralNewton
 
-OWN_SOLVERS: dict[str, Any] = {"NATIVE": DualNewton, "IPM": InteriorPoint, "CONEX": ConEx}
+OWN_SOLVERS: dict[str, Any] = {"NATIVE": SpectralNewton, "IPM": InteriorPoint, "CONEX": ConEx}
 # benchmarks/subproblems.py measures where dual Newton stops being the fastest.
 FEW_ROWS, MOST_NEWTON_ROWS = 50, 150
 # An interior point method needs memory of order side^4 for a semidefinite block; SCS needs side^2.
-LARGE_SEMIDEFINITE_SIDE = 70
+LARGE_SEMIDEFINITE_SIDE = 50
+# Beyond this many variables, a shorter step costs less than a conic solve of spectral terms.
+MOST_CONIC_ENTRIES = 10_000
+HAS_FALLBACK = "MOSEK"  # Clarabel takes over where it fails, as when its licence lapses
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,7 @@ class Needs:
     groups: str | None = None  # a group-l2 term
     semidefinite_side: int = 0
     has_matrix_form: bool = False  # no cones, and only maxima and 2-norms to keep
+    is_spectral: bool = False  # NATIVE takes them all, by their proximal maps
 
 
 @cache
@@ -90,14 +95,17 @@ class Automatic:
     name = "automatic"
 
     def __init__(self, needs: Needs) -> None:
-        # Clarabel takes over where MOSEK fails.
         name = conic_name(needs) if needs.general or needs.groups else "CLARABEL"
-        self._conic = [Conic(name)] + [Conic("CLARABEL")] * (name == "MOSEK")
+        self._conic = [Conic(name)] + [Conic("CLARABEL")] * (name == HAS_FALLBACK)
         self._newton, self._interior, self._direct = FirstTry(), InteriorPoint(), DirectClarabel()
+        self._needs, self._spectral = needs, SpectralNewton(max_iter=50)
         self.used: dict[str, int] = {}
 
     def candidates(self, problem: Subproblem) -> list[Solver]:
         direct: list[Solver] = [self._direct] if self._direct.applies(problem) else []
+        if self._needs.is_spectral and self._spectral.applies(problem):
+            is_small = problem.center.size <= MOST_CONIC_ENTRIES
+            return [self._spectral, *(self._conic if is_small else [])]
         if problem.kept or problem.cones:
             return [*direct, *self._conic]
         matrix, rows = problem.metric.matrix, problem.values.size
@@ -114,8 +122,10 @@ class Automatic:
         return [*direct, self._interior]
 
     @staticmethod
-    def describe(needs: Needs, rows: int) -> str:
+    def describe(needs: Needs, rows: int, is_large: bool) -> str:
         """What `candidates` will choose for a model with this many rows, and why."""
+        if needs.is_spectral and is_large:
+            return f"NATIVE, which keeps {needs.general} exact by its proximal map"
         if term := needs.general or needs.groups:
             route = "CLARABEL" if needs.has_matrix_form else f"{conic_name(needs)} through CVXPY"
             return f"{route}, to keep {term} exact"
@@ -146,7 +156,7 @@ def make_solver(name: str | None, settings: dict[str, Any], needs: Needs) -> Sol
         return Automatic(needs)
     if name in OWN_SOLVERS:
         obstacle = needs.general or (None if name == "CONEX" else needs.groups)
-        if obstacle:
+        if obstacle and not (name == "NATIVE" and needs.is_spectral):
             raise OptionError(
                 f"solver={name!r} cannot keep {obstacle} exact. Use solver=None or 'CLARABEL', "
                 "or linearise the term with lm.smoothed or lm.smooth."

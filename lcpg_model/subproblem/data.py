@@ -30,7 +30,7 @@ from lcpg_model.arrays import (
     take_rows,
     with_entries,
 )
-from lcpg_model.subproblem.terms import Argument, Kept, Term
+from lcpg_model.subproblem.terms import Argument, Kept, Spectrum, Term
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,11 @@ class Metric:
     weights: Array | None = None
     matrix: Matrix | None = None
 
+    @staticmethod
+    def weighing(weights: Array) -> "Metric":
+        """The diagonal one. No weight is below 1."""
+        return Metric(1.0, matrix=sp.diags_array(weights - 1, format="csr"))
+
     def __matmul__(self, step: Array) -> Array:
         product = self.scale * step
         if self.basis is not None:
@@ -54,6 +59,16 @@ class Metric:
         if self.matrix is not None:
             product += self.matrix @ step
         return product
+
+    @cached_property
+    def diagonal(self) -> Array | float | None:
+        """None unless that is all of it."""
+        if self.matrix is None or self.basis is not None:
+            return self.scale if self.basis is None else None
+        is_diagonal = sp.issparse(self.matrix) and np.array_equal(
+            entry_rows(self.matrix), self.matrix.indices
+        )
+        return self.scale + self.matrix.diagonal() if is_diagonal else None
 
     def times(self, factor: float) -> "Metric":
         if factor == 1:
@@ -89,6 +104,7 @@ class ConvexSet(Protocol):
     """Cone constraints, which CVXPY imposes on some entries of the point."""
 
     entries: Array
+    spectra: list[Spectrum | None]  # each constraint's, where it only limits a matrix's eigenvalues
 
     def flat(self) -> Any:
         """Those entries, as an expression of the variables that `constraints` reads."""

@@ -1,6 +1,6 @@
 """The convex terms that a subproblem keeps exact, beyond weighted l1."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -56,6 +56,67 @@ class Term:
 
 
 @dataclass(frozen=True)
+class Spectrum:
+    """Of the matrix `x[index] + shift`: its eigenvalues or singular values, in falling order.
+
+    A term is `weights @ spectrum`. A cone demands `factor * (spectrum - limit) >= 0`.
+    """
+
+    index: Array
+    shift: Array
+    of_eigenvalues: bool
+    weights: Array
+    factor: float = 0.0
+    limit: float = 0.0
+
+
+@dataclass(frozen=True)
+class SpectralMatrix:
+    index: Array
+    shift: Array
+    limits: tuple[float, float]
+    of_eigenvalues: bool
+    members: dict[int, Spectrum]  # by their places in the list given
+
+    @property
+    def counts(self) -> Array:
+        """How often each entry's variable occurs."""
+        return np.bincount(self.index.ravel())[self.index]
+
+
+def by_matrix(spectra: Sequence[Spectrum | None]) -> list[SpectralMatrix] | None:
+    """None unless each matrix has a proximal map that one decomposition gives."""
+    groups: dict[int, dict[int, Spectrum]] = {}
+    for place, each in enumerate(spectra):
+        if each is None:
+            return None
+        groups.setdefault(int(each.index.min()), {})[place] = each
+    matrices = []
+    for members in groups.values():
+        first, *rest = own = members.values()
+        least = max((each.limit for each in own if each.factor > 0), default=-np.inf)
+        most = min((each.limit for each in own if each.factor < 0), default=np.inf)
+        kinds = {each.of_eigenvalues for each in own}
+        if (
+            (len(kinds) > 1 and least < 0)
+            or least > most
+            or not all(
+                np.array_equal(each.index, first.index) and np.array_equal(each.shift, first.shift)
+                for each in rest
+            )
+        ):
+            return None
+        limits = (least, most) if any(kinds) else (0.0, np.inf)
+        matrices.append(SpectralMatrix(first.index, first.shift, limits, any(kinds), members))
+    if (
+        len(matrices) > 1
+        and np.bincount(np.concatenate([np.unique(m.index) for m in matrices])).max() > 1
+    ):
+        return None
+    return matrices
+
+
+@dataclass(frozen=True)
 class Kept:
     """`weights @ term.change(step)` is added to the objective, which is row 0, and to the rows.
 
@@ -65,6 +126,7 @@ class Kept:
     weights: Matrix  # sparse and nonnegative
     term: Term
     groups: Array | None = None
+    spectrum: Spectrum | None = None
 
     def __call__(self, step: Array) -> Array:
         return self.weights @ self.term.change(step)

@@ -83,6 +83,8 @@ class Chooser:
         """Why each step must be a convex subproblem."""
         if self._options.solver:
             return f"{self._options.solver} is to solve each subproblem"
+        if self._model.spectral_counts is not None:
+            return "spectral terms are kept exact"
         if self._model.cones:
             return "cones need a conic solver"
         has_affine_rows = (self._model.is_affine & ~self._model.is_term).any()
@@ -114,7 +116,11 @@ class Chooser:
         model = self._model
         if not self._obstacle:
             return Choice(StepKind.NEWTON, reason) if self.newton else None
-        is_plain = self._options.step == "newton" or not (self._has_many_rows or model.cones)
+        is_spectral = model.spectral_counts is not None
+        if is_spectral and self._options.solver == "NATIVE":
+            return None
+        is_dear = self._has_many_rows or model.cones or is_spectral
+        is_plain = self._options.step == "newton" or not is_dear
         if model.size > (LARGEST_DENSE if is_plain else LARGEST_DENSE_WITH_ROWS):
             return None
         return Choice(StepKind.EXACT_METRIC, f"{reason}, and {self._obstacle}")
@@ -190,7 +196,8 @@ class Chooser:
             is_due = setup is not None and spent >= setup.solve_work
         if is_due and (choice := self._exact(reason)):
             return choice
-        is_rescalable = can_rescale and not model.cones and steps >= 2 * tries
+        is_rescalable = can_rescale and not model.cones and model.spectral_counts is None
+        is_rescalable &= steps >= 2 * tries
         return Choice(StepKind.RESCALED, "since the descent is slow") if is_rescalable else None
 
     def when_missed(self, steps: int) -> Choice:

@@ -1,17 +1,24 @@
 """The NATIVE solver: projected Newton ascent on the dual, which has one variable a row."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, cg
 
-from lcpg_model.arrays import Array, Matrix, dense, largest, prefers_dense, row_norms, scale_columns
+from lcpg_model.arrays import Array, largest, prefers_dense, row_norms
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
 from lcpg_model.subproblem.native.box_qp import minimise_on_box
 from lcpg_model.subproblem.native.lagrangian import Lagrangian, Minimum, lagrangian_of
 from lcpg_model.subproblem.options import iteration_limit
 
 RIDGES = (1e-12, 1e-7, 1e-2)
+# Where the Hessian is known by its products, each move cuts the residual to this share, within so
+# many of them, and is solved again at most so often for the limits that it meets.
+CG_SHARE, CG_STEPS, CG_ROUNDS = 0.1, 50, 3
+# Such moves are damped as Levenberg and Marquardt's are: less after a whole one, else more.
+FIRST_DAMPING, DAMPING_FACTOR = 1e-2, 5
 
 
 @dataclass
@@ -35,20 +42,25 @@ class DualNewton:
             except (np.linalg.LinAlgError, RuntimeError):  # SuperLU raises the second
                 return None
 
+    def lagrangian_of(self, problem: Subproblem) -> Lagrangian:
+        return lagrangian_of(problem)
+
     def _ascend(self, problem: Subproblem, request: Request) -> Solution | None:
         given = problem.jacobian
         if sp.issparse(given) and not problem.is_curved and prefers_dense(given.nnz, given.shape):
             problem = replace(problem, jacobian=given.toarray(), local=False)
-        lagrangian = lagrangian_of(problem)
+        lagrangian = self.lagrangian_of(problem)
         lowest, highest = problem.multiplier_lower, problem.multiplier_upper
         at = _visit(lagrangian, np.clip(request.multipliers, lowest, highest))
-        norms = row_norms(_jacobian(problem, at.minimum.step))
+        norms = row_norms(lagrangian.jacobian(at.minimum))
         reach = max(1.0, largest(problem.center))
         converged, usable, iteration = not problem.values.size, True, 0
+        damping = FIRST_DAMPING
         while not converged:
             unmet = np.abs(_projected(problem, at))
             sizes = np.abs(problem.values) + norms * np.linalg.norm(at.minimum.step)
             tolerance = np.maximum(1e-12 * sizes, _share(request.accuracy, at.multipliers))
+            tolerance += lagrangian.rounding * norms * reach
             if request.leeway and problem.is_curved:
                 lengths = problem.squared_lengths(at.minimum.step)
                 tolerance += request.leeway * problem.curvature * lengths / 2
@@ -57,27 +69,37 @@ class DualNewton:
             if (converged := bool((unmet <= tolerance).all())) or iteration == self.max_iter:
                 break
             iteration += 1
-            hessian = lagrangian.dual_hessian(at.minimum, _jacobian(problem, at.minimum.step))
-            # A row's value cannot be steered more finely than its multiplier is rounded.
-            tolerance += 4e-16 * (np.abs(hessian) @ np.abs(at.multipliers))
+            hessian = lagrangian.dual_hessian(at.minimum, lagrangian.jacobian(at.minimum))
+            own = norms**2 / lagrangian.typical_curvature
+            if isinstance(hessian, np.ndarray):
+                # A row's value cannot be steered more finely than its multiplier is rounded.
+                tolerance += 4e-16 * (np.abs(hessian) @ np.abs(at.multipliers))
+                own = np.maximum(hessian.diagonal(), own)
             if (unmet <= tolerance).all():
                 converged = usable
                 break
-            own = np.maximum(hessian.diagonal(), norms**2 / lagrangian.typical_curvature)
+            own = np.where(own > 0, own, own.max() or 1.0)
             room, after = (lowest - at.multipliers, highest - at.multipliers), None
             close = bool((unmet <= 1e4 * tolerance).all())
             # With more rows than free variables the Hessian is singular, and needs more of a ridge.
             for ridge in RIDGES[: 1 if close else None]:
-                hessian.flat[:: own.size + 1] += ridge * np.where(own > 0, own, own.max() or 1.0)
-                move, _ = minimise_on_box(
-                    hessian, -at.rows, *room, np.zeros(own.size), most_faces=self.most_faces
-                )
+                if isinstance(hessian, np.ndarray):
+                    hessian.flat[:: own.size + 1] += ridge * own
+                    move, _ = minimise_on_box(
+                        hessian, -at.rows, *room, np.zeros(own.size), most_faces=self.most_faces
+                    )
+                else:
+                    move = _truncated_move(hessian, own, max(ridge**0.5, damping), at.rows, room)
                 if (after := _search(lagrangian, at, move)) is not None:
                     break
             if after is None or (close and largest(_projected(problem, after)) > unmet.max() / 2):
                 converged = close and usable
                 break
-            at = after
+            is_whole = largest(after.multipliers - at.multipliers) > 0.99 * largest(move)
+            at, damping = (
+                after,
+                damping / DAMPING_FACTOR if is_whole else min(damping * DAMPING_FACTOR, 1),
+            )
         step = at.minimum.step
         if not np.isfinite(step.sum() + at.multipliers.sum()):
             return None
@@ -104,14 +126,30 @@ def _projected(problem: Subproblem, at: DualPoint) -> Array:
     return np.where(at.multipliers == limit, 0.0, at.rows)
 
 
-def _jacobian(problem: Subproblem, step: Array) -> Matrix:
-    jacobian = problem.smooth_jacobian(step)
-    if problem.row_l1 is None:
-        return jacobian
-    signs = np.sign(problem.center + step)
-    if sp.issparse(jacobian):
-        return jacobian + scale_columns(problem.row_l1, signs)
-    return jacobian + dense(problem.row_l1) * signs
+def _truncated_move(
+    product: Callable[[Array], Array],
+    own: Array,
+    ridge: float,
+    rows: Array,
+    room: tuple[Array, Array],
+) -> Array:
+    """Multipliers that a gradient step takes to a limit go there, and the rest follow by conjugate
+    gradients. Those that then pass a limit are held on it in turn.
+    """
+    move = np.clip(rows / own, *room)
+    free, shape = move == rows / own, (rows.size, rows.size)
+    hessian = LinearOperator(
+        shape, lambda v: free * product(free * v) + ridge * own * v, dtype=float
+    )
+    for _ in range(CG_ROUNDS):
+        held = move * ~free
+        left = free * (rows - product(held))
+        found = held + cg(hessian, left, free * move, rtol=CG_SHARE, maxiter=CG_STEPS)[0]
+        move = np.clip(found, *room)
+        if (move == found).all():
+            break
+        free &= move == found
+    return move
 
 
 def _search(lagrangian: Lagrangian, start: DualPoint, move: Array) -> DualPoint | None:

@@ -1,5 +1,6 @@
 """Minimises a subproblem's Lagrangian over the bounds, for given multipliers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +33,8 @@ class Minimum:
 class Lagrangian:
     """For a metric that is a multiple of the identity, where the minimiser has a closed form."""
 
+    rounding = 0.0  # of each entry of the minimiser, relative to the centre
+
     def __init__(self, problem: Subproblem) -> None:
         self.problem = problem
         self.lower, self.upper = problem.lower - problem.center, problem.upper - problem.center
@@ -60,7 +63,16 @@ class Lagrangian:
             step = np.minimum(np.maximum(step, self.lower), self.upper)
         return Minimum(step, free, diagonal)
 
-    def dual_hessian(self, at: Minimum, jacobian: Matrix) -> Array:
+    def jacobian(self, at: Minimum) -> Matrix:
+        problem, jacobian = self.problem, self.problem.smooth_jacobian(at.step)
+        if problem.row_l1 is None:
+            return jacobian
+        signs = np.sign(problem.center + at.step)
+        if sp.issparse(jacobian):
+            return jacobian + scale_columns(problem.row_l1, signs)
+        return jacobian + dense(problem.row_l1) * signs
+
+    def dual_hessian(self, at: Minimum, jacobian: Matrix) -> Array | Callable[[Array], Array]:
         """`J H^-1 J'` over the free entries, H being the Lagrangian's Hessian."""
         return dense(scale_columns(jacobian, at.free / at.diagonal) @ jacobian.T)
 

@@ -77,7 +77,9 @@ class LineSearch:
                 return Rejected(float(np.clip(np.nan_to_num(parabola), 0.02, 0.5)), errors)
             active = merit.leveled & (solution.multipliers != 0)
             mattering = merit.scales.relative(missed * (merit.priced | active), self.slopes)
-            size = (breach or 0.0) + largest(mattering) + (abs(regained) if worst == np.inf else 0.0)
+            size = (
+                (breach or 0.0) + largest(mattering) + (abs(regained) if worst == np.inf else 0.0)
+            )
             if not 0 < size < worst / 2:
                 break
             worst = size

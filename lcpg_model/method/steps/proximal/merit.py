@@ -109,7 +109,9 @@ class Merit:
         """Large multipliers alone raise nothing: where not unique, they would ratchet up."""
         assert self.price is not None
         unmet = self.unmet(multipliers, rows, slopes)
-        holds = self.model.is_strict & (self.scales.relative(np.maximum(point.rows, 0), slopes) < FEASIBILITY / 10)
+        holds = self.model.is_strict & (
+            self.scales.relative(np.maximum(point.rows, 0), slopes) < FEASIBILITY / 10
+        )
         self._is_overpriced = bool(unmet.any() and holds[unmet].all())
         if self.price >= self._price_range[1] or self._is_overpriced or not unmet.any():
             return False

@@ -1,6 +1,7 @@
 """Curvature learned from the steps: the objective's metric, and each row's constant."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -29,6 +30,24 @@ class Diagonal(Curvature):
         self.row_constants = ROW_SAFETY * np.maximum(secant.row_bends, 0.0)
         bend = float(secant.step @ secant.change / (secant.step @ secant.step))
         self.scale = max(bend, 0.1 * self.scale)
+
+
+class Frobenius(Diagonal):
+    """The only metric in which spectral terms have proximal maps."""
+
+    def __init__(self, scale: float, rows: int, counts: Array) -> None:
+        super().__init__(scale, np.zeros(rows))
+        self._roots, self._unit = counts**0.5, Metric.weighing(counts)
+        self.allows_constants = bool(counts.max() == 1)
+
+    def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
+        if self.allows_constants:
+            return super().model(multipliers, local=False)
+        return self._unit.times(self.scale), np.zeros(multipliers.size)
+
+    def learn(self, secant: Secant) -> None:
+        step, change = secant.step * self._roots, secant.change / self._roots
+        super().learn(replace(secant, step=step, change=change))
 
 
 class DenseQuasiNewton(Curvature):

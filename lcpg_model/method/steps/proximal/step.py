@@ -18,6 +18,7 @@ from lcpg_model.method.steps.proximal.quasi_newton import (
     ROW_SAFETY,
     DenseQuasiNewton,
     Diagonal,
+    Frobenius,
     LimitedQuasiNewton,
 )
 from lcpg_model.oracles.gauss_newton import SMALL_SIZE, GaussNewton
@@ -69,6 +70,8 @@ class ProximalStep:
             return Diagonal(scale, np.zeros(rows))
         if self._exact_hessian:
             return ExactHessian(model, point, self.multipliers, slope)
+        if (counts := context.proximal_counts(model)) is not None:
+            return Frobenius(scale, rows, counts)
         if model.size <= SMALL_SIZE:
             sizes = np.maximum(np.abs(point.x) * optimising, 1.0)
             return DenseQuasiNewton(scale, rows, sizes, self._known(point))
@@ -94,6 +97,7 @@ class ProximalStep:
         self._iteration, self._row_norms = iteration, slopes.row_norms
         self._levels = merit.levels(iteration, point, slopes, self._precision)
         local = self.curvature.adapts and sp.issparse(slopes.jacobian)
+        local &= not isinstance(self.curvature, Frobenius)
         metric, constants = self.curvature.model(self.multipliers, local)
         lower, upper = model.box
         if model.has_edges:
@@ -129,7 +133,9 @@ class ProximalStep:
         else:
             return None
         if merit.adapts_weights:
-            if merit.raise_weights(solution.multipliers, problem.rows(solution.step), point, slopes):
+            if merit.raise_weights(
+                solution.multipliers, problem.rows(solution.step), point, slopes
+            ):
                 problem = merit.repriced(problem)
                 solution = self._solve(problem) or solution
             merit.settle_weights(solution.multipliers, problem.values, slopes)
@@ -236,7 +242,8 @@ class ProximalStep:
                 verdict = Rejected(0.5)
             if shortenings >= 3 and not proposal.is_significant:
                 break
-            if verdict.errors is not None and (problem.is_curved or shortenings >= 2):
+            may_bend = problem.is_curved or (shortenings >= 2 and self.curvature.allows_constants)
+            if verdict.errors is not None and may_bend:
                 problem = self._with_measured_constants(problem, proposal, verdict.errors)
             step = proposal.solution.step
             # At a vertex the step ignores the metric until the metric's term rivals the decrease.
