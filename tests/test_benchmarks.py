@@ -37,6 +37,7 @@ from benchmarks import (
     race,
     release,
     release_versions,
+    route,
     saved,
     scale,
     sparse_logistic,
@@ -189,7 +190,13 @@ def test_speed_section(monkeypatch):
 
 def test_agreement_section():
     requires("cyipopt")
-    assert untimed_verdicts(qcqp_agreement.run(n=20, large=20)) == {"met"}
+    assert untimed_verdicts(qcqp_agreement.run(n=20)) == {"met"}
+
+
+def test_route_section():
+    figures = {figure.name: figure for figure in route.run(n=20, large=20).figures}
+    assert figures["n = 20, LCPG, defaults via CVXPY: relative error"].value < 1e-6
+    assert figures["n = 20: peak memory"].verdict == "met"
 
 
 def test_hock_schittkowski_section():

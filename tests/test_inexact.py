@@ -59,5 +59,5 @@ def test_other_solvers_refuse_groups(solver):
 def test_a_cone_is_refused(solver):
     x = cp.Variable((2, 2), symmetric=True)
     with pytest.raises(lm.OptionError, match=f"{solver}.* cannot"):
-        lm.solve(cp.Problem(cp.Minimize(cp.sum_squares(x + 1)), [x >> 0]), solver=solver)
+        lm.solve(cp.Problem(cp.Minimize(cp.sum_squares(x + 1)), [x >> x[0, 0] - 1]), solver=solver)
     assert x.value is None

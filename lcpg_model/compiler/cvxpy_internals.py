@@ -39,7 +39,7 @@ def values_preserved(variables: list[Any]) -> Iterator[None]:
 
 @contextmanager
 def named_solvers(root: Any) -> Iterator[None]:
-    """`partial_optimize` finds its value by CVXPY's own choice, which may be an unlicensed MOSEK."""
+    """`partial_optimize` is valued by CVXPY's own choice, which may be an unlicensed MOSEK."""
     unnamed, pending, seen = [], [root], set()
     while pending:
         if id(item := pending.pop()) not in seen:

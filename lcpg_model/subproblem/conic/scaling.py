@@ -10,6 +10,8 @@ from lcpg_model.subproblem.data import Request, Solution, Subproblem
 
 # A bound this many steps away is left out at first: a conic solver cannot scale it.
 OUT_OF_REACH = 1e3
+# A cusp's kink may be of any steepness, and counts for at most this many times the other slopes.
+STEEPEST = 100
 # A solve may be off by this share of the last decrease, between these relative tolerances. A steep
 # kink sets the scale of a subproblem with kept terms, so the rest needs the tightest.
 SHARE_OF_DECREASE, TIGHT, USUAL, LOOSE = 1e-4, 1e-12, 1e-10, 1e-5
@@ -36,7 +38,7 @@ class Scaling:
         norms += 0.0 if problem.row_l1 is None else row_norms(problem.row_l1)
         for term in problem.kept:
             weights = row_norms(term.weights)
-            cost, norms = cost + weights[0], norms + weights[1:]
+            cost, norms = cost + min(weights[0], STEEPEST * cost or np.inf), norms + weights[1:]
         soft = np.isfinite(problem.multiplier_upper)
         if not largest(problem.gradient):
             cost += largest(problem.multiplier_upper[soft] * norms[soft])

@@ -36,7 +36,8 @@ class Shrunk:
         inner, tie = left.T @ move @ right.T, TIE * np.abs(given).max() or 1.0
         is_free = (self.clipped == 0) / np.bincount(self.pools)[self.pools]
         gaps = given[:, None] - given
-        ratios = np.where(np.abs(gaps) > tie, (values[:, None] - values) / gaps, is_free == 1)
+        ratios = np.ones(gaps.shape) * (is_free == 1)
+        np.divide(values[:, None] - values, gaps, out=ratios, where=np.abs(gaps) > tie)
         turned = ratios * (inner + inner.T) / 2
         np.fill_diagonal(turned, is_free * np.bincount(self.pools, inner.diagonal())[self.pools])
         if self.of_eigenvalues:

@@ -114,7 +114,9 @@ class NewtonStep:
             barrier.mu, self._blocked = min(MU_RISE * mu, most), 0
             self._has_risen = True
             return True
-        self._near = self._near + 1 if direction.decrement <= mu * count else 0
+        # Degenerate rows are met only as closely as mu lets them be, so idle steps count too.
+        is_near = direction.decrement <= mu * count or self._idle > 0
+        self._near = self._near + 1 if is_near else 0
         is_clear = iteration > 0 and min(direction.reach, direction.dual_reach) > CLEAR_STEP
         if self._near and (is_clear or self._near >= MU_PATIENCE):
             closed = mu * count / max(scales.total, abs(self._state.point.objective))

@@ -20,7 +20,7 @@ class Memory:
     L-BFGS forgets those every few steps, and pays for each with a failed step and some short ones.
     """
 
-    def __init__(self, size: int, is_conic: bool) -> None:
+    def __init__(self, size: int, is_conic: bool = False) -> None:
         self._recent = RECENT_IF_CONIC if is_conic else RECENT
         self.steps = self.changes = np.zeros((0, size))  # unit steps, and the changes they made
         self._stiff = 0
