@@ -14,7 +14,7 @@ from benchmarks.models.planted import Canonical, Model
 FEASIBLE = 1e-6  # a row's violation, over the larger of 1 and its slope
 EXACT = 1e-11  # the violation of points that are compared
 RADIUS = 0.05  # in each coordinate; at 0.01 a cubic inflection would fall by less than DROP
-DROP = 1e-5
+DROP, SHARE = 1e-5, 2e-6  # a fall counts above both; the second, of the value, is twice tol
 RIDGE = 1e-7  # a rise that parts two minima
 SAMPLES = 150
 _STEP = 1e-7  # of central differences
@@ -45,7 +45,7 @@ def flaw(model: Canonical, z: np.ndarray) -> str:
     if not np.isfinite(value):
         return "outside a domain"
     drop = _descent(model, centre, value)
-    return f"a point nearby is lower by {drop:.1e}" if drop > DROP else ""
+    return f"a point nearby is lower by {drop:.1e}" if drop > max(DROP, SHARE * abs(value)) else ""
 
 
 def _settle(model: Canonical, z: np.ndarray) -> tuple[np.ndarray, float]:

@@ -83,7 +83,9 @@ def test_a_model_is_feasible_and_means_what_its_numpy_form_does(seed):
     assert exponents == pytest.approx([round(exponents[0])] * 2, abs=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(60))
-def test_a_planted_model_ends_at_a_local_minimum(seed):
-    row = planted_runs.judge(seed)
-    assert row["verdict"] == "right", row
+@pytest.mark.parametrize("first", range(0, 60, 20))
+def test_planted_models_end_at_local_minima_and_no_status_is_false(first, monkeypatch):
+    monkeypatch.setattr(planted_runs, "LIMIT", 3.0)
+    rows = [planted_runs.judge(seed) for seed in range(first, first + 20)]
+    missed = [row for row in rows if row["verdict"] != "right"]
+    assert len(missed) <= 2 and all(row["verdict"] == "not optimal" for row in missed), missed

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -28,6 +27,10 @@ LEAST_SEARCH = 30
 # Beyond this many variables, a Newton step's own inertia is trusted to show a minimum.
 SMALL_SEARCH = 30
 _FAILED = (Ending.NOT_FEASIBLE, Ending.ESCAPED)
+
+
+def _beats(end: End, objective: float) -> bool:
+    return end.ending not in _FAILED and end.rank < (False, objective)
 
 
 class Run:
@@ -99,9 +102,10 @@ class Run:
             try:
                 with suppress(UndefinedStart, Fruitless):
                     other = self.descents.solve(start, choice)
-                    if is_lower and other.ending in _FAILED:
-                        other = self.descents.solve(replace(start, is_retry=True), choice)
-                    if other.ending not in _FAILED and other.rank < (False, to_beat):
+                    if is_lower and not _beats(other, to_beat):  # the steps may be to blame
+                        again = self.descents.chooser.after(choice, "lost a lower point")
+                        other = self.descents.solve(Start(start.x, is_retry=True), again or choice)
+                    if _beats(other, to_beat):
                         return other
             except Stop as stop:
                 is_limit = stop.ending in (Ending.MAX_ITER, Ending.TIME_LIMIT)

@@ -10,6 +10,8 @@ from lcpg_model.method.termination import Certified
 # A tie shows as a jump in the slopes within this share of the variables' sizes: a change of more
 # than the second share of the forces, and that many times less than which curvature would explain.
 NEAR, JUMP = 1e-6, 1e-3
+# A variable whose slope promises this many times the objective's range is on a cusp, and stays.
+ON_A_CUSP = 1e3
 # A start on another piece lies this share of the variables' sizes from the tie.
 OFF_THE_TIE = 1e-3
 # A row is idle if its value and slope are below this share of its range, as a product of two zeros
@@ -43,6 +45,7 @@ def other_pieces(at: Certified, rng: np.random.Generator) -> Iterator[tuple[Arra
     if not model.sides.linearised:
         return
     sizes, here = found.sizes.lengths, model.linearize(at.point)
+    sizes = sizes * (np.abs(here.gradient) * sizes < ON_A_CUSP * found.sizes.objective)
     noise = rng.standard_normal(x.size)
     is_tied, jumps = np.zeros(found.multipliers.size, bool), np.zeros(x.size, bool)
 

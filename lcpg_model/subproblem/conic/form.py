@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix, row_norms, scale_rows, take_rows, triplets
+from lcpg_model.arrays import Array, Matrix, largest, row_norms, scale_rows, take_rows, triplets
 from lcpg_model.subproblem.conic.assembly import BELOW, EQUAL, Assembly, Atom, Triplets
-from lcpg_model.subproblem.conic.scaling import Scaling
+from lcpg_model.subproblem.conic.scaling import LEAST_LENGTH, USUAL, Scaling
 from lcpg_model.subproblem.data import Metric, Solution, Subproblem
 from lcpg_model.subproblem.terms import Argument, Term
 
@@ -177,7 +177,9 @@ class ConicForm:
             converged=error is not None,
             iterations=iterations,
             error=(error or ROUGH) * scaling.cost,
-            precision=1e-10,
+            precision=USUAL
+            * scaling.length
+            / max(scaling.length, LEAST_LENGTH * largest(source.center)),
             bound_multipliers=at_bounds,
             cone_duals=list(cone_duals),
             adjoints={

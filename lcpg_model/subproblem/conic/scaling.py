@@ -10,6 +10,8 @@ from lcpg_model.subproblem.data import Request, Solution, Subproblem
 
 # A bound this many steps away is left out at first: a conic solver cannot scale it.
 OUT_OF_REACH = 1e3
+# The unit of the step is at least this share of the point, or other pieces' offsets would be huge.
+LEAST_LENGTH = 1e-2
 # A cusp's kink may be of any steepness, and counts for at most this many times the other slopes.
 STEEPEST = 100
 # A solve may be off by this share of the last decrease, between these relative tolerances. A steep
@@ -30,7 +32,9 @@ class Scaling:
         if isinstance(problem.metric.matrix, np.ndarray):
             stiffness = problem.metric.matrix.diagonal() + problem.metric.scale
             shape = np.clip(10 * np.sqrt(stiffness.min() / stiffness), 1e-8, 1.0)
-        length = max(step_size, 1e-2 * largest(problem.center), 1e-8)
+        # A far origin must not coarsen short steps.
+        least = min(LEAST_LENGTH * largest(problem.center), max(1.0, step_size / LEAST_LENGTH))
+        length = max(step_size, least, 1e-8)
         pull = problem.metric @ (shape * (length / size**0.5))
         cost = largest(shape * problem.gradient) + largest(shape * pull)
         cost += 0.0 if problem.l1 is None else largest(shape * problem.l1)
