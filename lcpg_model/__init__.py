@@ -9,6 +9,7 @@ from lcpg_model.compare.run import compare
 from lcpg_model.errors import ModelError, OptionError
 from lcpg_model.reformulation import is_lcpg, reformulate
 from lcpg_model.result import Result
+from lcpg_model.sensitivity.api import backward, derivative
 from lcpg_model.solving import solve
 from lcpg_model.solving import solve_method as _solve_method
 
@@ -16,9 +17,11 @@ __all__ = [
     "ModelError",
     "OptionError",
     "Result",
+    "backward",
     "blackbox",
     "capped_l1",
     "compare",
+    "derivative",
     "expectation",
     "finite_sum",
     "is_lcpg",

@@ -4,6 +4,8 @@ import difflib
 import inspect
 import warnings
 
+from cvxpy.error import SolverError
+
 
 class ModelError(ValueError):
     """The problem, its data or its start cannot be used."""
@@ -11,6 +13,10 @@ class ModelError(ValueError):
 
 class OptionError(ValueError):
     """An option is unknown, out of range, or does not apply to this model."""
+
+
+class UnusableSolver(OptionError, SolverError):
+    """CVXPY's `solver_path` passes on to the next solver only at its own kind of error."""
 
 
 def suggestion(given: object, known: list[str]) -> str:

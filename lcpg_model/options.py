@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
+from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
@@ -20,11 +21,23 @@ _LEAST_INTEGER = {"max_iter": 0, "seed": 0, "best_of": 1, "batch_size": 1}
 _POSITIVE = ("tol", "time_limit", "strong_convexity")
 _HUGE = 1e38  # compares with any float type, and with integers too large for one
 _FLAGS = ("verbose", "warm_start", "inexact")
+# CVXPY's keywords that change nothing here, and those that do not while they are False.
+_HARMLESS = (
+    "canon_backend",
+    "ignore_dpp",
+    "enforce_dpp",
+    "requires_grad",
+    "solver_verbose",
+    "bibtex",
+)
+_HARMLESS_IF_OFF = ("gp", "qcp", "nlp")
+# A keyword this much like one of ours is a slip, and is not passed to a named solver.
+_SLIP = 0.85
 # What users bring along from DCCP, nlp=True and SciPy. The nearest name would mislead them.
 _OF_PEERS = {
     "ep": "Use tol, which bounds the KKT residuals.",
     "k_ccp": "Use best_of.",
-    "nlp": "Leave it out: method='lcpg' takes its place.",
+    **dict.fromkeys(("nlp", "gp", "qcp"), "Leave it out: method='lcpg' takes its place."),
     "x0": "Give the start in the variables' .value.",
     **dict.fromkeys(
         ("tau_ini", "tau_max", "mu", "max_slack"),
@@ -67,6 +80,15 @@ class Options:
 def parse_options(given: dict[str, Any]) -> Options:
     """None stands for an option's default."""
     known = [option.name for option in fields(Options)]
+    given = {
+        k: v for k, v in given.items() if k not in _HARMLESS and (k not in _HARMLESS_IF_OFF or v)
+    }
+    if given.get("solver") is not None:  # as in CVXPY, other keywords are the solver's own
+        slips = [*known, *_OF_PEERS]
+        own = [k for k in given if k not in slips and not get_close_matches(k, known, cutoff=_SLIP)]
+        if own:
+            settings = dict(_checked("solver_opts", given.get("solver_opts") or {}))
+            given["solver_opts"] = settings | {key: given.pop(key) for key in own}
     for name in given:
         if name not in known:
             hint = f" {_OF_PEERS[name]}" if name in _OF_PEERS else suggestion(name, known)
@@ -86,6 +108,20 @@ def parse_options(given: dict[str, Any]) -> Options:
             "A callback cannot watch starts that run on an executor. Drop one of them."
         )
     return options
+
+
+def parse_solver_path(path: Any, options: dict[str, Any]) -> list[dict[str, Any]]:
+    """The options for each solver in turn. As in CVXPY, an entry is a name or (name, options)."""
+    if options.get("solver") is not None:
+        raise OptionError("Give solver or solver_path, not both.")
+    pairs: list[Any] = [
+        (p, {}) if isinstance(p, str) else p for p in (path if isinstance(path, list) else ())
+    ]
+    if not pairs or not all(
+        isinstance(p, tuple) and len(p) == 2 and isinstance(p[1], Mapping) for p in pairs
+    ):
+        raise OptionError(f"solver_path must be a list of names or (name, options), not {path!r}.")
+    return [options | dict(own) | {"solver": name} for name, own in pairs]
 
 
 def _checked(name: str, value: Any) -> Any:

@@ -2,8 +2,8 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -31,11 +31,12 @@ from lcpg_model.oracles.model import Model, Point, Slopes
 from lcpg_model.oracles.threads import SingleThreadedBlas
 from lcpg_model.result import Record
 from lcpg_model.subproblem.choice import Needs, make_solver, name_of
+from lcpg_model.warm import warmth_of
 
 
 @dataclass
 class Outcome:
-    """What one start came to. It holds only arrays, so that it can travel between processes."""
+    """What one start came to. It can travel between processes."""
 
     ending: Ending
     iterate: Iterate | None
@@ -43,6 +44,7 @@ class Outcome:
     solver: str
     work: Array  # evaluations, gradients, subproblems, and those of them that failed
     is_drawn: bool = False
+    answer: Start | None = None  # what a re-solve starts from. It does not travel.
 
     @property
     def rank(self) -> tuple[bool, float]:
@@ -70,7 +72,9 @@ class Session:
             if (options.strong_convexity or 0.0) > (most := self.constants[0]):
                 raise OptionError(f"strong_convexity cannot exceed the objective's L = {most:g}.")
         layout = self.compiled.layout
-        self._given = layout.start() if options.warm_start else np.full(layout.size, np.nan)
+        self.warmth, self.given = warmth_of(self.compiled), np.full(layout.size, np.nan)
+        if options.warm_start:
+            self.given = self.warmth.given(layout.start())
         self._ranges = layout.sample_bounds()
 
     def start(self, index: int, rng: np.random.Generator) -> Array:
@@ -78,7 +82,7 @@ class Session:
         inside its bounds: for a `pos` variable, or under a barrier.
         """
         lower, upper = self.model.box
-        is_missing, given = np.isnan(self._given), np.nan_to_num(self._given)
+        is_missing, given = np.isnan(self.given), np.nan_to_num(self.given)
         if is_missing.any():
             is_inside = (self.compiled.layout.signs() != 0) | (
                 self.chooser.first.kind is StepKind.NEWTON
@@ -92,7 +96,7 @@ class Session:
 
     @cached_property
     def chooser(self) -> Chooser:
-        return Chooser(self.model, self.options)
+        return Chooser(self.model, self.options, self.warmth.setups)
 
     def context(self, index: int, on_iterate: Callable[[Iterate, Record], Any]) -> Context:
         options, rng = self.options, np.random.default_rng([self.options.seed, index])
@@ -111,7 +115,7 @@ class Session:
     @contextmanager
     def _running(self, context: Context) -> Iterator[PhaseOne]:
         source = self.compiled
-        blas = nullcontext() if _leaves_blas_alone(self.model) else SingleThreadedBlas()
+        blas = blas_for(self.model)
         with np.errstate(all="ignore"), values_preserved(source.layout.variables), blas:
             try:
                 yield PhaseOne(context, source.domain_model if source.domains else None)
@@ -131,12 +135,17 @@ class Session:
     ) -> Outcome:
         context = self.context(index, on_iterate)
         with self._running(context) as phase_one:
-            start = self.start(index, context.rng) if start is None else start
-            duals, is_known = self.compiled.last_duals(start), self.compiled.is_last_solution(start)
-            is_scale_free = bool((np.isnan(self._given) & (self.compiled.layout.signs() > 0)).all())
+            x = self.start(index, context.rng) if start is None else start
+            first = (
+                self.warmth.start(self.compiled, x, self.options)
+                if self.options.warm_start
+                else Start(x)
+            )
+            is_known = first.is_answer and self.warmth.has_same_parameters(self.compiled)
+            is_scale_free = bool((np.isnan(self.given) & (self.compiled.layout.signs() > 0)).all())
+            run = Run(Descents(phase_one, self.chooser, on_choice))
             try:
-                run = Run(Descents(phase_one, self.chooser, on_choice))
-                ending, iterate = run(Start(start, duals, is_scale_free=is_scale_free), is_known)
+                ending, iterate = run(replace(first, is_scale_free=is_scale_free), is_known)
             finally:
                 context.estimator.reset()  # the user's atom must not be left on a batch
         journal, calls = context.journal, context.model.calls
@@ -151,12 +160,14 @@ class Session:
         is_drawn = journal.drawn is not None and journal.drawn is not iterate
         iterate = journal.drawn if is_drawn else iterate
         solver = "NEWTON" if calls.factorisations > calls.subproblems else name_of(context.solver)
-        return Outcome(ending, iterate, journal.history, solver, work, is_drawn)
+        return Outcome(ending, iterate, journal.history, solver, work, is_drawn, run.answer)
 
 
-def _leaves_blas_alone(model: Model) -> bool:
+def blas_for(model: Model) -> AbstractContextManager[None]:
     """A tiny model never starts BLAS threads, and dense data or a huge model gains by them."""
-    return not 20 < model.size < 50_000 or any(batch.op.uses_blas for batch in model.tape.batches)
+    if not 20 < model.size < 50_000 or any(batch.op.uses_blas for batch in model.tape.batches):
+        return nullcontext()
+    return SingleThreadedBlas()
 
 
 def _needs(source: Compiled, options: Options) -> Needs:

@@ -2,6 +2,7 @@
 
 import pickle
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,9 +13,10 @@ from lcpg_model.arrays import Array
 from lcpg_model.compiler import cvxpy_internals
 from lcpg_model.compiler.layout import Layout
 from lcpg_model.endings.status import Status, check_convex_constraints, guarantee, status_of
-from lcpg_model.errors import OptionError, warn_the_caller
+from lcpg_model.errors import OptionError, UnusableSolver, warn_the_caller
+from lcpg_model.method.descents import Start
 from lcpg_model.method.journal import Ending, Iterate
-from lcpg_model.options import Options, parse_options
+from lcpg_model.options import Options, parse_options, parse_solver_path
 from lcpg_model.report import progress
 from lcpg_model.result import KKT, Record, Result
 from lcpg_model.session import Outcome, Session
@@ -40,6 +42,8 @@ def solve(problem: cp.Problem, **options: Any) -> Result:
     docs/options.md lists the options. Bad input raises `ModelError` or `OptionError`, and leaves
     the variables as they were.
     """
+    if (path := options.pop("solver_path", None)) is not None:
+        return _solve_in_turn(problem, parse_solver_path(path, options))
     settings = parse_options(options)
     session = Session(problem, settings)
     compile_time = time.time() - session.started
@@ -71,6 +75,14 @@ def solve(problem: cp.Problem, **options: Any) -> Result:
 def solve_method(problem: cp.Problem, solver: str | None = None, **options: Any) -> float:
     """What `problem.solve(method="lcpg")` calls."""
     return solve(problem, solver=solver, **options).value
+
+
+def _solve_in_turn(problem: cp.Problem, path: list[dict[str, Any]]) -> Result:
+    for options in path[:-1]:
+        with suppress(UnusableSolver):
+            if (result := solve(problem, **options)).status == cp.OPTIMAL:
+                return result
+    return solve(problem, **path[-1])
 
 
 def _is_worth_a_start(session: Session, best: Outcome) -> bool:
@@ -143,7 +155,8 @@ def _remote_runs(problem: cp.Problem, session: Session) -> list[Outcome]:
 def _run_copy(payload: bytes, options: Options, started: float, index: int) -> Outcome:
     problem = cp.Problem(*pickle.loads(payload))
     cvxpy_internals.reserve_ids(problem)
-    return Session(problem, options, started).run(index, lambda iterate, record: False)
+    outcome = Session(problem, options, started).run(index, lambda iterate, record: False)
+    return replace(outcome, answer=None)
 
 
 def _preference(outcomes: list[Outcome], tol: float) -> Any:
@@ -210,5 +223,9 @@ def _store(
             ]
             for dual, value in zip(constraint.dual_variables, proof.get(at, unused)):
                 dual.save_value(value)
-    source.remember_solution(iterate.x if iterate and result.status == cp.OPTIMAL else None, duals)
+    if iterate and result.status == cp.OPTIMAL:
+        answer = replace(best.answer or Start(iterate.x), x=iterate.x, duals=duals, is_answer=True)
+        session.warmth.note_answer(source, answer, session.options, result)
+    elif result.status not in cp.settings.SOLUTION_PRESENT:
+        session.warmth.note_failure(source, session.given)
     cvxpy_internals.store_outcome(problem, result, values)

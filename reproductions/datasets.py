@@ -77,10 +77,19 @@ def _find(folder: str | Path, stem: str) -> Path:
     if not Path(folder).is_dir():
         raise ModelError(f"The data folder {str(folder)!r} does not exist.")
     suffixes = {"data", "csv", "tsv", "txt", "svm", "libsvm", "gz", "bz2", "xz", "zip"}
-    for path in sorted(Path(folder).iterdir()):
-        name, *rest = path.name.lower().split(".")
-        if name == stem and suffixes.issuperset(rest):
-            return path
+
+    def named(inside: Path) -> list[Path]:
+        paths = {path: path.name.lower().split(".") for path in sorted(inside.iterdir())}
+        return [
+            path
+            for path, (name, *rest) in paths.items()
+            if name == stem and suffixes.issuperset(rest)
+        ]
+
+    paths = named(Path(folder))
+    paths += [inner for path in paths if path.is_dir() for inner in named(path)]  # as unpacked
+    for path in filter(Path.is_file, paths):
+        return path
     raise Unavailable(f"the data folder has no {stem} file")
 
 

@@ -19,7 +19,9 @@ from lcpg_model.errors import ModelError
 
 _NUMBER = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _LIBSVM_LINE = re.compile(rf"\s*(?:{_NUMBER}(?:\s+\d+:{_NUMBER})*\s*)?(?:#.*)?")
-_LIBSVM_START = re.compile(rf"\s*{_NUMBER}(?:\s|$)|.*\d:{_NUMBER}")
+_LIBSVM_START = re.compile(rf"\s*{_NUMBER}\s*(?:#|$)|\s*\S+\s+\d+:{_NUMBER}(?!:)")
+_ARCHIVE_CLUTTER = re.compile(r"/$|(^|/)(__MACOSX/|\.|Thumbs\.db$|desktop\.ini$)")
+_NOTES = re.compile(r"\.(info|names|md|pdf)$|readme|licen[cs]e", re.IGNORECASE)
 _PADDING = " \t\"',;"
 
 
@@ -56,7 +58,9 @@ def _is_data(line: str, columns: int) -> bool:
     fields = re.findall(r"[^\s,;|\"]+", line)
     if fields == [str(column) for column in range(columns)]:
         return False  # the header that pandas writes for unnamed columns
-    return 2 * sum(bool(re.fullmatch(_NUMBER, field)) for field in fields) > len(fields)
+    return len(fields) >= min(columns, 3) and 2 * sum(
+        bool(re.fullmatch(_NUMBER, field)) for field in fields
+    ) > len(fields)
 
 
 def _fault(fields: list[str], columns: int) -> str | None:
@@ -118,7 +122,10 @@ def _decompress(content: bytes) -> bytes:
         return lzma.decompress(content)
     if content.startswith(b"PK\x03\x04"):
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            if len(names := archive.namelist()) != 1:
+            names = [name for name in archive.namelist() if not _ARCHIVE_CLUTTER.search(name)]
+            if len(names) > 1:  # as in UCI's own archive, beside the notes on the data
+                names = [name for name in names if not _NOTES.search(name)] or names
+            if len(names) != 1:
                 raise ValueError(f"the archive holds {len(names)} files; unpack the data file")
-            return archive.read(names[0])
+            return _decompress(archive.read(names[0]))
     return content

@@ -68,7 +68,11 @@ def test_a_discontinuous_atom_is_refused_by_name(name):
 
 def test_an_unknown_atom_points_to_blackbox():
     class unheard_of(cp.exp):
-        pass
+        def numeric(self, values):
+            return 2 ** values[0]
+
+        def _grad(self, values):
+            raise NotImplementedError
 
     assert re.search("unheard_of.*blackbox", refusal(unheard_of(cp.Variable())))
 

@@ -107,3 +107,24 @@ def test_the_gallery_page_shows_every_script():
         if script.stem != "demo":
             assert f"(img/{script.stem}.png)" in page
             assert (ROOT / "docs" / "img" / f"{script.stem}.png").exists()
+
+
+def test_the_pendulum_ends_upright_within_its_motors_limit(run):
+    angle, torque, _ = run("control_loop")["log"].T
+    assert abs(angle[-1]) < 0.02 and np.abs(torque).max() <= 7
+
+
+def test_the_car_parks_without_touching_its_neighbours(run):
+    script = run("parking")
+    x, y, heading = (script[name] for name in ("x", "y", "heading"))
+    for ahead in script["ALONG"]:
+        disc = np.c_[x + ahead * np.cos(heading), y + ahead * np.sin(heading)]
+        assert np.linalg.norm(disc[:, None] - script["PARKED"], axis=2).min() >= 1.9 - 1e-9
+    assert np.abs([x[-1], y[-1], heading[-1]]).max() < 1e-6 and script["duration"] < 10
+
+
+def test_tuning_follows_the_true_slope_to_a_lower_error(run):
+    weight, error, slope = run("tuning")["path"].T
+    assert error[-1] < error[0] / 1.5
+    secant = np.diff(np.log(error))[-1] / np.diff(weight)[-1]
+    assert secant == pytest.approx(slope[-2:].mean(), rel=0.05)

@@ -36,10 +36,10 @@ def read(case: str) -> tuple[float, Array, Array, Array, Array]:
     return base, bus, gen[running], cost[running], line[line[:, 10] > 0]
 
 
-def power_flow(case: str = "case118_ieee") -> Posed:
+def power_flow(case: str = "case118_ieee", varying: bool = False) -> Posed:
     """The polar model with thermal and angle limits, in per unit, from a flat start.
 
-    The value is NaN for a case that VALUES does not list.
+    The value is NaN for a case that VALUES does not list. `varying` makes the loads Parameters.
     """
     base, bus, gen, cost, line = read(case)
     place = {number: k for k, number in enumerate(bus[:, 0])}
@@ -60,8 +60,9 @@ def power_flow(case: str = "case118_ieee") -> Posed:
     tap = np.where(line[:, 8] == 0, 1, line[:, 8]) * np.exp(1j * np.radians(line[:, 9]))
     gap, product = (tail - head) @ phase, mul(tail @ volt, head @ volt)
     c, s = mul(product, cp.nlp.cos(gap)), mul(product, cp.nlp.sin(gap))
-    spare_p = plants.T @ real - (bus[:, 2] + mul(bus[:, 4], volt**2)) / base
-    spare_q = plants.T @ reactive - (bus[:, 3] - mul(bus[:, 5], volt**2)) / base
+    loads = [cp.Parameter(len(bus), value=load) if varying else load for load in bus[:, 2:4].T]
+    spare_p = plants.T @ real - (loads[0] + mul(bus[:, 4], volt**2)) / base
+    spare_q = plants.T @ reactive - (loads[1] - mul(bus[:, 5], volt**2)) / base
     rows = [phase[np.flatnonzero(bus[:, 1] == 3)] == 0]
     rows += [gap >= np.radians(line[:, 11]), gap <= np.radians(line[:, 12])]
     sides = (tail, own / abs(tap) ** 2, -series / tap.conj(), 1), (head, own, -series / tap, -1)

@@ -1,6 +1,7 @@
 """Atoms for functions given as Python code."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
@@ -103,6 +104,11 @@ def finite_sum(fun: Callable[..., Any], x: Any, *data: Any, lipschitz: float | N
 def _by_rows(data: Any) -> Any:
     if is_dask_array(data):
         return data
+    if hasattr(data, "to_dask_array"):
+        return data.to_dask_array(lengths=True)
+    if hasattr(data, "to_numpy") and np.asarray(data).dtype == object:
+        with suppress(TypeError, ValueError):  # columns of mixed or nullable types, and no text
+            data = data.to_numpy(dtype=float, na_value=np.nan)
     try:
         array = sp.csr_array(data) if sp.issparse(data) else np.asarray(data)
     except ValueError:

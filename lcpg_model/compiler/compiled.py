@@ -1,6 +1,5 @@
 """Compiles a problem once, and maps results back onto it."""
 
-import copy
 import gc
 import math
 import weakref
@@ -21,7 +20,7 @@ from lcpg_model.compiler.builder import Builder, same_values
 from lcpg_model.compiler.cones import Cones, is_semidefinite
 from lcpg_model.compiler.cvxpy_internals import named_solvers, value_of, values_preserved
 from lcpg_model.compiler.layout import Layout
-from lcpg_model.compiler.lowering import Lowering
+from lcpg_model.compiler.lowering import Lowering, is_nonneg_now
 from lcpg_model.compiler.naming import describe
 from lcpg_model.compiler.rows import ALGEBRAIC, Rows, constraint_rows, objective_rows
 from lcpg_model.compiler.sampling import replace_sums_over_rows
@@ -58,6 +57,10 @@ def compiled(problem: Any, freeze: bool = False, sample: bool = False) -> "Compi
     return found
 
 
+def variants_of(problem: Any) -> list["Compiled"]:
+    return list(_COMPILED.get(problem, {}).values())
+
+
 @contextmanager
 def _collector_paused() -> Iterator[None]:
     """Compiling makes many objects and no garbage, and each collection would walk them all."""
@@ -82,16 +85,18 @@ class Compiled:
         for constraint in self.constraints:
             for arg in constraint.args:
                 self.survey.add(arg, shown_as=constraint)
+        for variable in list(self.survey.variables):
+            for limit in variable.bounds or ():
+                if isinstance(limit, cp.Expression):
+                    self.survey.add(limit)
         self._check_parameters()
         self.layout = Layout(list({v.id: v for v in self.survey.variables}.values()))
         self.graph = Graph(self.layout.nonneg())
         build = Builder(self.graph, lambda: self.is_dcp)
         lower = Lowering(build, self.survey, self.layout, freeze)
-        for term in indicators:
-            lower.substitute(term, Term.of((), Affine.constant(np.zeros(1))))
         self._row_losses = replace_sums_over_rows(lower, goal, self.constraints) if sample else []
 
-        self.whole_objective = lower(goal).vector * self.sense
+        self.whole_objective = self.lower_objective(lower)
         objective, own_rows = objective_rows(self.graph, self.whole_objective)
         self.rows = [constraint_rows(lower, constraint) for constraint in self.constraints]
         own_rows += [Rows.of(gap, Kind.EQUALITY) for gap in build.implied_zeros]
@@ -101,7 +106,8 @@ class Compiled:
             simple = self.graph.degree(domain.vector) == AFFINE and domain.vector.sources == [0]
             if domain.closed or (simple and domain.vector.is_selection):
                 own_rows.append(Rows.of(-domain.vector, Kind.DOMAIN))
-        self._frozen = build.frozen
+        self._frozen, self._assumed = build.frozen, lower.assumed_nonneg
+        self.cache: dict[Any, Any] = {}  # what its users keep between solves
         _refuse_sampled_constraints(
             self.graph, [block for rows in self.rows for block in rows or []]
         )
@@ -120,29 +126,23 @@ class Compiled:
                 "would not keep the model's constraints. Remove lm.smoothed there; give any "
                 "Parameter that multiplies it a sign."
             )
-        self._solved: list[Any] = []
+
+    def lower_objective(self, lower: Lowering) -> Affine:
+        """As it is minimised, and without its indicators."""
+        for term in _indicators(self.objective.args[0], self.sense):
+            lower.substitute(term, Term.of((), Affine.constant(np.zeros(1))))
+        return lower(self.objective.args[0]).vector * self.sense
 
     @cached_property
     def is_dcp(self) -> bool:
         return all(part.is_dcp() for part in [self.objective, *self.constraints])
 
-    def _state(self, x: Array) -> list[Any]:
-        return [x, *(copy.copy(value_of(parameter)) for parameter in self.survey.parameters)]
-
-    def remember_solution(self, x: Array | None, duals: Array | None) -> None:
-        self._solved, self._duals = [] if x is None else self._state(x), duals
-
-    def last_duals(self, x: Array) -> Array | None:
-        """Those of the last solve, if it ended at `x`."""
-        return self._duals if self._solved and np.array_equal(self._solved[0], x) else None
-
-    def is_last_solution(self, x: Array) -> bool:
-        """Whether the last solve ended at `x`, with the same Parameters."""
-        return bool(self._solved) and all(map(same_values, self._solved, self._state(x)))
-
     def is_stale(self) -> bool:
         self._check_parameters()
-        return not all(same_values(value_of(parameter), old) for parameter, old in self._frozen)
+        has_same_signs = all(map(is_nonneg_now, self._assumed))
+        return not (
+            has_same_signs and all(same_values(value_of(p), old) for p, old in self._frozen)
+        )
 
     def _check_parameters(self) -> None:
         for parameter in self.survey.parameters:
@@ -198,6 +198,20 @@ class Compiled:
         errors = np.abs(outputs.weights) * self.graph.per_entry(outputs, "op.accuracy")
         prices = np.zeros(model.row_ids.size) if duals is None else np.abs(duals[model.row_ids])
         return float(np.append(1.0, prices)[outputs.rows] @ errors)
+
+    def read_duals(self) -> Array | None:
+        """Multipliers of the rows from the constraints' duals, if any has one."""
+        duals, start, has_any = np.zeros(self.model.all_kinds.size), 0, False
+        for constraint, blocks in zip(self.constraints, self.rows):
+            given = constraint.dual_value if isinstance(constraint, ALGEBRAIC) else None
+            for block in blocks or []:
+                if given is not None and np.isfinite(given).all():
+                    shares = (np.ravel(given) / block.factor).real / np.bincount(block.entries)
+                    least = np.where(block.kinds == Kind.EQUALITY, -np.inf, 0.0)
+                    duals[start : start + least.size] = np.maximum(shares[block.entries], least)
+                    has_any = True
+                start += block.kinds.size
+        return duals if has_any else None
 
     def store_duals(self, by_row: Array, cones: list[Any], adjoints: dict[int, Array]) -> None:
         """Set each constraint's dual, with CVXPY's signs. The variables must hold the point."""

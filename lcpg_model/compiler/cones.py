@@ -26,15 +26,15 @@ class Cones:
         used = {variable.id for constraint in given for variable in constraint.variables()}
         self.variables = [v for v in layout.variables if v.id in used or is_semidefinite(v)]
         self.entries = layout.entries(self.variables)
-        self._attributes = [
+        self.attributes = [
             v >> 0 if v.attributes["PSD"] else v << 0 for v in self.variables if is_semidefinite(v)
         ]
-        self.spectra = [_limit(lower, constraint) for constraint in given + self._attributes]
+        self.spectra = [_limit(lower, constraint) for constraint in given + self.attributes]
 
     @property
     def largest_side(self) -> int:
         """Of the semidefinite constraints."""
-        sides = [c.shape[-1] for c in self.given + self._attributes if isinstance(c, PSD)]
+        sides = [c.shape[-1] for c in self.given + self.attributes if isinstance(c, PSD)]
         return max(sides, default=0)
 
     def flat(self) -> Any:
@@ -55,7 +55,7 @@ class Cones:
             return max(_beyond(x, each) for each in self.spectra if each)
         with values_preserved(self.variables):
             self.layout.assign(x, self.variables)
-            return max(float(np.max(excess(c), initial=0.0)) for c in self.given + self._attributes)
+            return max(float(np.max(excess(c), initial=0.0)) for c in self.given + self.attributes)
 
 
 def _beyond(x: Array, cone: Spectrum) -> float:

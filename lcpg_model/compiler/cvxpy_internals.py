@@ -18,7 +18,8 @@ from lcpg_model.result import Result
 
 def value_of(leaf: Any) -> Any:
     if getattr(leaf, "sparse_idx", None) is None:
-        return leaf.value
+        value = leaf.value
+        return value.tocsr() if getattr(value, "format", "") in ("lil", "dok", "dia") else value
     if isinstance(leaf, cp.Parameter) and leaf.ndim == 2 and leaf._value is not None:
         return leaf.value_sparse.tocsc()
     with warnings.catch_warnings():
@@ -58,6 +59,15 @@ def named_solvers(root: Any) -> Iterator[None]:
 def geo_mean_weights(atom: Any) -> tuple[Array, Array]:
     """Which entries have a weight, in column-major order, and those weights."""
     return atom._keep, np.array([float(weight) for weight in atom.w])
+
+
+def held_array(variable: Any) -> Array | None:
+    return variable._value if isinstance(variable._value, np.ndarray) else None
+
+
+def own_slopes(atom: Any) -> Any:
+    """The function of its arguments' values behind `Atom.grad`."""
+    return atom._grad
 
 
 def rename(variable: Any, name: str) -> None:

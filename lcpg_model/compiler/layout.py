@@ -131,10 +131,17 @@ class Layout:
                 target[part.span] = tighter(target[part.span], part.of(full, variable.shape))
         return lower, upper
 
-    def start(self) -> Array:
-        """The variables' values, with NaN where there is none."""
+    def counts(self) -> Array:
+        """How many of its variable's entries each one stands for."""
+        counts = np.ones(self.size)
+        for part in (part for parts in self.parts.values() for part in parts):
+            counts[part.span] += part.mirrored is not None and part.mirrored != part.free
+        return counts
+
+    def start(self, variables: list[Any] | None = None) -> Array:
+        """The values of these variables or of all, with NaN where there is none."""
         x = np.full(self.size, np.nan)
-        for variable in self.variables:
+        for variable in self.variables if variables is None else variables:
             if (value := value_of(variable)) is None:
                 continue
             if found := first_not_finite(value):

@@ -6,14 +6,17 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.binary_operators import BinaryOperator
+from cvxpy.atoms.affine.wraps import nonneg_wrap
+from cvxpy.atoms.atom import Atom
 
 from lcpg_model.arrays import dense
 from lcpg_model.atoms import markers
 from lcpg_model.compiler.builder import Builder
-from lcpg_model.compiler.cvxpy_internals import value_of
+from lcpg_model.compiler.cvxpy_internals import own_slopes, value_of
 from lcpg_model.compiler.layout import Layout
 from lcpg_model.compiler.naming import describe
-from lcpg_model.compiler.rules import REFUSED, RULES
+from lcpg_model.compiler.rules import REFUSED, rule_for
 from lcpg_model.compiler.rules_affine import ZeroDivisor, over, parts_of, times
 from lcpg_model.compiler.survey import (
     HAS_PARAMETER,
@@ -26,15 +29,25 @@ from lcpg_model.compiler.survey import (
 from lcpg_model.compiler.terms import Term
 from lcpg_model.errors import ModelError
 from lcpg_model.oracles.affine import Affine, check_size
-from lcpg_model.oracles.graph import Mode
+from lcpg_model.oracles.foreign import Foreign
+from lcpg_model.oracles.graph import NONLINEAR, Mode
 from lcpg_model.oracles.linear import Slot
 
 _MODES = {markers.Smooth: Mode.NONE, markers.Prox: Mode.ALL}
-_UNKNOWN = "it has no rule. If it is smooth, give it as code with lm.blackbox."
+_UNKNOWN = "it has no rule and no real gradient. If it is smooth, give it as code with lm.blackbox."
 
 
 class UnsupportedAtom(ModelError):
     pass
+
+
+def _unsupported(expr: Any) -> UnsupportedAtom:
+    name, reason = type(expr).__name__, REFUSED.get(type(expr), _UNKNOWN)
+    return UnsupportedAtom(f"The atom {name} in {describe(expr)} is not supported: {reason}")
+
+
+def is_nonneg_now(expr: Any) -> bool:
+    return bool(np.min(value_of(expr)) >= 0)
 
 
 def _is_known(term: Term) -> bool:
@@ -62,6 +75,8 @@ def _not_finite(data: Any) -> ModelError:
 class Lowering:
     def __init__(self, build: Builder, survey: Survey, layout: Layout, freeze: bool) -> None:
         self.build, self.survey, self.layout, self.freeze = build, survey, layout, freeze
+        self.assumed_nonneg: list[Any] = []  # the model is compiled again once one is not
+        self.foreign = 0  # how many atoms without a rule it has met
         self._terms: dict[tuple[int, Mode], Term] = {}
         self._kept_alive: list[Any] = []  # ids above stay unique only while their objects live
 
@@ -79,35 +94,48 @@ class Lowering:
 
     def _children(self, item: tuple[Any, Mode]) -> list[tuple[Any, Mode]]:
         expr, mode = item
-        has_rule = type(expr) in RULES or type(expr) is cp.perspective
-        if not (has_rule and self.survey.contents(expr) & HAS_VARIABLE):
+        is_refused = type(expr) in REFUSED or not (rule_for(expr) or isinstance(expr, Atom))
+        if is_refused or not self.survey.contents(expr) & HAS_VARIABLE:
             return []
         return [(arg, _MODES.get(type(expr), mode)) for arg in arguments(expr)]
 
     def _lower(self, expr: Any, mode: Mode) -> Term:
         if not self.survey.contents(expr) & HAS_VARIABLE:
             return self._data(expr)
-        if isinstance(expr, cp.Variable):
+        if isinstance(expr, cp.Variable | cp.Parameter):
             parts = {p.imaginary: p.vector(expr.size) for p in self.layout.parts[expr.id]}
             real = parts.get(False) or Affine.constant(np.zeros(expr.size))
             return Term.of(expr.shape, real, parts.get(True))
         args = [self._terms[id(arg), own] for arg, own in self._children((expr, mode))]
+        if not args and not expr.variables():  # a step function of lifted Parameters
+            return self._data(expr)
         if not args:
-            reason = REFUSED.get(type(expr), _UNKNOWN)
-            raise UnsupportedAtom(
-                f"The atom {type(expr).__name__} in {describe(expr)} is not supported: {reason}"
-            )
+            raise _unsupported(expr)
         if any(arg.size == 0 for arg in args) and all(_is_known(arg) for arg in args):
             return _of_empty(expr, args)
+        if isinstance(expr, BinaryOperator):
+            args = [self._signed(expr.args[i], args[i], args[1 - i]) for i in range(2)]
         self.build.mode, self.build.origin = mode, expr
+        other: Any = self._perspective if type(expr) is cp.perspective else self._foreign
         try:
             check_size(expr.size)
-            lowered = RULES.get(type(expr), self._perspective)(self.build, expr, *args)
-        except ZeroDivisor:
+            lowered = (rule_for(expr) or other)(self.build, expr, *args)
+        except (ZeroDivisor, UnsupportedAtom):
             raise
         except ModelError as error:
             raise type(error)(f"In {describe(expr)}: {error}") from None
         return Term.of(expr.shape, *parts_of(lowered))
+
+    def _signed(self, factor: Any, term: Term, other: Term) -> Term:
+        """A weight on a convex term counts as nonnegative while it is, as a constant would."""
+        if term.read is None or term.fixed or term.imag or other.read or factor.is_nonneg():
+            return term
+        nodes = [self.build.graph.nodes[source] for source in other.vector.sources]
+        has_side = any(n.degree == NONLINEAR and (n.sided or n.curvature) for n in nodes)
+        if not (has_side and is_nonneg_now(factor)):
+            return term
+        self.assumed_nonneg.append(factor)
+        return self._data(nonneg_wrap(factor))
 
     def _perspective(self, build: Builder, atom: Any, scale: Term, *variables: Term) -> Affine:
         build.require_positive(scale.vector, closed=True)
@@ -117,6 +145,34 @@ class Lowering:
             ratio = over(build, term.vector, scale.broadcast(term.shape))
             inner.substitute(variable, Term.of(term.shape, ratio))
         return times(build, scale.vector, inner(atom.f, mode).vector)
+
+    def _foreign(self, build: Builder, atom: Any, *args: Term) -> Affine:
+        shapes = [arg.shape for arg in args]
+        varies = [bool(self.survey.contents(arg) & HAS_VARIABLE) for arg in atom.args]
+        op = Foreign(
+            name=type(atom).__name__,
+            constants=id(atom),
+            value=atom.numeric,
+            slopes=own_slopes(atom),
+            shapes=[*shapes, atom.shape],
+            varies=varies,
+        )
+        # One point that most domains hold: positive, below 1, and definite if square.
+        trial = [
+            np.full(shape, 0.25)
+            + (np.eye(shape[0]) / 2 if len(shape) == 2 and len(set(shape)) == 1 else 0)
+            for shape in shapes
+        ]
+        trial = [own if arg.read is None else dense(arg.read()) for own, arg in zip(trial, args)]
+        try:
+            slopes = op.slopes(trial)
+        except NotImplementedError:
+            slopes = None
+        is_complex = atom.is_complex() or any(arg.imag for arg in args)
+        if is_complex or not slopes or (all(s is None for s in slopes) and not atom.domain):
+            raise _unsupported(atom)
+        self.foreign += 1
+        return build.apply(op, *(arg.vector for arg in args), size=atom.size)
 
     def _data(self, expr: Any) -> Term:
         def evaluate() -> Any:

@@ -18,8 +18,13 @@ _NAMES = {"QuadForm": "quad_form", "Sum": "sum", "GeoMeanApprox": "geo_mean", "n
 _RELATIONS = {Inequality: "<=", Equality: "=="}
 
 
+def one_line(text: str) -> str:
+    """Without line breaks, terminal escapes or other control characters."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
+
+
 def describe(item: Any, limit: int = 100) -> str:
-    text = " ".join(_text(item, DEPTH).split())
+    text = " ".join(one_line(_text(item, DEPTH)).split())
     return text if len(text) <= limit else f"{text[: limit // 2]} ... {text[-limit // 2 :]}"
 
 

@@ -52,22 +52,25 @@ def constraint_rows(lower: Lowering, constraint: Any) -> list[Rows] | None:
     if not isinstance(constraint, ALGEBRAIC):
         if constraint.is_dcp():
             return None
-        return _inequality(lower.build, lower(_cone_excess(constraint)).vector)
+        return _inequality(lower.build, lower(cone_excess(constraint)).vector)
     if lower.survey.contents(constraint.expr) & HAS_PROGRAM and constraint.is_dcp():
         return None  # as a row it would be evaluated only to a solver's accuracy
+    foreign = lower.foreign
     try:
         term = lower(constraint.expr)
     except UnsupportedAtom:
         if constraint.is_dcp():
             return None
         raise
+    if lower.foreign > foreign and constraint.is_dcp():
+        return None  # it may have kinks, which only its conic form knows of
     if isinstance(constraint, Equality | Zero):
         imaginary = _equality(lower.build, term.imag.vector, 1j) if term.imag else []
         return _equality(lower.build, term.vector, 1.0) + imaginary
     return _inequality(lower.build, -term.vector if isinstance(constraint, NonNeg) else term.vector)
 
 
-def _cone_excess(constraint: Any) -> Any:
+def cone_excess(constraint: Any) -> Any:
     if isinstance(constraint, PSD):
         matrix = constraint.args[0]
         adjoint = cp.swapaxes(matrix, -1, -2)

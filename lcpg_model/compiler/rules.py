@@ -1,6 +1,7 @@
 """The one table from atom to rule. docs/atoms.md is generated from it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -35,7 +36,10 @@ from lcpg_model.oracles import elementwise, matrices, reductions
 class Group:
     title: str
     treatment: str
-    rules: dict[type, RuleFunction]
+    rules: dict[Any, RuleFunction]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rules", {class_of(a): rule for a, rule in self.rules.items()})
 
 
 _MOVES = (
@@ -46,6 +50,19 @@ _WRAPS = (
     *(wraps.nonneg_wrap, wraps.nonpos_wrap, wraps.psd_wrap, wraps.nsd_wrap),
     *(wraps.symmetric_wrap, wraps.hermitian_wrap, wraps.skew_symmetric_wrap),
 )
+
+
+def class_of(atom: Any) -> type:
+    """Where CVXPY offers an atom as a function, the class of what that builds."""
+    if isinstance(atom, type):
+        return atom
+    square = cp.Variable((2, 2), symmetric=True)
+    try:
+        return type(atom(square))
+    except TypeError:
+        return type(atom(square, square))
+
+
 GROUPS = [
     Group(
         "Affine",
@@ -156,6 +173,16 @@ RULES: dict[type, RuleFunction] = {
     CodeAtom: added.code,
     Penalty: added.penalty,
 }
+
+
+def rule_for(expr: Any) -> RuleFunction | None:
+    """A subclass that computes the same function inherits its rule."""
+    for base in (atom := type(expr)).__mro__:
+        if base in RULES:
+            is_same = getattr(atom, "numeric", None) is getattr(base, "numeric", None)
+            return RULES[base] if base is atom or is_same else None
+    return None
+
 
 _JUMPS = "it is discontinuous. Use a mixed-integer solver, or a stand-in such as lm.capped_l1."
 _LOGIC = "it needs boolean variables. Use a mixed-integer solver."

@@ -33,6 +33,7 @@ def children_first(root: Any, children: Callable[[Any], list[Any]], done: Any) -
 
 
 def first_not_finite(value: Any) -> str | None:
+    value = value.tocoo() if getattr(value, "format", "") in ("lil", "dok", "dia") else value
     entries = value.data if sp.issparse(value) else np.asarray(value)
     finite = np.isfinite(entries)
     if finite.all():
@@ -51,7 +52,10 @@ def check_parameter(parameter: Any, value: Any) -> None:
 
 
 class Survey:
-    def __init__(self) -> None:
+    """With `lifts`, Parameters count as variables too."""
+
+    def __init__(self, lifts: bool = False) -> None:
+        self._of_parameter = HAS_PARAMETER | HAS_VARIABLE * lifts
         self.variables: list[Any] = []
         self.parameters: list[Any] = []
         self._contents: dict[int, int] = {}
@@ -93,7 +97,7 @@ class Survey:
             return HAS_VARIABLE
         if isinstance(expr, cp.Parameter):
             self.parameters.append(expr)
-            return HAS_PARAMETER
+            return self._of_parameter
         if isinstance(expr, cp.Constant) and (found := first_not_finite(expr.value)):
             self._bad_data[id(expr)] = found
         return HAS_PROGRAM if isinstance(expr, SuppFuncAtom | PartialProblem) else 0

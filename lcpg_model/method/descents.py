@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from lcpg_model.method.steps.choice import TOO_LARGE, Choice, Chooser, StepKind
 from lcpg_model.method.steps.contract import Step
 from lcpg_model.method.steps.newton.barrier import Barrier
 from lcpg_model.method.steps.newton.step import NewtonStep
+from lcpg_model.method.steps.proximal.fixed import Curvature
 from lcpg_model.method.steps.proximal.merit import Merit, has_no_interior, is_strictly_inside
 from lcpg_model.method.steps.proximal.step import ProximalStep
 from lcpg_model.method.steps.proximal.units import equilibrating_units
@@ -33,6 +35,9 @@ class Start:
     duals: Array | None = None  # of the rows, at or near `x`. Only a start near a minimum has them.
     is_retry: bool = False  # then every constraint is met before the objective is looked at
     is_scale_free: bool = False  # every variable is positive, and none was given a value
+    is_answer: bool = False  # of the last solve, which also leaves what follows
+    steps: Choice | None = None
+    curvature: Curvature | None = None
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,7 @@ class End:
     ending: Ending
     visit: Visit | None
     steps: Choice | None = None  # those that got there
+    curvature: Curvature | None = None
 
     @property
     def iterate(self) -> Iterate | None:
@@ -130,7 +136,11 @@ class Descents:
             point, slopes, soft = end.point, end.slopes, soft | without_interior
         merit = Merit(model, point, soft, context.gap_left)
         step = ProximalStep(context, merit, self._estimator, self._kind is StepKind.EXACT_METRIC)
-        return self._descend(step, point, slopes)
+        if self._kind is not StepKind.QUASI_NEWTON:
+            return self._descend(step, point, slopes)
+        if start.curvature is not None and start.duals is not None:
+            step.resume(start.curvature, start.duals[model.row_ids])
+        return replace(self._descend(step, point, slopes), curvature=step.curvature)
 
     def _is_spoilt(self, x: Array, projected: Point) -> bool:
         """Whether meeting the affine rows at once has taken a start across a pole."""
@@ -154,12 +164,20 @@ class Descents:
             multipliers = np.zeros(model.all_kinds.size)
             multipliers[: start.duals.size] = start.duals[: multipliers.size]
             multipliers = multipliers[model.row_ids]
-        found = None
+        found, begin = (
+            None,
+            partial(
+                step.start,
+                multipliers=multipliers,
+                explores=not start.is_retry,
+                is_answer=start.is_answer,
+            ),
+        )
         if not model.contradiction:
             self._note_start(x)
-            found = step.start(model.from_written(x), multipliers, not start.is_retry)
+            found = begin(model.from_written(x))
         if found is None and (admitted := self.phase_one.admit(start.x)) is not None:
-            found = step.start(model.from_written(admitted[0].x), multipliers, not start.is_retry)
+            found = begin(model.from_written(admitted[0].x))
         return self._descend(step, *found) if found else End(Ending.NOT_FEASIBLE, None)
 
     def _note_start(self, x: Array) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -36,6 +37,7 @@ def _beats(end: End, objective: float) -> bool:
 class Run:
     def __init__(self, descents: Descents) -> None:
         self.descents, self.context, self.model = descents, descents.context, descents.context.model
+        self.answer: Start | None = None
 
     def __call__(self, start: Start, is_known_minimum: bool) -> tuple[Ending, Iterate | None]:
         journal = self.context.journal
@@ -44,6 +46,12 @@ class Run:
             while not is_known_minimum and (lower := self._further_down(end)) is not None:
                 end = lower
             ending, found = end.ending, end.iterate
+            steps = (
+                replace(end.steps, reason="as in the last solve")
+                if end.steps and end.steps.kind.is_exact
+                else None
+            )
+            self.answer = Start(found.x, steps=steps, curvature=end.curvature) if found else None
             if found is None or ending is Ending.NOT_FEASIBLE:
                 found = journal.best
                 ending = Ending.STALLED if found and found.feasible else ending
@@ -65,7 +73,7 @@ class Run:
             if end.ending is not Ending.NOT_FEASIBLE:
                 break
             if not in_logarithms:
-                end = self.descents.solve(start, chooser.first)
+                end = self.descents.solve(start, start.steps or chooser.first)
             elif (x := phase_one.in_logarithms(start.x)) is not None:
                 end = self.descents.solve(Start(x, is_retry=True), chooser.first)
         # For a convex model a local failure is a global one, unless the steps are to blame.

@@ -13,6 +13,19 @@ from lcpg_model.errors import ModelError
 from lcpg_model.oracles.op import Op
 
 
+def _is_undefined(value: Any) -> bool:
+    """Whether no entry is finite. Then it does not matter what the derivative is."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        return False
+    return array.dtype.kind == "f" and array.size > 0 and not np.isfinite(array).any()
+
+
+def _undefined(count: int, size: int) -> tuple[Array, Matrix]:
+    return np.full(count, np.nan), np.broadcast_to(np.nan, (count, size))
+
+
 @dataclass(eq=False, kw_only=True)
 class Code(Op):
     uses_blas: bool = True
@@ -33,10 +46,20 @@ class Code(Op):
     def call(self, point: Array, *extra: Any) -> tuple[Array, Matrix]:
         count = math.prod(self.output_shape)
         if not np.isfinite(point).all():
-            return np.full(count, np.nan), np.full((count, point.size), np.nan)
+            return _undefined(count, point.size)
         # Copies in both directions: the function may write to its input or reuse its output.
         returned = self.fun(point.reshape(self.input_shape).copy(), *extra)
-        if not isinstance(returned, tuple | list) or len(returned) != 2:
+        is_pair = isinstance(returned, tuple | list) and len(returned) == 2
+        if _is_undefined(returned[0] if is_pair else returned):
+            return _undefined(count, point.size)
+        if (
+            is_pair
+            and count > 1
+            and returned[1] is None
+            and np.isnan(self._real(returned[0])).any()
+        ):
+            return _undefined(count, point.size)
+        if not is_pair:
             raise self._error(f"a {type(returned).__name__}")
         value, jacobian = (self._real(part) for part in returned)
         if value.size != count or value.ndim > 1:
@@ -44,6 +67,8 @@ class Code(Op):
         allowed = [(count, point.size), (count, *self.input_shape)]
         if count == 1:
             allowed += [(point.size,), self.input_shape]
+        if not jacobian.ndim and np.isnan(jacobian):
+            return value.ravel(), _undefined(count, point.size)[1]
         if jacobian.shape not in allowed:
             raise self._error(f"a derivative of shape {jacobian.shape}")
         jacobian = jacobian.reshape(count, point.size)

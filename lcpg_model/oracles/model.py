@@ -171,16 +171,17 @@ class Model:
         """Read the affine rows at the Parameters' present values, and move bounds out of them."""
         self.given_bounds = lower, upper
         ids, kinds = self._affine_ids, self.all_kinds[self._affine_ids]
-        matrix, offsets = _affine_parts(self._affine_tape, self.size)
-        counts = np.diff(matrix.indptr) if sp.issparse(matrix) else np.count_nonzero(matrix, axis=1)
-        general = (counts > 1) | (kinds >= Kind.ABS_TERM)
+        trace = self._affine_tape.run(np.zeros(self.size))
+        offsets = self._affine_tape.outputs(trace.values)
+        if self._affine_tape.varying or not hasattr(self, "matrix"):  # or only offsets can change
+            self._load_matrix(trace, kinds)
+        counts, general, entries = self._affine_parts
         excess = np.where(kinds == Kind.EQUALITY, np.abs(offsets), offsets)
         constant_excess = excess[~general & (counts == 0)]
 
         self.lower, self.upper = Side.of(lower, -1), Side.of(upper, 1)
         single = np.flatnonzero(~general & (counts == 1))
         if single.size:
-            entries = sp.csr_array(matrix[single])
             facts = ids[single], kinds[single], entries.indices, entries.data, offsets[single]
             tighten(self.lower, -1, *facts)
             tighten(self.upper, 1, *facts)
@@ -193,7 +194,6 @@ class Model:
         self.box = np.minimum(low, high), high
         self.has_edges = bool(np.isfinite([self.lower.edge, self.upper.edge]).any())
 
-        self.matrix = _best_storage(matrix if general.all() else matrix[np.flatnonzero(general)])
         self.offsets = offsets[general]
         self.row_ids = np.concatenate([self._nonlinear_ids, ids[general]])
         self.kinds = self.all_kinds[self.row_ids]
@@ -209,6 +209,18 @@ class Model:
             self.outputs.offset[1:] != 0, np.zeros(self.offsets.size, bool)
         )
         self._l1_weights = L1Weights(self.tape, (self.kinds.size, self.size))
+
+    def _load_matrix(self, trace: Trace, kinds: Array) -> None:
+        tape = self._affine_tape
+        matrix = Sweep(tape, tape.outputs, np.zeros(kinds.size))(trace)[0]
+        if sp.issparse(matrix):
+            matrix = matrix.copy()
+            matrix.eliminate_zeros()
+        counts = np.diff(matrix.indptr) if sp.issparse(matrix) else np.count_nonzero(matrix, axis=1)
+        general = (counts > 1) | (kinds >= Kind.ABS_TERM)
+        single = sp.csr_array(matrix[np.flatnonzero(~general & (counts == 1))])
+        self.matrix = _best_storage(matrix if general.all() else matrix[np.flatnonzero(general)])
+        self._affine_parts = counts, general, single
 
     def for_run(self, calls: Calls | None = None) -> Self:
         """A copy that counts into `calls`, so that a run leaves the compiled model as it was."""
@@ -329,16 +341,6 @@ class Model:
         if prefers_dense(entries, (self.kinds.size, self.size)):
             return stack_rows(dense(jacobian), dense(self.matrix))
         return stack_rows(jacobian, self.matrix)
-
-
-def _affine_parts(tape: Tape, size: int) -> tuple[Matrix, Array]:
-    trace = tape.run(np.zeros(size))
-    offsets = tape.outputs(trace.values)
-    matrix, _ = Sweep(tape, tape.outputs, np.zeros(offsets.size))(trace)
-    if sp.issparse(matrix):
-        matrix = matrix.copy()
-        matrix.eliminate_zeros()
-    return matrix, offsets
 
 
 def _best_storage(matrix: Matrix) -> Matrix:

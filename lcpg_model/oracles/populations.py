@@ -1,17 +1,37 @@
 """The populations that users give as code: rows in memory, rows on Dask workers, random draws."""
 
+import copy
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, dense
+from lcpg_model.arrays import Array, dense, with_entries
 from lcpg_model.oracles.code import Code
 from lcpg_model.oracles.sampled import Sample
 
 
+def _read_only(data: Any) -> Any:
+    if type(data) in (tuple, list):
+        return type(data)(map(_read_only, data))
+    if sp.issparse(data) and data.format in ("csr", "csc"):
+        return with_entries(data, _read_only(data.data))
+    if isinstance(data, np.ndarray):
+        data = data.view()
+        data.flags.writeable = False
+    return data
+
+
 def _call(code: Code, point: Array, *data: Any) -> tuple[float, Array]:
-    value, jacobian = code.call(point, *data)
+    """The data is used again, so the function gets it read-only, or a copy if it must write."""
+    try:
+        value, jacobian = code.call(point, *map(_read_only, data))
+    except ValueError as error:
+        if "read-only" not in str(error) and "not writeable" not in str(error).lower():
+            raise
+        value, jacobian = code.call(point, *copy.deepcopy(data))
     return float(value[0]), dense(jacobian)[0]
 
 
@@ -52,10 +72,17 @@ class DaskRows:
         return vars(self) | {"_placed": None}
 
     def mean(self, point: Array, sample: Sample | None) -> tuple[float, Array]:
+        try:
+            return self._mean(point, sample)
+        except CancelledError:  # a restart of the cluster has dropped the blocks
+            self._placed = None
+            return self._mean(point, sample)
+
+    def _mean(self, point: Array, sample: Sample | None) -> tuple[float, Array]:
         import dask
         from dask.base import get_scheduler
 
-        scheduler = get_scheduler(collections=self.data)
+        scheduler = get_scheduler(collections=list(filter(is_dask_array, self.data)))
         if self._placed is None or self._placed.scheduler != scheduler:  # another Client took over
             self._placed = _Placed(self.data, scheduler)
         call = dask.delayed(_BlockSum(self.code, point, sample, self.count), pure=False)

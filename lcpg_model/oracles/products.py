@@ -8,6 +8,7 @@ from lcpg_model.arrays import Array, dense
 from lcpg_model.oracles.blocks import Gather
 from lcpg_model.oracles.graph import NONLINEAR, VARIABLES
 from lcpg_model.oracles.tape import Tape, Trace
+from lcpg_model.oracles.threads import run_all
 
 
 class HessianProducts:
@@ -21,42 +22,59 @@ class HessianProducts:
         self, tape: Tape, trace: Trace, weights: Array, kept: dict[int, list[Array]] | None = None
     ) -> None:
         self._tape, self._trace = tape, trace
-        self._adjoints: dict[int, Array] = {}
-        _pull(tape.outputs, weights, self._adjoints)
+        self.adjoints: dict[int, Array] = {}
+        _pull(tape.outputs, weights, self.adjoints)
         for number in reversed(tape.varying):
             sources = {source for arg in tape.batches[number].args for source in arg.blocks}
             if any(tape.batches[source].first.degree == NONLINEAR for source in sources):
                 if kept and number in kept:
-                    self._adjoints.pop(number, None)
-                self._pass_down(number, self._adjoints, (kept or {}).get(number))
+                    self.adjoints.pop(number, None)
+                parts = self._pulled(number, self.adjoints, (kept or {}).get(number))
+                self._pass_down(number, self.adjoints, parts)
         for number in () if kept is None else tape.varying:
-            if (batch := tape.batches[number]).first.keepable and number in self._adjoints:
-                own = self._adjoints[number]
-                self._adjoints[number] = np.where(own * batch.op.curvature > 0, 0.0, own)
+            if (batch := tape.batches[number]).first.keepable and number in self.adjoints:
+                own = self.adjoints[number]
+                self.adjoints[number] = np.where(own * batch.op.curvature > 0, 0.0, own)
 
     def __matmul__(self, direction: Array) -> Array:
         tape, trace = self._tape, self._trace
-        changes, moves = {VARIABLES: direction}, {}
-        for number in tape.varying:
+        changes: dict[int, Array] = {VARIABLES: direction}
+        moves: dict[int, list[Array]] = {}
+        turns: dict[int, Array] = {}
+
+        def forward(number: int) -> None:
             batch = tape.batches[number]
             moves[number] = [_push(arg, changes) for arg in batch.args]
             if number in tape.read_by_others:
                 changes[number] = batch.op.pushforward(trace.call(number), moves[number])
-        turns: dict[int, Array] = {}
-        for number in reversed(tape.varying):
-            op, adjoint, own = tape.batches[number].op, self._adjoints.get(number), None
+
+        def backward(number: int) -> list[Array] | None:
+            op, adjoint, own = tape.batches[number].op, self.adjoints.get(number), None
             if not op.linear and adjoint is not None and adjoint.any():
                 own = op.hessian_product(trace.call(number), adjoint, moves[number])
-            self._pass_down(number, turns, own)
+            return self._pulled(number, turns, own)
+
+        for level in tape.varying_levels:
+            run_all(forward, level, tape.is_heavy)
+        for level in reversed(tape.varying_levels):
+            for number, parts in zip(level, run_all(backward, level, tape.is_heavy)):
+                self._pass_down(number, turns, parts)
         return turns.get(VARIABLES, np.zeros(direction.size))
 
-    def _pass_down(self, number: int, sums: dict[int, Array], own: list[Array] | None) -> None:
-        batch, parts = self._tape.batches[number], own
-        if number in sums:
-            pulled = batch.op.pullback(sums[number][None, :], self._trace.saved[number])
-            parts = [dense(part)[0] for part in pulled]
-            parts = parts if own is None else [a + b for a, b in zip(parts, own)]
-        for arg, part in zip(batch.args, parts or ()):
+    def _pulled(
+        self, number: int, sums: dict[int, Array], own: list[Array] | None
+    ) -> list[Array] | None:
+        """What has reached a batch, in terms of its arguments, plus `own`."""
+        if number not in sums:
+            return own
+        pulled = self._tape.batches[number].op.pullback(
+            sums[number][None, :], self._trace.saved[number]
+        )
+        parts = [dense(part)[0] for part in pulled]
+        return parts if own is None else [a + b for a, b in zip(parts, own)]
+
+    def _pass_down(self, number: int, sums: dict[int, Array], parts: list[Array] | None) -> None:
+        for arg, part in zip(self._tape.batches[number].args, parts or ()):
             _pull(arg, part, sums)
 
 

@@ -92,16 +92,20 @@ class Epigraph(Model):
         super().__init__(
             copy.graph, copy(source.objective).shifted(source.constant), vector, kinds, None
         )
-        lower, upper = source.given_bounds
-        self.load(
-            np.append(lower, np.full(added, -np.inf)), np.append(upper, np.full(added, np.inf))
-        )
-        self.has_slack &= self.row_ids < source.all_kinds.size
+        self.reload()
         heights = [
             Affine.of_node(n, old.nodes[n].size) * (PADDING if old.nodes[n].op.is_two_norm else 1.0)
             for n in kinks
         ]
         self._heights = Tape(old, concatenate(heights))
+
+    def reload(self) -> None:
+        (lower, upper), free = (
+            self._source.given_bounds,
+            np.full(self.size - self._source.size, np.inf),
+        )
+        self.load(np.append(lower, -free), np.append(upper, free))
+        self.has_slack &= self.row_ids < self._source.all_kinds.size
 
     def from_written(self, x: Array) -> Array:
         return np.append(x, self._heights.outputs(self._heights.run(x).values))

@@ -83,6 +83,15 @@ class SecondOrder:
         rows, self._affine_entries = outputs.take(np.arange(1, outputs.shape[0]))[0], affine.data
         self.jacobian = rows.above(Pattern.of(affine))
         self.hessian, self.links = self._derivatives.hessian, self._derivatives.links
+        self._affine = model.matrix, affine
+
+    def reload(self, model: Model) -> bool:
+        """Takes the affine rows' new entries. False if their pattern has changed."""
+        if model.matrix is self._affine[0]:
+            return True
+        old, new = self._affine[1], sp.csr_array(model.matrix).sorted_indices()
+        self._affine, self._affine_entries = (model.matrix, new), new.data
+        return np.array_equal(old.indptr, new.indptr) and np.array_equal(old.indices, new.indices)
 
     def linearize(self, model: Model, point: Point) -> Slopes:
         """`model` is the run's own copy, which counts the call. No term is kept."""

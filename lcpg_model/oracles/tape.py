@@ -108,6 +108,12 @@ class Tape:
         """The batches that depend on the variables, shallowest first."""
         return [b for b in range(1, len(self.batches)) if self.batches[b].first.degree != CONSTANT]
 
+    @cached_property
+    def varying_levels(self) -> list[list[int]]:
+        return [
+            list(level) for _, level in groupby(self.varying, lambda b: self.batches[b].first.depth)
+        ]
+
     @property
     def has_data(self) -> bool:
         """Whether a large matrix or users' code takes part. Either may make the Hessian dense."""

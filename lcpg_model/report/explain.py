@@ -9,6 +9,7 @@ from lcpg_model.compiler.naming import describe
 from lcpg_model.errors import OptionError
 from lcpg_model.method.steps.choice import StepKind
 from lcpg_model.oracles.affine import NODE_SHIFT, Affine, concatenate
+from lcpg_model.oracles.foreign import Foreign
 from lcpg_model.oracles.gauss_newton import SMALL_SIZE
 from lcpg_model.oracles.graph import NONLINEAR, Graph, Node
 from lcpg_model.oracles.rows import Kind
@@ -90,6 +91,11 @@ def explain(session: Session) -> str:
         f"Weaker guarantee: {describe(node.origin)} has a kink inside a smooth function, so the "
         "answer is stationary for one choice of subgradients, and a descent direction may remain."
         for node in source.sides.under_smooth[:1]
+    ]
+    foreign = (node.op.name for node in source.graph.nodes if isinstance(node.op, Foreign))
+    lines += [
+        f"Slow: the atom {name} has no rule, so its own code is used, and taken to be smooth."
+        for name in dict.fromkeys(foreign)
     ]
     return "\n".join([*lines, "", solver_summary(session)])
 

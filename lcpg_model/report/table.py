@@ -5,9 +5,12 @@ import html
 import io
 import re
 import textwrap
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+
+from lcpg_model.compiler.naming import one_line
 
 MISSING = "-"
 PROSE = 30  # characters; wider columns may wrap
@@ -22,13 +25,30 @@ _LATEX = {mark: "\\" + mark for mark in "&%$#_{}"} | {
     "[": "{[}",  # after a row's \\, a bracket or a star would be read as its argument
     "]": "{]}",
     "*": "{*}",
-    "±": r"$\pm$",
+    "'": r"\textquotesingle{}",
+    "`": r"\textasciigrave{}",
+    '"': r"{\ttfamily\char34}",
+    "\N{MINUS SIGN}": "$-$",
+    "\N{MULTIPLICATION SIGN}": r"$\times$",
+    "\N{EN DASH}": r"\textendash{}",
+    "\N{EM DASH}": r"\textemdash{}",
 }
-
-
-def one_line(text: str) -> str:
-    """Without line breaks, terminal escapes or other control characters."""
-    return "".join(mark if mark.isprintable() else " " for mark in text)
+_MATH = {
+    "±": "pm",
+    "≤": "le",
+    "≥": "ge",
+    "≠": "ne",
+    "≈": "approx",
+    "∞": "infty",
+    "→": "to",
+    "µ": "mu",
+    "·": "cdot",
+}
+_GREEK_CAPITALS = "ΓΔΘΛΞΠΣΦΨΩ"
+# The accents that LaTeX's default fonts can put on a Latin letter.
+_ACCENTS = dict(
+    zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=u.\"rHvc")
+)
 
 
 def markdown_text(text: str) -> str:
@@ -37,7 +57,23 @@ def markdown_text(text: str) -> str:
 
 
 def _latex_text(text: str) -> str:
-    return "".join(_LATEX.get(mark, mark) for mark in text)
+    """For any engine, with no package. A run of hyphens would become a dash."""
+    return re.sub("-(?=-)", "-{}", "".join(map(_latex_mark, unicodedata.normalize("NFC", text))))
+
+
+def _latex_mark(mark: str) -> str:
+    if mark in _LATEX or mark.isascii():
+        return _LATEX.get(mark, mark)
+    if mark in _MATH:
+        return f"$\\{_MATH[mark]}$"
+    name = unicodedata.name(mark, "").split()[-1:]
+    if mark in _GREEK_CAPITALS or ("\u03b1" <= mark <= "\u03c9" and name != ["OMICRON"]):
+        letter = name[0].replace("LAMDA", "LAMBDA")
+        return f"$\\{letter.title() if mark.isupper() else letter.lower()}$"
+    base, *accents = list(unicodedata.normalize("NFD", mark))
+    if base.isascii() and base.isalpha() and len(accents) == 1 and accents[0] in _ACCENTS:
+        return f"\\{_ACCENTS[accents[0]]}{{{base}}}"
+    return mark if mark in "ßæÆøØœŒłŁ°" else f"{{[}}U+{ord(mark):04X}{{]}}"
 
 
 def _csv_value(value: Any) -> Any:

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.reductions.solvers.defines import CONIC_SOLVERS, NLP_SOLVERS
+from cvxpy.reductions.solvers.defines import CONIC_SOLVERS, INSTALLED_SOLVERS, NLP_SOLVERS
 
-from lcpg_model.errors import OptionError, suggestion
+from lcpg_model.errors import OptionError, UnusableSolver, suggestion
 from lcpg_model.subproblem.conex.solver import ConEx
 from lcpg_model.subproblem.conic.direct import DirectClarabel
 from lcpg_model.subproblem.conic.through_cvxpy import Conic
@@ -157,7 +156,7 @@ def make_solver(name: str | None, settings: dict[str, Any], needs: Needs) -> Sol
     if name in OWN_SOLVERS:
         obstacle = needs.general or (None if name == "CONEX" else needs.groups)
         if obstacle and not (name == "NATIVE" and needs.is_spectral):
-            raise OptionError(
+            raise UnusableSolver(
                 f"solver={name!r} cannot keep {obstacle} exact. Use solver=None or 'CLARABEL', "
                 "or linearise the term with lm.smoothed or lm.smooth."
             )
@@ -168,16 +167,16 @@ def make_solver(name: str | None, settings: dict[str, Any], needs: Needs) -> Sol
             )
         return OWN_SOLVERS[name](**settings)
     if name == "MOSEK" and (obstacle := mosek_obstacle()):
-        raise OptionError(f"solver='MOSEK' cannot be used: {obstacle}")
+        raise UnusableSolver(f"solver='MOSEK' cannot be used: {obstacle}")
     nonconvex = set(NLP_SOLVERS) - set(CONIC_SOLVERS)
     if name in nonconvex:
         raise OptionError(
             f"solver names the solver of the convex subproblems, and {name} is none. Leave it out."
         )
-    installed = [n for n in cp.installed_solvers() if n not in nonconvex]
+    installed = [n for n in INSTALLED_SOLVERS if n not in nonconvex]
     if name not in installed:
         known = [*OWN_SOLVERS, *installed]
-        raise OptionError(
+        raise UnusableSolver(
             f"solver={name!r} is no installed convex solver.{suggestion(name, known)}"
         )
     return Conic(name, **settings)

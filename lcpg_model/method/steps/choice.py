@@ -70,9 +70,25 @@ class NewtonSetup:
         self.solve_work = self.work * (PLAIN_NEWTON_STEPS if is_plain else NEWTON_STEPS)
 
 
+class Setups:
+    """Keeps one between solves, for as long as new Parameters leave its patterns alone."""
+
+    _newton: NewtonSetup | None = None
+
+    def newton(self, model: Model) -> NewtonSetup:
+        if (known := self._newton) is not None:
+            if isinstance(known.model, Epigraph):
+                known.model.reload()
+            if known.derivatives.reload(known.model):
+                return known
+        self._newton = None  # its factor is freed first
+        self._newton = NewtonSetup(model)
+        return self._newton
+
+
 class Chooser:
-    def __init__(self, model: Model, options: Options) -> None:
-        self._model, self._options = model, options
+    def __init__(self, model: Model, options: Options, setups: Setups) -> None:
+        self._model, self._options, self._setups = model, options, setups
         self._has_many_rows = model.kinds.size > FEW_ROWS
         self._is_screened = (
             self._has_many_rows and (~model.is_two_sided).sum() > SCREENED_ROWS * model.size
@@ -100,7 +116,7 @@ class Chooser:
     @cached_property
     def newton(self) -> NewtonSetup | None:
         try:
-            return None if self._obstacle else NewtonSetup(self._model)
+            return None if self._obstacle else self._setups.newton(self._model)
         except (TooDense, MemoryError):
             return None
 

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC, SOLVER_MAP_QP
 
-from lcpg_model.errors import OptionError
+from lcpg_model.errors import OptionError, UnusableSolver
 from lcpg_model.subproblem.conic.direct import ClarabelSettings, clarabel_error, is_panic
 from lcpg_model.subproblem.conic.form import ConicForm
 from lcpg_model.subproblem.conic.scaling import Scaling, tolerance_for, within_reach
@@ -67,7 +67,7 @@ class Conic:
                     form, numbers, template, self._as_factor, self.name, self._given
                 )
             except cp.SolverError as error:
-                raise OptionError(
+                raise UnusableSolver(
                     f"solver={self.name!r} cannot take this model's subproblem: {error} "
                     "Use solver=None or 'CLARABEL'."
                 ) from None

@@ -14,8 +14,9 @@ from lcpg_model.method.steps.newton.line_search import Accepted, Funnel
 from lcpg_model.oracles.model import Point, Slopes
 from lcpg_model.subproblem.kkt.system import KktSystem
 
-# A start near a minimum begins with this share of the usual barrier.
-WARM_SHARE = 1e-3
+# A start near a minimum begins with this share of the usual barrier, and the last solve's answer
+# with the second.
+WARM_SHARE, ANSWER_SHARE = 1e-3, 1e-5
 # The barrier parameter falls by this factor at least, and faster as the gap closes.
 MU_RATE = 0.2
 # It falls once a step's gain is below the gap, and the bounds let it go this far. Where the
@@ -57,16 +58,15 @@ class NewtonStep:
         self._equations = Equations(barrier, system)
 
     def start(
-        self, x: Array, multipliers: Array | None, explores: bool
+        self, x: Array, multipliers: Array | None, explores: bool, is_answer: bool
     ) -> tuple[Point, Slopes] | None:
         """The first point, a little inside the bounds. None if the model is undefined there.
 
         A start with `multipliers` is taken to be near a minimum.
         """
         barrier, is_warm = self._barrier, multipliers is not None
-        state = barrier.first_state(
-            x, WARM_SHARE if is_warm else 1.0, multipliers, self._context.rng
-        )
+        share = (ANSWER_SHARE if is_answer else WARM_SHARE) if is_warm else 1.0
+        state = barrier.first_state(x, share, multipliers, self._context.rng)
         if state is None:
             return None
         self._state = state if is_warm else self._equations.with_estimated_multipliers(state)

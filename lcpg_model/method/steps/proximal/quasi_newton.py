@@ -1,5 +1,6 @@
 """Curvature learned from the steps: the objective's metric, and each row's constant."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ from lcpg_model.arrays import Array, Matrix, dense
 from lcpg_model.method.steps.proximal.fixed import Curvature, Secant
 from lcpg_model.method.steps.proximal.memory import Memory
 from lcpg_model.oracles.model import Point
+from lcpg_model.oracles.tape import Trace
 from lcpg_model.subproblem.data import Metric
 
 ROW_SAFETY = 1.2  # a row's constant over the curvature last measured
@@ -102,7 +104,7 @@ class LimitedQuasiNewton(Diagonal):
     def __init__(
         self,
         scale: float,
-        known_at: Callable[[Point], Matrix | None],
+        known_at: Callable[[Trace], Matrix | None],
         point: Point,
         rows: int,
         remembers: bool,
@@ -110,7 +112,7 @@ class LimitedQuasiNewton(Diagonal):
     ) -> None:
         super().__init__(scale, np.zeros(rows))
         self._known_at, self._remembers, self._conic = known_at, remembers, conic
-        self.known = known_at(point)
+        self.known = known_at(point.trace)
         if self.known is not None:  # it bounds the first step better than a guess does
             self.scale = scale = scale / 10
         self._memory = Memory(point.x.size, conic)
@@ -134,10 +136,11 @@ class LimitedQuasiNewton(Diagonal):
 
     def learn(self, secant: Secant) -> None:
         self.row_constants = ROW_SAFETY * np.maximum(secant.row_bends, 0.0)
+        self._memory = copy.copy(self._memory)  # an earlier solve may share it
         length = float(np.linalg.norm(secant.step))
         step, change = secant.step / length, secant.change / length
         moving, before = step != 0, self.known
-        self.known = self._known_at(secant.end)
+        self.known = self._known_at(secant.end.trace)
         unexplained = change if before is None else change - before @ step
         if before is not None and self.known is not None and self.known is not before:
             # Where the known part has itself changed, the secant speaks of neither end.

@@ -1,5 +1,7 @@
 """One iteration's subproblems: propose a step, then correct or shorten it until it is accepted."""
 
+import copy
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +25,7 @@ from lcpg_model.method.steps.proximal.quasi_newton import (
 )
 from lcpg_model.oracles.gauss_newton import SMALL_SIZE, GaussNewton
 from lcpg_model.oracles.model import Point, Slopes
+from lcpg_model.oracles.tape import Trace
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
 from lcpg_model.subproblem.screening import solve_screened
 
@@ -39,6 +42,7 @@ class ProximalStep:
     """`exact_hessian` takes the Lagrangian's Hessian for the metric, in place of a learned one."""
 
     has_barrier = False
+    curvature: Curvature = Curvature(1.0, np.zeros(0))  # until the first step
 
     def __init__(
         self, context: Context, merit: Merit, estimator: Estimator, exact_hessian: bool = False
@@ -55,8 +59,13 @@ class ProximalStep:
         self.step_size, self._exact_hessian = 0.0, exact_hessian
         self._last_decrease, self._precision = np.inf, LEVEL_FLOOR
         self._progress, self._is_fresh = Progress(merit, context.options.tol), True
-        self._gauss_newton: GaussNewton | None = None
         self._steepest = 0.0
+
+    def resume(self, curvature: Curvature, multipliers: Array) -> None:
+        """With what an earlier solve learned, if the rows are still the same."""
+        if curvature.adapts and curvature.row_constants.size == multipliers.size:
+            self.curvature, self.damping, self._is_fresh = copy.copy(curvature), 1.0, False
+            self.multipliers = multipliers
 
     def _first_curvature(self, point: Point, slopes: Slopes) -> Curvature:
         """The richest that the size and the solver can afford at every step."""
@@ -74,19 +83,18 @@ class ProximalStep:
             return Frobenius(scale, rows, counts)
         if model.size <= SMALL_SIZE:
             sizes = np.maximum(np.abs(point.x) * optimising, 1.0)
-            return DenseQuasiNewton(scale, rows, sizes, self._known(point))
+            return DenseQuasiNewton(scale, rows, sizes, self._known()(point.trace))
         # While the prices change at every step, so does the Lagrangian.
         remembers = not isinstance(self.merit, HomotopyMerit)
         conic = bool(context.is_conic or model.cones or model.sides.kept)
-        return LimitedQuasiNewton(scale, self._known, point, rows, remembers, conic)
+        return LimitedQuasiNewton(scale, self._known(), point, rows, remembers, conic)
 
-    def _known(self, point: Point) -> Matrix | None:
+    def _known(self) -> Callable[[Trace], Matrix | None]:
         # NATIVE takes a sparse Hessian only while no bound or l1 term is in play.
         is_native = self.context.options.solver == "NATIVE" and self.model.size > SMALL_SIZE
         if is_native or not self.merit.objective_weight:
-            return None
-        self._gauss_newton = self._gauss_newton or GaussNewton(self.model.tape)
-        return self._gauss_newton(point.trace)
+            return lambda trace: None
+        return GaussNewton(self.model.tape)
 
     def subproblem(self, iteration: int, point: Point, slopes: Slopes) -> Subproblem:
         merit, model, weight = self.merit, self.model, self.merit.objective_weight

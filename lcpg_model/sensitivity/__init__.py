@@ -1,0 +1,1 @@
+"""Derivatives of a solution in the Parameters, from the KKT system at that solution."""

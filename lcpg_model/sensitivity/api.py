@@ -1,0 +1,118 @@
+"""`derivative` and `backward`, with CVXPY's attributes."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from lcpg_model.arrays import Array, dense, largest
+from lcpg_model.compiler.compiled import Compiled
+from lcpg_model.compiler.cvxpy_internals import values_preserved
+from lcpg_model.compiler.layout import Layout
+from lcpg_model.compiler.naming import describe
+from lcpg_model.compiler.survey import first_not_finite
+from lcpg_model.errors import ModelError
+from lcpg_model.options import Options
+from lcpg_model.sensitivity.active import ActiveSet
+from lcpg_model.sensitivity.lifted import Lifted
+from lcpg_model.session import Session, blas_for
+from lcpg_model.warm import Solved, last_answer
+
+# A Parameter that shapes the graph is differenced by this share, between solves to this tolerance.
+DIFFERENCE, TIGHT = 1e-3, 1e-10
+
+
+def derivative(problem: cp.Problem) -> None:
+    """Set each variable's `.delta`: its change, to first order, for each Parameter's `.delta`.
+
+    A Parameter without one stays as it is. Call it after a solve that ended `optimal`.
+    """
+    with np.errstate(all="ignore"), blas_for(_answer(problem)[0].model):
+        source, lifted, x, active = _prepared(problem)
+        moves = _flat(lifted.layout, lifted.parameters, "delta", 0.0)
+        held = lifted.layout.entries(lifted.held)
+        change = _by_solving(source, lifted, x, np.isin(np.arange(moves.size), held) * moves)
+        moves[held] = 0.0
+        change += active.forward(moves[lifted.size :])
+    for variable in source.layout.variables:
+        variable.delta = dense(source.layout.value(variable, change))
+
+
+def backward(problem: cp.Problem) -> None:
+    """Set each Parameter's `.gradient`, by the chain rule from each variable's `.gradient`.
+
+    As in CVXPY, a variable without one counts as all ones. Call it after a solve that ended
+    `optimal`.
+    """
+    with np.errstate(all="ignore"), blas_for(_answer(problem)[0].model):
+        source, lifted, x, active = _prepared(problem)
+        layout, counts = lifted.layout, lifted.layout.counts()
+        slopes = (counts * _flat(layout, source.layout.variables, "gradient", 1.0))[: lifted.size]
+        gradient = np.append(0 * slopes, active.backward(slopes))
+        for entry in layout.entries(lifted.held):
+            gradient[entry] = slopes @ _by_solving(
+                source, lifted, x, np.eye(1, layout.size, entry)[0]
+            )
+    for parameter in lifted.parameters:
+        parameter.gradient = dense(layout.value(parameter, gradient / counts))
+
+
+def _answer(problem: Any) -> tuple[Compiled, Solved]:
+    if not isinstance(problem, cp.Problem):
+        raise ModelError(f"Expected a cvxpy.Problem, not {type(problem).__name__}.")
+    return last_answer(problem)
+
+
+def _prepared(problem: cp.Problem) -> tuple[Compiled, Lifted, Array, ActiveSet]:
+    source, solved = last_answer(problem)
+    known, x = source.cache.get(Lifted), solved.start.x
+    if known is None or known[1] is not solved:
+        lifted = known[0] if known else Lifted(source)
+        for reader in lifted.graph.loaded:
+            reader.load()
+        point = np.append(x, lifted.layout.start(lifted.parameters)[lifted.size :])
+        model = source.model.for_run()
+        lengths = model.sizes(model.evaluate(x)).lengths
+        known = lifted, solved, ActiveSet(lifted, point, lengths, problem.solution.dual_vars)
+        source.cache[Lifted] = known
+    return source, known[0], x, known[2]
+
+
+def _flat(layout: Layout, leaves: list[Any], attribute: str, default: float) -> Array:
+    """Mirrored entries are averaged."""
+    flat = np.zeros(layout.size)
+    for leaf in leaves:
+        given = getattr(leaf, attribute, None)
+        try:
+            full = np.broadcast_to(dense(default if given is None else given), leaf.shape)
+            fault = first_not_finite(full)
+        except (TypeError, ValueError):
+            fault = f"something other than numbers of shape {leaf.shape}"
+        if fault:
+            raise ModelError(f"The .{attribute} of {describe(leaf)} holds {fault}.")
+        for part in layout.parts[leaf.id]:
+            own = np.ravel(full.imag if part.imaginary else full.real)
+            mirror = (
+                own[part.free] if part.mirrored is None else part.mirror_sign * own[part.mirrored]
+            )
+            flat[part.span] = (own[part.free] + mirror) / 2
+    return flat
+
+
+def _by_solving(source: Compiled, lifted: Lifted, x: Array, move: Array) -> Array:
+    """The solution's change by central differences, for Parameters such as an exponent."""
+    if not move.any():
+        return np.zeros(x.size)
+    point, ends = np.nan_to_num(lifted.layout.start(lifted.held)), []
+    length = DIFFERENCE * (largest(point[move != 0]) or 1.0) / largest(move)
+    with values_preserved(lifted.held):
+        for sign in (1, -1):
+            lifted.layout.assign(point + sign * length * move, lifted.held)
+            session = Session(cp.Problem(source.objective, source.constraints), Options(tol=TIGHT))
+            iterate = session.run(0, lambda iterate, record: False, start=x).iterate
+            if iterate is None or not iterate.feasible:
+                raise ModelError(
+                    f"A small change of {describe(lifted.held[0])} leaves no solution."
+                )
+            ends.append(iterate.x)
+    return (ends[0] - ends[1]) / (2 * length)

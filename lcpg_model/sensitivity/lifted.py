@@ -1,0 +1,119 @@
+"""The problem compiled with its Parameters as further variables.
+
+Mixed derivatives are then those of any other pair of variables, wherever a Parameter stands.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import PSD, SOC, Equality, NonNeg, Zero
+
+from lcpg_model.arrays import Array, dense
+from lcpg_model.compiler.builder import Builder
+from lcpg_model.compiler.compiled import Compiled
+from lcpg_model.compiler.layout import Layout
+from lcpg_model.compiler.lowering import Lowering
+from lcpg_model.compiler.naming import describe
+from lcpg_model.compiler.rows import ALGEBRAIC, cone_excess
+from lcpg_model.compiler.survey import HAS_PROGRAM, Survey
+from lcpg_model.oracles.affine import Affine, concatenate
+from lcpg_model.oracles.graph import VARIABLES, Graph
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows as they were written. `cause` is a constraint, or else words."""
+
+    vector: Affine
+    is_equality: bool
+    cause: Any
+    factor: complex = 1.0  # of the constraint's dual, whose real part is then the multiplier
+
+    def multipliers(self, duals: dict[int, Any]) -> Array:
+        """0 where they are not known."""
+        dual = duals.get(getattr(self.cause, "id", -1))
+        if isinstance(self.cause, SOC) and dual is not None:
+            dual = dual[0]
+        if dual is None:
+            return np.zeros(self.vector.size)
+        dual = np.trace(dual, axis1=-2, axis2=-1) if isinstance(self.cause, PSD) else dense(dual)
+        return np.ravel(dual * self.factor).real
+
+
+class Lifted:
+    """The first `size` entries of its point are the variables'."""
+
+    def __init__(self, source: Compiled) -> None:
+        variables, self.constraints = source.layout.variables, source.constraints
+        self.parameters = list({each.id: each for each in source.survey.parameters}.values())
+        self.layout, self.size = Layout([*variables, *self.parameters]), source.layout.size
+        self.graph = Graph(self.layout.nonneg())
+        build = Builder(self.graph, lambda: source.is_dcp)
+        self._lower = Lowering(build, Survey(lifts=True), self.layout, freeze=False)
+        self.objective = source.lower_objective(self._lower)
+        self.blocks: list[Block] = []
+        self.uncovered: list[Any] = []  # cones that have no rows
+        for constraint in [*self.constraints, *(source.cones.attributes if source.cones else [])]:
+            self._add_constraint(constraint)
+        self._add_bounds(source.layout)
+        self.blocks += [
+            Block(-domain.vector, False, f"the domain of {describe(domain.origin)}")
+            for domain in build.domains.values()
+            if domain.closed
+        ]
+        self.blocks += [Block(gap, True, "a matrix's symmetry") for gap in build.implied_zeros]
+        self.rows = concatenate([block.vector for block in self.blocks])
+        # Those that shape the graph, as an exponent does.
+        self.held = list({parameter.id: parameter for parameter, _ in build.frozen}.values())
+
+    def _add_constraint(self, constraint: Any) -> None:
+        lower = self._lower
+        if isinstance(constraint, PSD | SOC):
+            self.blocks.append(Block(lower(cone_excess(constraint)).vector, False, constraint))
+        elif (
+            isinstance(constraint, ALGEBRAIC)
+            and not lower.survey.contents(constraint.expr) & HAS_PROGRAM
+        ):
+            term, is_equality = lower(constraint.expr), isinstance(constraint, Equality | Zero)
+            vector = -term.vector if isinstance(constraint, NonNeg) else term.vector
+            self.blocks.append(Block(vector, is_equality, constraint))
+            self.blocks += [Block(term.imag.vector, True, constraint, -1j)] if term.imag else []
+        else:
+            self.uncovered.append(constraint)
+
+    def _add_bounds(self, layout: Layout) -> None:
+        numbers = layout.bounds()
+        for variable in layout.variables:
+            part, cause = layout.parts[variable.id][0], f"a bound of {describe(variable)}"
+            entries = Affine.of_node(VARIABLES, part.free.size, part.start)
+            for sign, limits, given in zip((-1.0, 1.0), numbers, variable.bounds or (None, None)):
+                limit, is_own = limits[part.span], np.isfinite(limits[part.span])
+                if isinstance(given, cp.Expression) and given.parameters():
+                    moving = self._lower(given).broadcast(variable.shape).take(part.free)
+                    self.blocks.append(Block((entries - moving) * sign, False, cause))
+                    is_own &= limit != part.of(given.value, variable.shape)
+                if (at := np.flatnonzero(is_own)).size:
+                    self.blocks.append(
+                        Block(entries.take(at).shifted(-limit[at]) * sign, False, cause)
+                    )
+
+    def name(self, cause: Any) -> str:
+        places = [at for at, constraint in enumerate(self.constraints) if constraint is cause]
+        if places:
+            return f"constraint {places[0]} ({describe(cause, 70)})"
+        return cause if isinstance(cause, str) else f"the cone {describe(cause, 70)}"
+
+    def name_of_kink(self, node: int) -> str:
+        for block in self.blocks:
+            if isinstance(block.cause, PSD | SOC) and node in block.vector.sources:
+                return self.name(block.cause)
+        return f"the kink of {describe(self.graph.nodes[node].origin, 70)}"
+
+    def name_of_row(self, row: int) -> str:
+        ends = np.cumsum([block.vector.size for block in self.blocks])
+        at = int(ends.searchsorted(row, side="right"))
+        block, entry = self.blocks[at], row - (ends[at - 1] if at else 0)
+        has_entries = block.vector.size > 1 and not isinstance(block.cause, str)
+        return self.name(block.cause) + f" at entry {entry}" * has_entries
