@@ -16,6 +16,7 @@ from lcpg_model.sensitivity.lifted import Lifted
 # A row or a kink this close, in the variables' lengths, is held at first. It is let go if a Newton
 # step then gives its multiplier the wrong sign.
 NEAR = 1e-4
+ROW_REACH = 10  # a barrier leaves a row with a small multiplier this many times further off
 # A multiplier that balances less than this share of the forces is 0. Its row could open either way.
 WEAK = 1e-7
 # A weak row matters if its multiplier moves, or any row if it cannot follow, by this share.
@@ -59,8 +60,7 @@ class ActiveSet:
             elif is_polished or not (is_polished := equations.is_exact and equations.move(step)):
                 break
         self._is_weak = is_held & (margins <= WEAK)
-        if self._is_weak.any() or not np.array_equal(is_held, equations.is_held):
-            equations.factor(multipliers, is_held, self._is_weak)
+        equations.factor(multipliers, is_held, self._is_weak)
 
     def _choose_rows(self, duals: dict[int, Any]) -> tuple[Array, Array]:
         lifted, tape = (
@@ -84,7 +84,7 @@ class ActiveSet:
                     f"Derivatives do not cover {lifted.name(constraint)}, which is active. Write "
                     "it as an inequality between atoms."
                 )
-        self._rows = np.flatnonzero(is_equality | has_force | (-here[1:] <= reach[1:]))
+        self._rows = np.flatnonzero(is_equality | has_force | (-here[1:] <= ROW_REACH * reach[1:]))
         return multipliers[self._rows], is_equality[self._rows]
 
     def _add_kinks(self, weights: Array) -> Tape:

@@ -18,8 +18,8 @@ from lcpg_model.oracles.sparse_derivatives import SparseDerivatives
 from lcpg_model.oracles.tape import Sweep, Tape, Trace
 from lcpg_model.subproblem.kkt.system import KktSystem
 
-# The relative error of a solve, in the norm of the Hessian.
-ACCURACY = 1e-6
+# The relative error of a solve in the Hessian's norm, as the longest step so far estimates it.
+ACCURACY = 1e-5
 # In the usual scales: the give of a row, which dependent rows need; that of a weak one, which then
 # takes a load only if no other can; and the curvature below which a direction is flat.
 GIVE, WEAK_GIVE, FLAT = 1e-13, 1e-8, 1e-10
@@ -153,20 +153,21 @@ class Equations:
         pulls, none = np.nan_to_num(pulls) * self._moves, np.zeros(shifts.size)
         move = self._solver.solve(0 * pulls, shifts * self._is_row)[0]
         left, prices = pulls - self._times(move) if move.any() else pulls.copy(), none.copy()
-        direction, last, energy = 0 * move, np.inf, 0.0
+        direction, last, gained, longest = 0 * move, np.inf, 0.0, 0.0
         for _ in range(STEPS_FOR_EACH * (1 + int(self._is_free.sum()))):
             downhill, change = self._solver.solve(left * self._is_free, none)
             prices, left = prices + change, left - change @ self.jacobian
-            gain = float(left @ downhill)
+            gain, image = float(left @ downhill), pulls - left - prices @ self.jacobian
+            energy = min(gained, abs(float(move @ image)))
             is_rounding = largest(left * self._is_free * self._lengths) <= FLAT * largest(
                 pulls * self._lengths
             )
-            if gain <= ACCURACY**2 * energy or is_rounding:
+            if (gained and gain * longest <= ACCURACY**2 * energy) or is_rounding or gain <= 0:
                 return move, self._with_fixing(prices, left)
             direction, last = downhill + gain / last * direction, gain
             image = self._times(direction)
             if not (bend := float(direction @ image)) > FLAT * (self._usual @ direction**2):
                 raise Flat(direction)
             move, left = move + gain / bend * direction, left - gain / bend * image
-            energy += gain * gain / bend
+            gained, longest = gained + gain * gain / bend, max(longest, gain / bend)
         raise ModelError("The KKT system at the solution is too ill-conditioned to differentiate.")
