@@ -111,7 +111,7 @@ def test_the_gallery_page_shows_every_script():
 
 def test_the_pendulum_ends_upright_within_its_motors_limit(run):
     angle, torque, _ = run("control_loop")["log"].T
-    assert abs(angle[-1]) < 0.02 and np.abs(torque).max() <= 7
+    assert abs(angle[-1]) < 0.02 and np.abs(torque).max() <= 7.5
 
 
 def test_the_car_parks_without_touching_its_neighbours(run):

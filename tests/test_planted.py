@@ -89,3 +89,7 @@ def test_planted_models_end_at_local_minima_and_no_status_is_false(first, monkey
     rows = [planted_runs.judge(seed) for seed in range(first, first + 20)]
     missed = [row for row in rows if row["verdict"] != "right"]
     assert len(missed) <= 2 and all(row["verdict"] == "not optimal" for row in missed), missed
+
+
+def test_a_tie_is_still_tried_after_newton_steps_on_an_epigraph():
+    assert planted_runs.judge(257)["verdict"] == "right"

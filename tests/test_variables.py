@@ -82,7 +82,7 @@ def test_sparse_bounds():
 def test_parameter_bounds_are_read_at_each_solve():
     limit = cp.Parameter(3, name="limit")
     problem, variable, target = projection((3,), {"bounds": [-2 * limit, limit]})
-    with pytest.raises(lm.ModelError, match="unset Parameter"):
+    with pytest.raises(lm.ModelError, match="Parameter limit has no value"):
         lm.solve(problem)
     for limit.value in (np.full(3, 5.0), np.array([0.1, 0.01, 0.3])):
         lm.solve(problem)

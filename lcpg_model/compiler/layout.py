@@ -121,9 +121,9 @@ class Layout:
                 variable.bounds or (), (lower, upper), (np.maximum, np.minimum)
             ):
                 full = given.value if isinstance(given, cp.Expression) else given
-                if full is None or np.isnan(dense(full)).any():
+                if np.isnan(dense(full)).any():
                     raise ModelError(
-                        f"A bound of {variable.name()} is NaN or an unset Parameter. Set it."
+                        f"A bound of {variable.name()} is NaN. Use inf for no bound."
                     )
                 full = np.broadcast_to(dense(full), variable.shape)
                 if part.mirrored is not None:

@@ -92,6 +92,7 @@ class Epigraph(Model):
         super().__init__(
             copy.graph, copy(source.objective).shifted(source.constant), vector, kinds, None
         )
+        self.sides.linearised = source.sides.linearised
         self.reload()
         heights = [
             Affine.of_node(n, old.nodes[n].size) * (PADDING if old.nodes[n].op.is_two_norm else 1.0)
