@@ -92,6 +92,9 @@ class MatrixTimes(Loaded):
     def work(self, size: int, widths: list[int]) -> int:
         return stored_entries(self.matrix) * self.width
 
+    def dense_block(self, size: int, widths: list[int]) -> tuple[int, int]:
+        return (0, 0) if sp.issparse(self.matrix) else self.matrix.shape
+
     def jacobian_pattern(self, size: int, widths: list[int]) -> Pattern:
         check_terms(self.work(size, widths))
         own, across = Pattern.of(self.matrix), np.arange(self.width)
@@ -150,6 +153,9 @@ class MatrixProduct(Op):
 
     def work(self, size: int, widths: list[int]) -> int:
         return size * self.inner
+
+    def dense_block(self, size: int, widths: list[int]) -> tuple[int, int]:
+        return widths[0], widths[1]
 
     def _terms(self, size: int, widths: list[int]) -> tuple[Array, Array, Array]:
         """For each product of two entries: its place in the value, and theirs in the arguments."""

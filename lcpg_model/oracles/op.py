@@ -127,6 +127,10 @@ class Op:
         ]
         return (np.add(columns, np.transpose(columns)) / 2).ravel()
 
+    def dense_block(self, size: int, widths: list[int]) -> tuple[int, int]:
+        """The shape of a full block that it puts in a KKT matrix."""
+        return 0, 0
+
     def work(self, size: int, widths: list[int]) -> int:
         """Roughly, the multiplications in one evaluation."""
         return size + sum(widths)

@@ -18,7 +18,7 @@ from lcpg_model.oracles.rewritten import Epigraph, epigraph_obstacle
 from lcpg_model.oracles.rows import Kind
 from lcpg_model.oracles.second_order import ENTRY_WORK, SecondOrder, planning_work, sweep_work
 from lcpg_model.subproblem.choice import FEW_ROWS
-from lcpg_model.subproblem.kkt.system import KktSystem
+from lcpg_model.subproblem.kkt.system import KktSystem, least_work
 
 # With this many inequalities for each variable, most are far off, and screening skips them.
 SCREENED_ROWS = 4
@@ -57,6 +57,11 @@ class Choice:
 TOO_LARGE = Choice(StepKind.QUASI_NEWTON, "since the Hessian or its factor is too large")
 
 
+def _newton_steps(model: Model) -> int:
+    has_barrier = model.sides.convex_kinks or np.isfinite(model.box).any()
+    return NEWTON_STEPS if has_barrier or not model.is_two_sided.all() else PLAIN_NEWTON_STEPS
+
+
 class NewtonSetup:
     """The smooth model and the patterns, which all the starts of a solve share."""
 
@@ -66,8 +71,7 @@ class NewtonSetup:
         self.derivatives = own = SecondOrder(self.model)
         self.system = KktSystem(own.hessian, own.links, own.jacobian)
         self.work = STEP_WORK + own.work + self.system.work
-        is_plain = self.model.is_two_sided.all() and not np.isfinite(self.model.box).any()
-        self.solve_work = self.work * (PLAIN_NEWTON_STEPS if is_plain else NEWTON_STEPS)
+        self.solve_work = self.work * _newton_steps(model)
 
 
 class Setups:
@@ -126,6 +130,15 @@ class Chooser:
         sweep = sweep_work(self._model.tape) + ENTRY_WORK * stored_entries(self._model.matrix)
         is_dear = self._has_many_rows and not self._is_screened
         return STEP_WORK + sweep * (SWEEPS_FOR_MANY_ROWS if is_dear else 3)
+
+    @cached_property
+    def _work_to_try_newton(self) -> float:
+        """Planning, and the least that the steps could then cost."""
+        model, tape = self._model, self._model.tape
+        batches = (tape.batches[number] for number in tape.varying)
+        blocks = (batch.op.dense_block(batch.size, batch.widths) for batch in batches)
+        factor = max((least_work(model.size, block) for block in blocks), default=0.0)
+        return max(planning_work(model), _newton_steps(model) * factor)
 
     def _exact(self, reason: str) -> Choice | None:
         """The steps with exact curvature that the model allows, if any."""
@@ -208,7 +221,7 @@ class Chooser:
         if self._obstacle:
             is_due = spent >= 2 * model.size * sweep_work(model.tape)
         else:
-            setup = self.newton if spent >= planning_work(model) else None
+            setup = self.newton if spent >= self._work_to_try_newton else None
             is_due = setup is not None and spent >= setup.solve_work
         if is_due and (choice := self._exact(reason)):
             return choice
@@ -222,7 +235,7 @@ class Chooser:
             max(TRIES, steps) * self._step_work,
             "since the Hessian shows a further descent",
         )
-        if self._options.adapts and (self._obstacle or planning_work(self._model) <= most):
+        if self._options.adapts and (self._obstacle or self._work_to_try_newton <= most):
             return self._exact(reason) or self.first
         return self.first
 

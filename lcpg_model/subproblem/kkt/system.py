@@ -110,6 +110,11 @@ class KktSystem:
         return self._scale * (self._form.times(vector) - self._shift * vector)
 
 
+def least_work(variables: int, block: tuple[int, int]) -> float:
+    """Of a factorisation, if the matrix holds a full block of this shape."""
+    return min(variables**3 / 6, QDLDL_COST * max(block) * min(block) ** 2 / 2)
+
+
 def _cheapest(hessian: Pattern, links: Pattern, jacobian: Pattern) -> tuple[Form, float]:
     (rows, size), entries = jacobian.shape, hessian.size + links.size + jacobian.size
     total = size + 2 * links.shape[0] + rows
