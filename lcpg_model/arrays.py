@@ -89,6 +89,13 @@ def with_entries(matrix: Matrix, data: Array) -> Matrix:
     return changed
 
 
+def single(matrix: Matrix) -> Matrix:
+    """In single precision. A sparse matrix shares its pattern."""
+    if sp.issparse(matrix):
+        return with_entries(matrix, matrix.data.astype(np.float32))
+    return matrix.astype(np.float32)
+
+
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
     if sp.issparse(matrix):
         return with_entries(matrix, matrix.data * factors[entry_rows(matrix)])

@@ -122,9 +122,7 @@ class Layout:
             ):
                 full = given.value if isinstance(given, cp.Expression) else given
                 if np.isnan(dense(full)).any():
-                    raise ModelError(
-                        f"A bound of {variable.name()} is NaN. Use inf for no bound."
-                    )
+                    raise ModelError(f"A bound of {variable.name()} is NaN. Use inf for no bound.")
                 full = np.broadcast_to(dense(full), variable.shape)
                 if part.mirrored is not None:
                     full = tighter(full, np.swapaxes(full, -1, -2))

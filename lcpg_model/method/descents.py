@@ -21,12 +21,15 @@ from lcpg_model.method.steps.proximal.fixed import Curvature
 from lcpg_model.method.steps.proximal.merit import Merit, has_no_interior, is_strictly_inside
 from lcpg_model.method.steps.proximal.step import ProximalStep
 from lcpg_model.method.steps.proximal.units import equilibrating_units
+from lcpg_model.method.steps.proximal.working_set import WorkingSetStep, suits_working_sets
 from lcpg_model.method.termination import Certified, Optimality, Visit
 from lcpg_model.oracles.model import Point, Slopes
 from lcpg_model.oracles.rewritten import Rescaled
 
 # A start that misses a row by more than this share of its own size is not feasible.
 CLOSE = 1e-4
+# A quasi-Newton step costs as much as this many products with the Hessian.
+PRODUCTS_PER_STEP = 3
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ class Descents:
         """
         self._estimator, self._divergence = self.context.estimator, Divergence()
         self._estimator.reset()
-        self._steps, self._may_switch = 0, True
+        self._steps, self._products, self._may_switch = 0, self.context.model.calls.products, True
         self._units: Array | None = None
         stalls: list[End] = []
         while True:
@@ -109,7 +112,9 @@ class Descents:
         self._steps += 1
         if not self._may_switch:
             return False
-        self._faster = self.chooser.when_slow(self._steps, can_rescale=self._units is None)
+        calls = self.context.model.calls
+        steps = self._steps + (calls.products - self._products) // PRODUCTS_PER_STEP
+        self._faster = self.chooser.when_slow(steps, can_rescale=self._units is None)
         if self._faster and self._faster.kind is StepKind.RESCALED:
             self._units = equilibrating_units(at.model, at.point, at.certificate.multipliers)
             self._faster = self._faster if np.ptp(self._units) else None
@@ -135,7 +140,9 @@ class Descents:
                 return End(Ending.NOT_FEASIBLE, end)
             point, slopes, soft = end.point, end.slopes, soft | without_interior
         merit = Merit(model, point, soft, context.gap_left)
-        step = ProximalStep(context, merit, self._estimator, self._kind is StepKind.EXACT_METRIC)
+        is_sparse = self._kind is StepKind.QUASI_NEWTON and suits_working_sets(context, slopes)
+        kind = WorkingSetStep if is_sparse and not soft.any() else ProximalStep
+        step = kind(context, merit, self._estimator, self._kind is StepKind.EXACT_METRIC)
         if self._kind is not StepKind.QUASI_NEWTON:
             return self._descend(step, point, slopes)
         if start.curvature is not None and start.duals is not None:

@@ -47,7 +47,7 @@ class Estimator:
         """Take in the decrease that the last step promised, or 0 if it failed."""
 
     def passes(self) -> float:
-        return float(self.model.calls.gradients)
+        return float(self.model.calls.gradients + self.model.calls.products)
 
 
 class Stochastic(Estimator):

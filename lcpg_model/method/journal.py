@@ -1,5 +1,6 @@
 """Decides which points count as iterates, keeps the best one, and enforces the limits."""
 
+import copy
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -93,6 +94,12 @@ class Journal:
         self.to_beat: float | None = None
         self.give_up_at = np.inf  # the step by which a search must have beaten it
         self.was_feasible = self._was_inside = False
+
+    def aside(self, steps: int) -> "Journal":
+        """For a descent within one step, whose points are no iterates."""
+        own = copy.copy(self)
+        own.max_iter, own.steps, own.last, own.to_beat = steps, 0, None, None
+        return own
 
     @property
     def ceiling(self) -> float:

@@ -16,6 +16,7 @@ from lcpg_model.oracles.op import CONCAVE, CONVEX, FALLS, NEITHER, RISES, WITH_S
 
 # Derivatives that are infinite at the edge of a closed domain are taken this far inside it.
 EDGE = 1e-30
+CONCAVE_PART = "penalty's concave part"
 # On the edge itself they are taken here, so that a subproblem can weigh them against the others.
 ON_EDGE = 1e-12
 
@@ -297,7 +298,7 @@ def ramp_integral(start: float, end: float, height: float) -> Elementwise:
         return np.clip((np.abs(x) - start) / width, 0.0, 1.0)
 
     return _unary(
-        "penalty's concave part",
+        CONCAVE_PART,
         lambda x: height * (width * climbed(x) ** 2 / 2 + np.maximum(np.abs(x) - end, 0.0)),
         lambda y, x: height * np.sign(x) * climbed(x),
         (lambda y, x: height / width * ((start <= np.abs(x)) & (np.abs(x) < end)))

@@ -1,21 +1,21 @@
 """Linear and bilinear maps too large to fold into an `Affine`, and the slots of Parameters."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix, dense, stored_entries
+from lcpg_model.arrays import Array, Matrix, dense, single, stored_entries
 from lcpg_model.errors import ModelError
-from lcpg_model.oracles.op import Call, Op
+from lcpg_model.oracles.op import Call, Op, Turn
 from lcpg_model.oracles.patterns import Pattern, check_terms
 
 # Sparse products release the interpreter lock; below this size a thread costs more than it saves.
 HEAVY_ENTRIES = 30_000
 # Nor do BLAS threads pay in a product of fewer multiplications.
-THREADED_PRODUCT = 1_000_000
+THREADED_PRODUCT = 20_000_000
 MAX_PRODUCT_SLOPES = 4_000_000
 
 
@@ -68,21 +68,32 @@ class MatrixTimes(Loaded):
     width: int
 
     def load(self) -> None:
-        self.matrix = compact(self.read())
-        self.transposed = self.matrix.T
+        self._hold(compact(self.read()))
+
+    def holding(self, matrix: Matrix) -> "MatrixTimes":
+        """The same kind of product with another matrix, which is never read again."""
+        other = replace(self, read=lambda: matrix, constants=(self.constants, id(matrix)))
+        other._hold(matrix)
+        return other
+
+    def in_single_precision(self) -> Op:
+        return self.holding(single(self.matrix))
+
+    def _hold(self, matrix: Matrix) -> None:
+        self.matrix, self.transposed = matrix, matrix.T
         self.uses_blas = is_large_dense(self.matrix)
         self.heavy = sp.issparse(self.matrix) and self.matrix.nnz > HEAVY_ENTRIES
 
     def forward(self, args: list[Array]) -> tuple[Array, Any]:
         operand = args[0] if self.width == 1 else args[0].reshape(-1, self.width)
-        return (self.matrix @ operand).ravel(), None
+        return (self.matrix @ operand.astype(self.matrix.dtype, copy=False)).ravel(), None
 
     def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
         if sp.issparse(adjoint):
             if self.width == 1:
                 return [adjoint @ self.matrix]
             return [adjoint @ sp.kron(self.matrix, sp.eye_array(self.width), format="csr")]
-        count = adjoint.shape[0]
+        count, adjoint = adjoint.shape[0], adjoint.astype(self.matrix.dtype, copy=False)
         if count == self.width == 1:
             return [(self.transposed @ adjoint[0])[None, :]]
         columns = adjoint.reshape(count, -1, self.width).transpose(1, 0, 2)
@@ -116,16 +127,21 @@ class MatrixProduct(Op):
     quadratic: bool = True
     keeps_sign: bool = True
     inner: int
+    dtype: Any = np.float64
+
+    def in_single_precision(self) -> Op:
+        return replace(self, dtype=np.float32)
 
     def _matrices(self, args: list[Array]) -> tuple[Array, Array]:
-        return args[0].reshape(-1, self.inner), args[1].reshape(self.inner, -1)
+        left, right = (arg.astype(self.dtype, copy=False) for arg in args)
+        return left.reshape(-1, self.inner), right.reshape(self.inner, -1)
 
     def forward(self, args: list[Array]) -> tuple[Array, Any]:
         left, right = self._matrices(args)
         return (left @ right).ravel(), (left, right)
 
     def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
-        left, right = saved
+        left, right = self._matrices(saved)
         height, width = left.shape[0], right.shape[1]
         if sp.issparse(adjoint):
             if (
@@ -141,15 +157,16 @@ class MatrixProduct(Op):
                 adjoint @ sp.kron(sp.eye_array(height), right.T, format="csr"),
                 adjoint @ sp.kron(left, sp.eye_array(width), format="csr"),
             ]
-        stacked = adjoint.reshape(-1, height, width)
+        stacked = adjoint.reshape(-1, height, width).astype(self.dtype, copy=False)
         return [part.reshape(len(stacked), -1) for part in (stacked @ right.T, left.T @ stacked)]
 
     def pushforward(self, call: Call, moves: list[Array]) -> Array:
-        (left, right), (first, second) = call.saved, self._matrices(moves)
-        return (first @ right + left @ second).ravel()
+        (left, right), (first, second) = self._matrices(call.saved), self._matrices(moves)
+        return (np.hstack([first, left]) @ np.vstack([right, second])).ravel()
 
-    def hessian_product(self, call: Call, adjoint: Array, moves: list[Array]) -> list[Array]:
-        return [part[0] for part in self.pullback(adjoint[None, :], self._matrices(moves))]
+    def hessian(self, call: Call, adjoint: Array) -> Turn:
+        weights = adjoint[None, :].astype(self.dtype, copy=False)
+        return lambda moves: [part[0] for part in self.pullback(weights, moves)]
 
     def work(self, size: int, widths: list[int]) -> int:
         return size * self.inner

@@ -12,7 +12,7 @@ from scipy import linalg, special
 
 from lcpg_model.arrays import Array, Matrix, dense
 from lcpg_model.oracles.elementwise import EDGE
-from lcpg_model.oracles.op import CONCAVE, CONVEX, Call, Op
+from lcpg_model.oracles.op import CONCAVE, CONVEX, Call, Op, Turn
 
 # Eigenvalues this close, relatively, are equal: a divided difference would be mostly rounding.
 TIE = 1e-8
@@ -87,9 +87,9 @@ class Spectral(MatrixFunction):
     def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
         return super().pullback(adjoint, saved() if callable(saved) else saved)
 
-    def hessian_product(self, call: Call, adjoint: Array, moves: list[Array]) -> list[Array]:
-        matrix, move = (flat.reshape(self.shapes[0]) for flat in (call.args[0], moves[0]))
-        return [adjoint * self.turn(matrix, move).ravel()]
+    def hessian(self, call: Call, adjoint: Array) -> Turn:
+        matrix = call.args[0].reshape(self.shapes[0])
+        return lambda moves: [adjoint * self.turn(matrix, moves[0].reshape(matrix.shape)).ravel()]
 
 
 def _spectral(

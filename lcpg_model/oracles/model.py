@@ -40,6 +40,7 @@ CUSP = 1e7
 class Calls:
     evaluations: int = 0
     gradients: int = 0
+    products: int = 0  # with the Hessian, in place of steps
     subproblems: int = 0
     failures: int = 0  # of the subproblems
     factorisations: int = 0  # one for each Newton step
@@ -309,11 +310,11 @@ class Model:
         return own + multipliers[self.is_affine] @ self.matrix
 
     def hessian_products(
-        self, point: Point, weight: float, multipliers: Array, kept: Any = None
+        self, point: Point, weight: float, multipliers: Array, kept: Any = None, op_of: Any = None
     ) -> HessianProducts:
         """With the Hessian of `weight * objective + multipliers @ rows`."""
         weights = np.append(weight, multipliers[~self.is_affine])
-        return HessianProducts(self.tape, point.trace, weights, kept)
+        return HessianProducts(self.tape, point.trace, weights, kept, op_of)
 
     def defined_at(self, x: Array) -> tuple[Point, Slopes] | None:
         """The point and its slopes, if both are finite."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ RISES, FALLS, NEITHER, WITH_SIZE = 1, -1, 0, 2
 # A difference of gradients moves each argument by this share of its size, which balances rounding
 # against truncation. Smaller arguments count as being of the least size.
 DIFFERENCE, LEAST_SIZE = 1e-7, 1e-2
+# A Hessian: it takes a move of each argument to the change of the slope in each.
+Turn = Callable[[list[Array]], list[Array]]
 
 
 class Call(NamedTuple):
@@ -89,8 +91,15 @@ class Op:
         seeds = np.ones((1, 1)) if size == 1 else sp.eye_array(size, format="csr")
         return np.sum([a @ b for a, b in zip(self.pullback(seeds, call.saved), moves)], axis=0)
 
-    def hessian_product(self, call: Call, adjoint: Array, moves: list[Array]) -> list[Array]:
-        """The Hessian of `adjoint @ value` times `moves`, for each argument."""
+    def hessian(self, call: Call, adjoint: Array) -> Turn:
+        """That of `adjoint @ value`."""
+        return partial(self._by_differences, call, adjoint)
+
+    def in_single_precision(self) -> "Op":
+        """A copy that is only good for Hessian products, if that would be quicker."""
+        return self
+
+    def _by_differences(self, call: Call, adjoint: Array, moves: list[Array]) -> list[Array]:
         pairs = list(zip(call.args, moves))
         reach = max(largest(move / np.maximum(np.abs(arg), LEAST_SIZE)) for arg, move in pairs)
         for length in () if self.linear or not reach else (DIFFERENCE / reach, -DIFFERENCE / reach):
@@ -121,10 +130,8 @@ class Op:
 
     def hessian_entries(self, call: Call, adjoint: Array) -> Array:
         ends = np.cumsum([arg.size for arg in call.args])
-        columns = [
-            np.concatenate(self.hessian_product(call, adjoint, np.split(unit, ends[:-1])))
-            for unit in np.eye(ends[-1])
-        ]
+        turn = self.hessian(call, adjoint)
+        columns = [np.concatenate(turn(np.split(unit, ends[:-1]))) for unit in np.eye(ends[-1])]
         return (np.add(columns, np.transpose(columns)) / 2).ravel()
 
     def dense_block(self, size: int, widths: list[int]) -> tuple[int, int]:
@@ -137,7 +144,7 @@ class Op:
 
     @property
     def takes_differences(self) -> bool:
-        return not self.linear and type(self).hessian_product is Op.hessian_product
+        return not self.linear and type(self).hessian is Op.hessian
 
 
 @dataclass(eq=False, kw_only=True)
@@ -159,18 +166,21 @@ class Elementwise(Op):
         partials = self.partials(*saved)
         if sp.issparse(adjoint):
             return [with_entries(adjoint, adjoint.data * p[adjoint.indices]) for p in partials]
-        return [_finite_product(adjoint, partial) for partial in partials]
+        return [_finite_product(adjoint, slopes) for slopes in partials]
 
     def pushforward(self, call: Call, moves: list[Array]) -> Array:
         return reduce(np.add, map(_times, self.partials(*call.saved), moves))
 
-    def hessian_product(self, call: Call, adjoint: Array, moves: list[Array]) -> list[Array]:
-        turns = [np.zeros(adjoint.size) for _ in moves]
+    def hessian(self, call: Call, adjoint: Array) -> Turn:
+        rows: list[list[tuple[Any, int]]] = [[] for _ in call.args]
         for (i, j), second in self.seconds.items():
-            weights = _times(second(*call.saved), adjoint)
+            weigh = _weighing(_times(second(*call.saved), adjoint))
             for row, column in {(i, j), (j, i)}:
-                turns[row] += _times(weights, moves[column])
-        return turns
+                rows[row].append((weigh, column))
+        return lambda moves: [
+            reduce(np.add, (weigh(moves[j]) for weigh, j in row)) if row else np.zeros(adjoint.size)
+            for row in rows
+        ]
 
     def jacobian_pattern(self, size: int, widths: list[int]) -> Pattern:
         columns = np.arange(sum(widths))
@@ -225,16 +235,22 @@ class Reduction(Op):
     def pushforward(self, call: Call, moves: list[Array]) -> Array:
         return _times(self.gradient(*call.saved), moves[0].reshape(-1, self.length)).sum(axis=1)
 
-    def hessian_product(self, call: Call, adjoint: Array, moves: list[Array]) -> list[Array]:
-        (value, runs), move = call.saved, moves[0].reshape(-1, self.length)
-        gradient = self.gradient(value, runs)
-        turn = np.zeros(move.shape) if self.turn is None else self.turn(runs, move)
-        if self.diagonal is not None:
-            turn += _times(self.diagonal(value, runs, gradient), move)
-        if self.rank_one is not None:
-            along = _times(gradient, move).sum(axis=1, keepdims=True)
-            turn += _times(self.rank_one(value, runs, gradient) * gradient, along)
-        return [_times(turn, adjoint[:, None]).ravel()]
+    def hessian(self, call: Call, adjoint: Array) -> Turn:
+        (value, runs), weights = call.saved, adjoint[:, None]
+        if (full := self.turn) is not None:
+            return lambda moves: [_times(full(runs, moves[0].reshape(runs.shape)), weights).ravel()]
+        assert self.diagonal is not None
+        at = value, runs, self.gradient(value, runs)
+        weigh = _weighing(_times(self.diagonal(*at), weights))
+        outer = self.rank_one and _times(self.rank_one(*at) * at[2], weights)
+
+        def turn(moves: list[Array]) -> list[Array]:
+            own = weigh(move := moves[0].reshape(runs.shape))
+            if outer is not None:
+                own += _times(outer, _times(at[2], move).sum(axis=1, keepdims=True))
+            return [own.ravel()]
+
+        return turn
 
     def jacobian_pattern(self, size: int, widths: list[int]) -> Pattern:
         return Pattern.of_blocks(size, 1, self.length)
@@ -267,6 +283,13 @@ def _times(derivative: Any, factor: Array) -> Array:
     return product if np.isfinite(product.sum()) else np.where(factor == 0, 0.0, product)
 
 
+def _weighing(derivative: Array) -> Callable[[Array], Array]:
+    """`_times` for many factors. A single number keeps their precision."""
+    if not np.isfinite(derivative.sum()):
+        return partial(_times, derivative)
+    return partial(np.multiply, derivative.item() if derivative.size == 1 else derivative)
+
+
 def spread(adjoint: Matrix, gradients: Array) -> Matrix:
     """`adjoint @ jacobian`, where output j reads run j alone, with gradient `gradients[j]`."""
     runs, length = gradients.shape
@@ -280,9 +303,9 @@ def spread(adjoint: Matrix, gradients: Array) -> Matrix:
     )
 
 
-def _finite_product(adjoint: Array, partial: Array) -> Array:
+def _finite_product(adjoint: Array, slopes: Array) -> Array:
     # One row's undefined derivative must not reach, as 0 * nan, the rows that do not read it.
-    product = adjoint * partial
-    if adjoint.shape[0] > 1 and not np.isfinite(partial.sum()):
+    product = adjoint * slopes
+    if adjoint.shape[0] > 1 and not np.isfinite(slopes.sum()):
         product[np.broadcast_to(adjoint == 0, product.shape)] = 0.0
     return product

@@ -1,5 +1,7 @@
 """Products with the Hessian of a weighted sum of a tape's outputs, which is never formed."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,6 +9,7 @@ import numpy as np
 from lcpg_model.arrays import Array, dense
 from lcpg_model.oracles.blocks import Gather
 from lcpg_model.oracles.graph import NONLINEAR, VARIABLES
+from lcpg_model.oracles.op import Op, Turn
 from lcpg_model.oracles.tape import Tape, Trace
 from lcpg_model.oracles.threads import run_all
 
@@ -15,13 +18,19 @@ class HessianProducts:
     """Each product is a forward and a reverse sweep. A kink passes on one subgradient.
 
     With `kept`, the terms that a subproblem keeps exact add no curvature of their own. Those that
-    it lists pass on these adjoints of their arguments.
+    it lists pass on these adjoints of their arguments. `op_of` a batch stands in for its own.
     """
 
     def __init__(
-        self, tape: Tape, trace: Trace, weights: Array, kept: dict[int, list[Array]] | None = None
+        self,
+        tape: Tape,
+        trace: Trace,
+        weights: Array,
+        kept: dict[int, list[Array]] | None = None,
+        op_of: Callable[[int], Op] | None = None,
     ) -> None:
         self._tape, self._trace = tape, trace
+        self._op_of: Callable[[int], Op] = lambda number: tape.batches[number].op
         self.adjoints: dict[int, Array] = {}
         _pull(tape.outputs, weights, self.adjoints)
         for number in reversed(tape.varying):
@@ -35,31 +44,43 @@ class HessianProducts:
             if (batch := tape.batches[number]).first.keepable and number in self.adjoints:
                 own = self.adjoints[number]
                 self.adjoints[number] = np.where(own * batch.op.curvature > 0, 0.0, own)
+        self._op_of = op_of or self._op_of
+
+    @cached_property
+    def _plan(self) -> tuple[dict[int, Turn], set[int], list[list[int]]]:
+        """The batches that bend, those that these read, and all of them by level."""
+        tape, hessians = self._tape, {}
+        read: set[int] = set()
+        for number in reversed(tape.varying):
+            adjoint = self.adjoints.get(number)
+            if not tape.batches[number].op.linear and adjoint is not None and adjoint.any():
+                hessians[number] = self._op_of(number).hessian(self._trace.call(number), adjoint)
+            if number in hessians or number in read:
+                read.update(source for arg in tape.batches[number].args for source in arg.blocks)
+        levels = [[n for n in level if n in hessians or n in read] for level in tape.varying_levels]
+        return hessians, read, levels
 
     def __matmul__(self, direction: Array) -> Array:
-        tape, trace = self._tape, self._trace
+        tape, (hessians, read, levels) = self._tape, self._plan
         changes: dict[int, Array] = {VARIABLES: direction}
         moves: dict[int, list[Array]] = {}
         turns: dict[int, Array] = {}
 
         def forward(number: int) -> None:
-            batch = tape.batches[number]
-            moves[number] = [_push(arg, changes) for arg in batch.args]
-            if number in tape.read_by_others:
-                changes[number] = batch.op.pushforward(trace.call(number), moves[number])
+            own = moves[number] = [_push(arg, changes) for arg in tape.batches[number].args]
+            if number in read:
+                changes[number] = self._op_of(number).pushforward(self._trace.call(number), own)
 
         def backward(number: int) -> list[Array] | None:
-            op, adjoint, own = tape.batches[number].op, self.adjoints.get(number), None
-            if not op.linear and adjoint is not None and adjoint.any():
-                own = op.hessian_product(trace.call(number), adjoint, moves[number])
+            own = hessians[number](moves[number]) if number in hessians else None
             return self._pulled(number, turns, own)
 
-        for level in tape.varying_levels:
+        for level in levels:
             run_all(forward, level, tape.is_heavy)
-        for level in reversed(tape.varying_levels):
+        for level in reversed(levels):
             for number, parts in zip(level, run_all(backward, level, tape.is_heavy)):
                 self._pass_down(number, turns, parts)
-        return turns.get(VARIABLES, np.zeros(direction.size))
+        return np.asarray(turns.get(VARIABLES, np.zeros(direction.size)), dtype=float)
 
     def _pulled(
         self, number: int, sums: dict[int, Array], own: list[Array] | None
@@ -67,9 +88,7 @@ class HessianProducts:
         """What has reached a batch, in terms of its arguments, plus `own`."""
         if number not in sums:
             return own
-        pulled = self._tape.batches[number].op.pullback(
-            sums[number][None, :], self._trace.saved[number]
-        )
+        pulled = self._op_of(number).pullback(sums[number][None, :], self._trace.saved[number])
         parts = [dense(part)[0] for part in pulled]
         return parts if own is None else [a + b for a, b in zip(parts, own)]
 

@@ -10,9 +10,19 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import special
 
-from lcpg_model.arrays import Array, Matrix, stored_entries
+from lcpg_model.arrays import Array, Matrix, single, stored_entries
 from lcpg_model.oracles.elementwise import EDGE, as_fractions
-from lcpg_model.oracles.op import CONCAVE, CONVEX, RISES, WITH_SIZE, Call, Op, Reduction, spread
+from lcpg_model.oracles.op import (
+    CONCAVE,
+    CONVEX,
+    RISES,
+    WITH_SIZE,
+    Call,
+    Op,
+    Reduction,
+    Turn,
+    spread,
+)
 from lcpg_model.oracles.patterns import Pattern
 
 COMPLEX_STEP = 2.0**-200
@@ -271,7 +281,7 @@ class QuadForm(Op):
     def forward(self, args: list[Array]) -> tuple[Array, Any]:
         runs = args[0].reshape(-1, self.matrix.shape[-1])
         if self.matrix.ndim == 2:
-            images = (self.matrix @ args[0])[None, :]
+            images = (self.matrix @ args[0].astype(self.matrix.dtype, copy=False))[None, :]
         else:
             images = (self.matrix @ runs[:, :, None])[:, :, 0]
         return np.einsum("ij,ij->i", runs, images), images
@@ -282,8 +292,11 @@ class QuadForm(Op):
     def pushforward(self, call: Call, moves: list[Array]) -> Array:
         return 2 * np.vecdot(call.saved, moves[0].reshape(call.saved.shape))
 
-    def hessian_product(self, call: Call, adjoint: Array, moves: list[Array]) -> list[Array]:
-        return [(2 * adjoint[:, None] * self.forward(moves)[1]).ravel()]
+    def hessian(self, call: Call, adjoint: Array) -> Turn:
+        return lambda moves: [(2 * adjoint[:, None] * self.forward(moves)[1]).ravel()]
+
+    def in_single_precision(self) -> Op:
+        return replace(self, matrix=single(self.matrix)) if self.heavy or self.uses_blas else self
 
     def work(self, size: int, widths: list[int]) -> int:
         return stored_entries(self.matrix)

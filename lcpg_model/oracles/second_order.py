@@ -14,6 +14,8 @@ from lcpg_model.oracles.tape import Sweep, Tape, Trace
 # These are the costs of one multiplication in a tape or a planned product, and of one batch's
 # calls.
 ENTRY_WORK, TERM_WORK, BATCH_WORK = 30, 100, 400_000
+# That of one in a product with a large dense matrix.
+BLAS_ENTRY_WORK = 6
 # Planning costs this much for each multiplication in the tape.
 PLANNING_WORK = 15_000
 # Beyond this many variables, a Hessian is not built by columns.
@@ -23,7 +25,9 @@ LIGHT_TAPE = 100_000
 
 
 def sweep_work(tape: Tape) -> float:
-    return ENTRY_WORK * tape.work + BATCH_WORK * len(tape.batches)
+    in_blas = sum(b.op.work(b.size, b.widths) for b in tape.batches if b.op.uses_blas)
+    entries = ENTRY_WORK * (tape.work - in_blas) + BLAS_ENTRY_WORK * in_blas
+    return entries + BATCH_WORK * len(tape.batches)
 
 
 def planning_work(model: Model) -> float:

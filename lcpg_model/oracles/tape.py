@@ -136,7 +136,7 @@ class Tape:
     def read_by_others(self) -> set[int]:
         return {source for batch in self.batches for arg in batch.args for source in arg.blocks}
 
-    @property
+    @cached_property
     def work(self) -> int:
         """Roughly, the multiplications in one evaluation."""
         gathers = [self.outputs, *(arg for batch in self.batches for arg in batch.args)]

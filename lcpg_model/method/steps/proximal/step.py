@@ -12,6 +12,7 @@ from lcpg_model.method.context import Context
 from lcpg_model.method.estimators import Estimator
 from lcpg_model.method.levels import LEVEL_FLOOR
 from lcpg_model.method.steps.proximal.exact import ExactHessian
+from lcpg_model.method.steps.proximal.face import FaceNewton
 from lcpg_model.method.steps.proximal.fixed import Curvature, Secant
 from lcpg_model.method.steps.proximal.line_search import Accepted, Candidate, LineSearch, Rejected
 from lcpg_model.method.steps.proximal.merit import HomotopyMerit, Merit
@@ -59,7 +60,7 @@ class ProximalStep:
         self.step_size, self._exact_hessian = 0.0, exact_hessian
         self._last_decrease, self._precision = np.inf, LEVEL_FLOOR
         self._progress, self._is_fresh = Progress(merit, context.options.tol), True
-        self._steepest = 0.0
+        self._steepest, self._face = 0.0, FaceNewton(self.model)
 
     def resume(self, curvature: Curvature, multipliers: Array) -> None:
         """With what an earlier solve learned, if the rows are still the same."""
@@ -231,6 +232,8 @@ class ProximalStep:
         """The next point, or None. Its merit is lower, or within noise and below the journal's."""
         perturbed = self._perturbed(proposal)
         search = LineSearch(self.merit, point, slopes, self._levels, self._solve)
+        if (moved := self._along_the_face(search, proposal)) is not None:
+            return moved
         problem = proposal.problem
         solution: Solution | None = proposal.solution
         if perturbed is not None:
@@ -242,11 +245,8 @@ class ProximalStep:
                     proposal = self._assess(problem, solution, slopes)
                 verdict = search(proposal, self._allowed_merit(point, proposal))
             if isinstance(verdict, Accepted):
-                if (ahead := self.model.linearize(verdict.point)).is_defined:
-                    self._last_decrease = max(proposal.decrease, proposal.noise / 100)
-                    self.damping = max(1.0, self.damping / (3 if shortenings else 10))
-                    self._learn(problem, slopes, verdict, ahead)
-                    return verdict.point, ahead
+                if moved := self._take(verdict, proposal, slopes, bool(shortenings)):
+                    return moved
                 verdict = Rejected(0.5)
             if shortenings >= 3 and not proposal.is_significant:
                 break
@@ -265,6 +265,41 @@ class ProximalStep:
             self._last_decrease /= 10
             solution = self._solve(problem)
         return None
+
+    def _along_the_face(
+        self, search: LineSearch, proposal: Candidate
+    ) -> tuple[Point, Slopes] | None:
+        """The next point, if the exact Hessian gives a longer step that is accepted."""
+        if not (self._has_memory and proposal.is_significant):
+            return None
+        point, slopes, problem = search.point, search.slopes, proposal.problem
+        if (tilted := self._face.tilted(point, proposal)) is None:
+            return None
+        moved = None
+        if (solution := self._solve(tilted)) is not None:
+            longer = replace(self._assess(problem, solution, slopes), problem=tilted)
+            verdict = search(longer, self._allowed_merit(point, proposal))
+            if isinstance(verdict, Accepted):
+                moved = self._take(verdict, proposal, slopes, was_shortened=False)
+        self._face.observe(is_accepted=moved is not None)
+        return moved
+
+    @property
+    def _has_memory(self) -> bool:
+        """Whether the steps are those of a large model, with the objective's exact gradient."""
+        is_exact = not (self.context.inexact or self._estimator.terms)
+        is_limited = isinstance(self.curvature, LimitedQuasiNewton)
+        return is_exact and is_limited and bool(self.merit.objective_weight)
+
+    def _take(
+        self, accepted: Accepted, proposal: Candidate, slopes: Slopes, was_shortened: bool
+    ) -> tuple[Point, Slopes] | None:
+        if not (ahead := self.model.linearize(accepted.point)).is_defined:
+            return None
+        self._last_decrease = max(proposal.decrease, proposal.noise / 100)
+        self.damping = max(1.0, self.damping / (3 if was_shortened else 10))
+        self._learn(proposal.problem, slopes, accepted, ahead)
+        return accepted.point, ahead
 
     def _allowed_merit(self, point: Point, proposal: Candidate) -> float:
         if not self.curvature.adapts and self._estimator.is_sampling:

@@ -1,0 +1,129 @@
+"""Steps for models whose l1 terms leave most variables at 0.
+
+Each one descends on a growing set of the variables, with only their columns of the data. The whole
+model then judges the result, and says which variables should join.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from lcpg_model.arrays import Array, combine_rows
+from lcpg_model.method.context import Context
+from lcpg_model.method.driver import descend
+from lcpg_model.method.estimators import Estimator
+from lcpg_model.method.journal import Ending, Stop
+from lcpg_model.method.steps.contract import Proposal, Step
+from lcpg_model.method.steps.proximal.line_search import Accepted, Candidate
+from lcpg_model.method.steps.proximal.merit import Merit, is_strictly_inside
+from lcpg_model.method.steps.proximal.step import ProximalStep
+from lcpg_model.method.termination import Termination
+from lcpg_model.oracles.gauss_newton import SMALL_SIZE
+from lcpg_model.oracles.linear import MatrixTimes
+from lcpg_model.oracles.model import Point, Slopes
+from lcpg_model.oracles.restricted import Restricted, concave_parts
+
+# A set has this many times the nonzeros, and is at least large enough for limited-memory steps.
+GROWTH, LEAST_SET = 2, 2 * SMALL_SIZE
+# A set of more than this share of the variables saves too little.
+LARGEST_SHARE = 0.4
+# A descent on a set ends once a step promises this share of its gain so far, or the second share if
+# no variable waits to join, or after this many steps.
+FALL, LAST_FALL, MOST_STEPS = 1e-2, 1e-12, 50
+# From 0, a penalty's concave part comes in by these shares. Let in at once, it frees whichever
+# variables move first, and the fit ends with too many.
+SHARES = 0.0, 0.5, 0.8, 1.0
+
+
+def suits_working_sets(context: Context, slopes: Slopes) -> bool:
+    model, options = context.model, context.options
+    is_plain = not (model.cones or model.sides.kept or model.tape.takes_differences)
+    is_free = options.adapts and not (options.is_stochastic or context.inexact)
+    has_l1 = slopes.l1 is not None and options.output == "last"
+    return is_plain and is_free and has_l1 and model.size > SMALL_SIZE and model.tape.has_data
+
+
+class Settled(Termination):
+    """Ends once a step promises this share of what the descent has gained."""
+
+    def __init__(self, context: Context, step: Step, share: float) -> None:
+        super().__init__(context, step)
+        self._share, self._first = share, -np.inf
+
+    def on_arrival(self, point: Point, slopes: Slopes) -> Ending | None:
+        self.point, self._first = point, max(self._first, point.objective)
+        return None
+
+    def on_proposal(self, proposal: Proposal | None) -> Ending | None:
+        gained = self._first - self.point.objective
+        is_gaining = (
+            proposal and proposal.is_significant and proposal.decrease > self._share * gained
+        )
+        return None if is_gaining else Ending.REACHED
+
+
+class WorkingSetStep(ProximalStep):
+    _shares: list[float]
+
+    @cached_property
+    def _is_wide(self) -> bool:
+        """Then no more variables than the data has rows are likely to be needed."""
+        ops = [batch.op for batch in self.model.tape.batches if isinstance(batch.op, MatrixTimes)]
+        rows = sum(op.matrix.shape[0] * op.width for op in ops)
+        return 0 < rows < self.model.size
+
+    def _search(
+        self, point: Point, slopes: Slopes, proposal: Candidate
+    ) -> tuple[Point, Slopes] | None:
+        urges = self._urges(point, slopes, proposal.multipliers)
+        support, joining = int(np.isinf(urges).sum()), int((np.isfinite(urges) & (urges > 1)).sum())
+        if not self._iteration:
+            is_at_zero = not (slopes.l1 is None or slopes.l1 @ np.abs(point.x))
+            self._shares = list(SHARES) if is_at_zero and concave_parts(self.model) else [1.0]
+        elif joining <= support:  # the set can hold them all
+            self._shares = self._shares[1:] or [1.0]
+        size = max(int(GROWTH * support), LEAST_SET)
+        likely = size if self._is_wide else max(size, support + joining)
+        is_few = likely <= LARGEST_SHARE * urges.size
+        chosen = np.sort(np.argsort(-urges)[:size]) if is_few else np.arange(urges.size)
+        while proposal.is_significant and (is_few or self._shares[0] < 1):
+            trial = self._descend_on(chosen, point, joining > 0)
+            if trial is not None and self.merit(trial) <= self._allowed_merit(point, proposal):
+                is_inside = is_strictly_inside(trial, slopes)[self.merit.leveled].all()
+                accepted = Accepted(trial, proposal.solution)
+                if is_inside and (moved := self._take(accepted, proposal, slopes, False)):
+                    return moved
+            if not self._shares[1:]:
+                break
+            del self._shares[0]
+        return super()._search(point, slopes, proposal)
+
+    def _urges(self, point: Point, slopes: Slopes, multipliers: Array) -> Array:
+        """The force on each variable at 0, over the weight that holds it. Infinite for the rest."""
+        force = -slopes.gradient - combine_rows(multipliers, slopes.jacobian)
+        lower, upper = self.model.box
+        force = np.maximum(force * (upper > 0), -force * (lower < 0))
+        has_weight = slopes.l1_weights(np.ones(multipliers.size))
+        weights = slopes.l1_weights(multipliers)
+        assert has_weight is not None and weights is not None
+        urges = force / np.maximum(weights, np.finfo(float).eps * force.max() or 1.0)
+        return np.where((has_weight > 0) & (point.x == 0), urges, np.inf)
+
+    def _descend_on(self, chosen: Array, point: Point, is_growing: bool) -> Point | None:
+        """Where it ends, in the whole model."""
+        model = Restricted(self.model, chosen, self._shares[0]).for_run(self.model.calls)
+        if (found := model.defined_at(point.x[chosen])) is None:
+            return None
+        whole, first, estimator = self.context, self._iteration, Estimator(model)
+        context = replace(whole, model=model, journal=whole.journal.aside(MOST_STEPS))
+        soft = np.zeros(model.kinds.size, dtype=bool)
+        merit = Merit(model, found[0], soft, lambda k: whole.gap_left(first + k))
+        step = ProximalStep(context, merit, estimator)
+        termination = Settled(context, step, FALL if is_growing else LAST_FALL)
+        with suppress(Stop):  # the run's own journal stops it in turn, if it is the time limit
+            descend(step, estimator, termination, *found)
+        x = np.zeros(self.model.size)
+        x[chosen] = termination.point.x
+        return self.model.probe(x)
