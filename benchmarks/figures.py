@@ -83,7 +83,12 @@ class Findings:
 
     def tables(self) -> list[Table]:
         tables = [[figure.cells() for figure in self.figures], self.table]
-        return [_table(rows) for rows in tables if rows]
+        return [as_table(rows) for rows in tables if rows]
+
+
+def trial(problem: str, method: str, seconds: float, solved: bool) -> dict[str, Any]:
+    """A run that counts in a performance profile."""
+    return {"problem": problem, "method": method, "seconds": seconds, "solved": solved}
 
 
 def ratio(top: Reading, bottom: Reading) -> Reading:
@@ -99,7 +104,7 @@ def _text(value: Any, digits: int = 3) -> str:
     return "" if value is None else str(value)
 
 
-def _table(rows: list[dict[str, Any]]) -> Table:
+def as_table(rows: list[dict[str, Any]]) -> Table:
     """Empty columns are left out."""
     every = dict.fromkeys(name for row in rows for name in row)
     names = [name for name in every if any(_text(row.get(name)) for row in rows)]

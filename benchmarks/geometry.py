@@ -52,7 +52,7 @@ def run(models: dict[str, Model] = MODELS, starts: int = 10) -> Findings:
     for name, model in models.items():
         # In turns, so that a slow spell of the machine falls on both.
         own = [
-            solve(model, seed) | {"model": name, "seed": seed}
+            solve(model, seed) | {"model": name, "seed": seed, "problem": f"{name}, seed {seed}"}
             for seed in range(starts)
             for solve in (_lcpg, _dccp)
         ]
@@ -82,13 +82,14 @@ def _dccp(model: Model, seed: int) -> dict[str, Any]:
         try:
             problem.solve(method="dccp", solver="CLARABEL", tau_ini=model.penalty)
         except ValueError:  # its linearisation fails from some starts; the means leave those out
-            return {"method": "DCCP", "status": "error", "violation": np.inf}
+            return {"method": "DCCP", "status": "error", "violation": np.inf, "solved": False}
     return _score("DCCP", problem, time.perf_counter() - began)
 
 
 def _score(method: str, problem: cp.Problem, seconds: float) -> dict[str, Any]:
     scores = {"objective": float(problem.objective.value), "violation": violation(problem)}
-    return {"method": method, "status": problem.status, "seconds": seconds, **scores}
+    ending = {"status": problem.status, "solved": scores["violation"] <= FEASIBLE}
+    return {"method": method, "seconds": seconds, **ending, **scores}
 
 
 def _means(runs: list[dict[str, Any]]) -> tuple[int, float, float]:

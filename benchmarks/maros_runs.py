@@ -10,7 +10,7 @@ from typing import Any
 import cvxpy as cp
 
 from benchmarks import maros
-from benchmarks.figures import Figure, Findings, Skipped
+from benchmarks.figures import Figure, Findings, Skipped, trial
 
 ACCURACY = 1e-5  # relative to the larger of 1 and the optimum
 SLOWDOWN = 5.0
@@ -28,10 +28,17 @@ def run(data: Path | None) -> Findings:
         raise Skipped(f"{folder} holds none of the problems that optima.csv lists")
     _row(folder, *next(iter(optima.items())))  # a warm-up
     table = [_row(folder, name, optimum) for name, optimum in optima.items()]
-    solved = {
-        m: sum(row[f"{m} status"] == cp.OPTIMAL and row[f"{m} error"] <= ACCURACY for row in table)
+    runs = [
+        trial(
+            row["problem"],
+            m,
+            row[f"{m} s"],
+            row[f"{m} status"] == cp.OPTIMAL and row[f"{m} error"] <= ACCURACY,
+        )
+        for row in table
         for m in METHODS
-    }
+    ]
+    solved = {m: sum(run["solved"] for run in runs if run["method"] == m) for m in METHODS}
     ours, theirs = (sum(row[f"{method} s"] for row in table) for method in METHODS)
     name, peers = f"optimal within 1e-5, of {len(table)}", {"Clarabel": solved["Clarabel"]}
     figures = [
@@ -39,7 +46,7 @@ def run(data: Path | None) -> Findings:
         Figure("total time", ours, "s", peers={"Clarabel": theirs}),
         Figure("total time over Clarabel's", ours / theirs, "x", target=SLOWDOWN),
     ]
-    return Findings(figures, table)
+    return Findings(figures, table, runs)
 
 
 def _row(folder: Path, name: str, optimum: float) -> dict[str, Any]:

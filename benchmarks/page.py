@@ -1,17 +1,52 @@
-"""Write saved findings into docs/benchmarks.md."""
+"""Write saved findings into docs/benchmarks.md: figures beside peers, and no targets."""
 
+import re
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from benchmarks import profiles
+from benchmarks.figures import Figure, as_table
 from benchmarks.saved import Saved, load
 from benchmarks.sections import SECTIONS
-from lcpg_model.report.plots import panels, png
 from lcpg_model.report.table import markdown_text
 
 BEGIN, END = "<!-- figures: begin -->", "<!-- figures: end -->"
 PROFILE = "img/performance_profile.png"
+# For each family, its sections and the pattern of the names of the figures that the page shows.
+FAMILIES = {
+    "The paper's QCQP": {
+        "qcqp": "4000.*(time to|cold)",
+        "route": "time|memory",
+        "scale": "00,000: ",
+    },
+    "Control, power flow and equalities": {
+        "engineering": "",
+        "equalities": "at the value",
+        "fresh": "",
+        "growth": "in time|case2869|intervals",
+    },
+    "Re-solves and derivatives": {"loops": "re-solve|backward$|error"},
+    "Hock-Schittkowski": {"hs": ""},
+    "QPLIB from 20 starts": {"qplib": "within|speed-up|over IPOPT"},
+    "The gallery against DCCP": {"dccp": "^[^,]*: mean"},
+    "Learning": {"learning": "(objective|time)$", "scad": "LCPG: time", "covtype": "time to 1e"},
+    "Matrix models": {"matrices": "optimal|(norm|cone|discs|300).*(time$|mean|memory)"},
+    "Convex QPs and statuses": {"maros": "optimal|time$", "nist": "certified", "planted": ""},
+    "Compilation": {"small": "first solve", "size": "compile"},
+}
+# A family's figures are told apart by these, where their own names are not enough.
+PREFIXES = {
+    "route": "through CVXPY, ",
+    "scale": "sparse, ",
+    "equalities": "equalities: ",
+    "fresh": "held out: ",
+    "scad": "SCAD on breast cancer, ",
+    "covtype": "SCAD on covtype, ",
+    "maros": "Maros-Meszaros: ",
+    "nist": "NIST: ",
+    "planted": "planted: ",
+}
+MOST_NAMED = 4  # of the models on which a peer is faster
 
 
 def write(page: Path, folder: Path) -> None:
@@ -24,19 +59,31 @@ def write(page: Path, folder: Path) -> None:
     saved = {name: load(path) for name, path in paths.items() if path.exists()}
     if not saved:
         raise ValueError(f"{folder} holds no results; run `python -m benchmarks` first.")
-    blocks = [*_conditions(saved), "### Targets missed", _missed(saved)]
-    blocks += ["### Where a peer wins", _peer_wins(saved)]
-    for name, section in SECTIONS.items():
-        blocks += [f"### {section.title}", f"`python -m benchmarks --only {name}`"]
-        if name not in saved:
-            blocks.append("Not measured.")
-            continue
-        blocks += [table.to_markdown() for table in saved[name].findings.tables()]
-        if name == "hs":
-            (page.parent / PROFILE).parent.mkdir(exist_ok=True)
-            (page.parent / PROFILE).write_bytes(_draw_profile(saved[name].findings.runs))
-            blocks.append(f"![Performance profile on the Hock-Schittkowski problems]({PROFILE})")
-    page.write_text("\n\n".join([before + begin, *blocks, end + after]), encoding="utf-8")
+    blocks, trials, losses = [], {}, []
+    for title, patterns in FAMILIES.items():
+        own = {name: saved[name].findings for name in patterns if name in saved}
+        figures = [
+            (PREFIXES.get(name, "") + figure.name, figure)
+            for name, findings in own.items()
+            for figure in findings.figures
+            if re.search(patterns[name], figure.name) and figure.unit != "oracle calls"
+        ]
+        table = as_table([_cells(*named) for named in figures]) if figures else None
+        blocks += [f"### {title}", table.to_markdown() if table else "Not measured."]
+        trials[title] = profiles.trials_of(list(own.values()))
+        if found := _losses(figures, trials[title]):
+            losses.append(f"- {markdown_text(title)}: {markdown_text('; '.join(found))}.")
+    blocks += ["### Where a peer wins", "\n".join(losses) or "Nowhere, among those measured."]
+    if trials := {title: rows for title, rows in trials.items() if rows}:
+        (page.parent / PROFILE).parent.mkdir(exist_ok=True)
+        (page.parent / PROFILE).write_bytes(profiles.draw(trials))
+        blocks.insert(0, f"![A performance profile for each family]({PROFILE})")
+    text = "\n\n".join([before + begin, *_conditions(saved), *blocks, end + after])
+    page.write_text(text, encoding="utf-8")
+
+
+def _cells(name: str, figure: Figure) -> dict[str, str]:
+    return {"figure": name} | {key: figure.cells()[key] for key in ("LCPG", "peers")}
 
 
 def _conditions(saved: dict[str, Saved]) -> list[str]:
@@ -50,54 +97,15 @@ def _conditions(saved: dict[str, Saved]) -> list[str]:
     ]
 
 
-def _missed(saved: dict[str, Saved]) -> str:
-    return _bullets(
-        [
-            f"{SECTIONS[name].title}, {f.name}: {f.show(f.value)}, for {f.cells()['target']}"
-            for name, one in saved.items()
-            for f in one.findings.figures
-            if f.verdict == "MISSED"
-        ]
-    )
-
-
-def _peer_wins(saved: dict[str, Saved]) -> str:
-    return _bullets(
-        [
-            f"{SECTIONS[name].title}, {f.name}: "
-            + ", ".join(f"{peer} {f.show(f.peers[peer])}" for peer in f.winners)
-            + f", against our {f.show(f.value)}"
-            for name, one in saved.items()
-            for f in one.findings.figures
-            if f.winners
-        ]
-    )
-
-
-def _bullets(lines: list[str]) -> str:
-    return "\n".join(f"- {markdown_text(line)}." for line in lines) or "None among those measured."
-
-
-def profile(runs: list[dict[str, Any]]) -> dict[str, np.ndarray]:
-    """Each method's sorted times over the fastest solver's, infinite where it failed."""
-    times = {(r["method"], r["problem"]): r["seconds"] if r["solved"] else np.inf for r in runs}
-    methods, problems = (list(dict.fromkeys(names)) for names in zip(*times))
-    table = np.array([[times[method, problem] for problem in problems] for method in methods])
-    ratios = np.divide(table, table.min(axis=0), out=table.copy(), where=np.isfinite(table))
-    return dict(zip(methods, np.sort(ratios, axis=1)))
-
-
-def _draw_profile(runs: list[dict[str, Any]]) -> bytes:
-    figure, (axes,) = panels(1, width=6, height=3.6)
-    curves = profile(runs)
-    factors = np.unique(np.concatenate([[1.0], *curves.values()]))
-    factors = factors[np.isfinite(factors)]
-    factors = np.r_[factors, 1.5 * factors[-1]]
-    for method, ratios in curves.items():
-        axes.step(factors, (ratios <= factors[:, None]).mean(axis=1), where="post", label=method)
-    axes.set(xscale="log", xlim=(1, factors[-1]), ylim=(0, 1.02))
-    axes.set(
-        xlabel="time, as a multiple of the fastest method's", ylabel="share of problems solved"
-    )
-    axes.legend(loc="lower right")
-    return png(figure)
+def _losses(figures: list[tuple[str, Figure]], trials: list[dict[str, Any]]) -> list[str]:
+    """Those in quality by figure, and those in time by model."""
+    found = [
+        f"{' and '.join(figure.winners)} in {name!r}"
+        for name, figure in figures
+        if figure.winners and figure.unit not in profiles.TIMES
+    ]
+    count = len({trial["problem"] for trial in trials})
+    for peer, models in profiles.faster_peers(trials).items():
+        names = f" ({'; '.join(models)})" if len(models) <= MOST_NAMED else ""
+        found.append(f"{peer} is faster on {len(models)} of {count}{names}")
+    return found

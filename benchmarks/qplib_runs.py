@@ -1,6 +1,7 @@
 """QPLIB instances from twenty starts, against the best known values and IPOPT."""
 
 import math
+import statistics
 import time
 from functools import partial
 from pathlib import Path
@@ -9,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from benchmarks import qplib
-from benchmarks.figures import Figure, Findings, Skipped, need
+from benchmarks.figures import Figure, Findings, Skipped, need, trial
 from benchmarks.measure import timed_solve
 from benchmarks.nlp import ipopt
 
 FEASIBLE = 1e-6
 NEAR = 1.0  # per cent of the best known value
-SHARE = 11 / 14  # of the instances, that must end near it
+SLOWDOWN = 2.0
 LIMIT = 60.0
 
 
@@ -37,15 +38,21 @@ def run(data: Path | None, starts: int = 20, single: str = "QPLIB_0911") -> Find
         peers: dict[str, Any] = {"IPOPT": count("IPOPT", gap)}
         return Figure(f"{name}, of {len(table)}", count("LCPG", gap), "", ">=", target, peers)
 
-    ours, theirs = (max(row[f"{method} s"] for row in table) for method in ("LCPG", "IPOPT"))
+    speed_ups = [row["IPOPT s"] / row["LCPG s"] for row in table]
     figures = [
         counted("feasible", math.inf, len(table)),
-        counted("within 1% of the best known", NEAR, round(SHARE * len(table))),
-        Figure("longest time", ours, "s", target=LIMIT, peers={"IPOPT": theirs}),
+        counted("within 1% of the best known", NEAR, len(table)),
+        Figure("speed-up, geometric mean", statistics.geometric_mean(speed_ups), "x", ">=", 1.0),
+        Figure("largest time over IPOPT's", 1 / min(speed_ups), "x", target=SLOWDOWN),
     ]
     if single in best:
         figures += _kkt_point(qplib.read(folder, single), single)
-    return Findings(figures, table)
+    runs = [
+        trial(row["instance"], m, row[f"{m} s"], row[f"{m} gap %"] < NEAR)
+        for row in table
+        for m in ("LCPG", "IPOPT")
+    ]
+    return Findings(figures, table, runs)
 
 
 def _row(folder: Path, name: str, best: float, starts: int) -> dict[str, Any]:

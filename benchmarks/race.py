@@ -13,6 +13,7 @@ import cvxpy as cp
 import numpy as np
 
 import lcpg_model as lm
+from benchmarks.figures import trial
 from benchmarks.models.engineering import steering
 from benchmarks.models.parts import Builder
 
@@ -79,7 +80,12 @@ class Race:
         return self.rival.method + ("" if self.rival.excess <= ACCURACY else ", worse point")
 
     def runs(self) -> list[dict[str, Any]]:
-        return [{"model": self.name} | asdict(a) for a in (self.ours, *self.theirs)]
+        ours, rival = self.ours, self.rival
+        return [
+            *({"model": self.name} | asdict(a) for a in (ours, *self.theirs)),
+            trial(self.name, "LCPG", ours.seconds, ours.converged),
+            trial(self.name, "IPOPT", rival.seconds, bool(self.answers)),
+        ]
 
 
 def races(models: dict[str, Builder]) -> list[Race]:

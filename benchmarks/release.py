@@ -1,4 +1,4 @@
-"""Nothing given back: today's code against the last release, in turns on the same models."""
+"""Today's code against the last release, in turns on the same models."""
 
 import math
 import statistics
@@ -14,6 +14,7 @@ from benchmarks.sparse_logistic import SIGMA
 
 COMMIT = "1a2c0f9"
 NOISE = 1.25  # the largest ratio of times that passes for no change
+HEADLINE = 1 / 1.5  # the largest on the QCQP
 LIMIT, HS_LIMIT = 20.0, 5.0  # seconds for one solve
 SHORT = 2.0  # seconds; only runs shorter than this are repeated
 SEEDS = 10
@@ -29,11 +30,12 @@ class Case:
     instances: list[dict[str, Any]]
     repeats: int = 3
     options: dict[str, Any] = field(default_factory=dict)
+    target: float = NOISE
 
 
 CASES = {
-    "QCQP, n = 4000, convex": Case("qcqp", [{"n": 4000, "convex": True}]),
-    "QCQP, n = 4000, nonconvex": Case("qcqp", [{"n": 4000, "convex": False}]),
+    "QCQP, n = 4000, convex": Case("qcqp", [{"n": 4000, "convex": True}], 9, target=HEADLINE),
+    "QCQP, n = 4000, nonconvex": Case("qcqp", [{"n": 4000, "convex": False}], 9, target=HEADLINE),
     "100 circles": Case("circles", [{"seed": seed} for seed in range(SEEDS)], repeats=2),
     "200-step path": Case("path", [{"seed": seed} for seed in range(SEEDS)], repeats=2),
 }
@@ -49,8 +51,9 @@ def run(
     hs = Case("hs", names, repeats=1, options={"time_limit": HS_LIMIT})
     with versions(COMMIT) as solvers:
         _in_turns(solvers, WARM_UP)
-        pairs = {name: _in_turns(solvers, case) for name, case in (cases | _covtype(data)).items()}
-        figures = [figure for name, pair in pairs.items() for figure in compare(name, *pair)]
+        cases = cases | _covtype(data)
+        pairs = {name: _in_turns(solvers, case) for name, case in cases.items()}
+        figures = [f for name in cases for f in compare(name, *pairs[name], cases[name].target)]
         pairs["Hock-Schittkowski"] = _in_turns(solvers, hs)
     collection = compare_collection(*pairs["Hock-Schittkowski"])
     runs = [
@@ -87,7 +90,7 @@ def _in_turns(solvers: tuple[Solve, Solve], case: Case) -> tuple[Runs, Runs]:
     return best
 
 
-def compare(name: str, today: Runs, release: Runs) -> list[Figure]:
+def compare(name: str, today: Runs, release: Runs, target: float = NOISE) -> list[Figure]:
     """Means over the instances. Every model here is a minimisation."""
     now, then = (statistics.fmean(r["seconds"] for r in runs) for runs in (today, release))
     value, earlier = _mean_objective(today), _mean_objective(release)
@@ -95,7 +98,7 @@ def compare(name: str, today: Runs, release: Runs) -> list[Figure]:
     mean = "mean " if len(today) > 1 else ""
     return [
         Figure(f"{name}: {mean}objective", value, target=goal, peers={"release": earlier}),
-        *_times(f"{name}: {mean}time", now, then),
+        *_times(f"{name}: {mean}time", now, then, target),
     ]
 
 
@@ -105,10 +108,10 @@ def _mean_objective(runs: Runs) -> Reading:
     return statistics.fmean(r["objective"] for r in runs)
 
 
-def _times(name: str, now: float, then: float) -> list[Figure]:
+def _times(name: str, now: float, then: float, target: float = NOISE) -> list[Figure]:
     return [
         Figure(name, now, "s", peers={"release": then}),
-        Figure(f"{name} over the release's", now / then, "x", target=NOISE),
+        Figure(f"{name} over the release's", now / then, "x", target=target),
     ]
 
 

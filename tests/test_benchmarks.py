@@ -25,10 +25,12 @@ from benchmarks import (
     growth,
     hock_schittkowski,
     hock_schittkowski_runs,
+    learning_runs,
     maros_runs,
     nist_runs,
     page,
     planted_runs,
+    profiles,
     qcqp_agreement,
     qcqp_peers,
     qcqp_speed,
@@ -119,14 +121,15 @@ def test_the_page_is_rewritten_between_its_markers(tmp_path):
         for problem, times in {"a": (1, 2), "b": (9, 3), "c": (9, 9)}.items()
         for method, seconds in zip(("LCPG", "IPOPT"), times)
     ]
-    assert page.profile(runs)["LCPG"].tolist() == [1, np.inf, np.inf]
-    assert page.profile(runs)["IPOPT"].tolist() == [1, 2, np.inf]
+    assert profiles.profile(runs)["LCPG"].tolist() == [1, np.inf, np.inf]
+    assert profiles.profile(runs)["IPOPT"].tolist() == [1, 2, np.inf]
     figure = Figure("solved", 1, "", ">=", 3, {"IPOPT": 2})
     saved.save(tmp_path / "hs.json", Findings([figure], runs=runs))
     page.write(document, tmp_path)
     text = document.read_text()
     assert text.startswith("before\n") and text.endswith("\nafter\n") and "stale" not in text
-    assert "solved: 1, for at least 3" in text and "solved: IPOPT 2, against our 1" in text
+    assert "| solved | 1 | IPOPT 2 |" in text and "at least" not in text and "MISSED" not in text
+    assert "IPOPT in 'solved'; IPOPT is faster on 1 of 3 (b)" in text.replace("\\", "")
     assert "Not measured." in text and (tmp_path / page.PROFILE).exists()
     page.write(document, tmp_path)
     assert document.read_text() == text
@@ -134,6 +137,14 @@ def test_the_page_is_rewritten_between_its_markers(tmp_path):
     (tmp_path / "hs.json").write_text(json.dumps({"format": 0}))
     with pytest.raises(ValueError, match=r"hs\.json .*format 0"):
         page.write(document, tmp_path)
+
+
+def test_learning_models_reach_the_specialised_tools_values():
+    requires("skglm")
+    findings = learning_runs.run({"small": (0, 60, 200, 0.2)}, digits=40)
+    assert untimed_verdicts(findings) == {"met"}
+    (pair,) = profiles.trials_of([Findings(findings.figures[:3])])[::2]
+    assert pair["problem"] == "small" and pair["solved"]
 
 
 def test_qplib_model_and_oracles_mean_what_the_file_says(data):

@@ -239,9 +239,8 @@ class Reduction(Op):
         (value, runs), weights = call.saved, adjoint[:, None]
         if (full := self.turn) is not None:
             return lambda moves: [_times(full(runs, moves[0].reshape(runs.shape)), weights).ravel()]
-        assert self.diagonal is not None
         at = value, runs, self.gradient(value, runs)
-        weigh = _weighing(_times(self.diagonal(*at), weights))
+        weigh = _weighing(_times(self.diagonal(*at) if self.diagonal else 0.0, weights))
         outer = self.rank_one and _times(self.rank_one(*at) * at[2], weights)
 
         def turn(moves: list[Array]) -> list[Array]:

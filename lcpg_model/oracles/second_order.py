@@ -25,7 +25,8 @@ LIGHT_TAPE = 100_000
 
 
 def sweep_work(tape: Tape) -> float:
-    in_blas = sum(b.op.work(b.size, b.widths) for b in tape.batches if b.op.uses_blas)
+    products = (b for b in tape.batches if b.op.uses_blas and (b.op.linear or b.op.quadratic))
+    in_blas = sum(b.op.work(b.size, b.widths) for b in products)
     entries = ENTRY_WORK * (tape.work - in_blas) + BLAS_ENTRY_WORK * in_blas
     return entries + BATCH_WORK * len(tape.batches)
 
