@@ -61,6 +61,9 @@ def combine_rows(weights: Array, matrix: Matrix) -> Array:
     if not sp.issparse(matrix):
         return weights @ matrix
     rows = (weights != 0).nonzero()[0]
+    if 0 < rows.size == weights.size and matrix.data.size <= FEW_ENTRIES:
+        terms = matrix.data * weights.repeat(matrix.indptr[1:] - matrix.indptr[:-1])
+        return np.bincount(matrix.indices, terms, matrix.shape[1]).astype(float, copy=False)
     starts = matrix.indptr[rows]
     counts = matrix.indptr[rows + 1] - starts
     if counts.sum() > FEW_ENTRIES:

@@ -126,8 +126,12 @@ class Optimality(Termination):
             self._remember(at)
         if self._may_end(at):
             return self._ending(Ending.CONVERGED)
-        self._passes += iterate.feasible and at.certificate.error <= self._tol
-        if proposal.is_significant or not journal.history:
+        passes = iterate.feasible and at.certificate.error <= self._tol
+        self._passes += passes
+        # A barrier's last points differ by their rounding, and none may set a bar for the next.
+        if (
+            proposal.is_significant and not (passes and self.step.has_barrier)
+        ) or not journal.history:
             journal.report(iterate)
         is_under_way = not (self._passes or estimator.is_sampling or self._multipliers_diverge())
         return Ending.OUTPACED if is_under_way and self._is_outpaced(at) else None

@@ -114,6 +114,17 @@ class Product:
         terms = left[self._left] * right[self._right]
         return terms if self._targets is None else np.bincount(self._targets, terms)
 
+    def of_left(self, right: Array, width: int) -> Matrix:
+        """The linear map from the left factor's `width` entries to the product's."""
+        return self._as_map(right[self._right], self._left, width)
+
+    def of_right(self, left: Array, width: int) -> Matrix:
+        return self._as_map(left[self._left], self._right, width)
+
+    def _as_map(self, weights: Array, columns: Array, width: int) -> Matrix:
+        targets = np.arange(self.terms) if self._targets is None else self._targets
+        return sp.csr_array((weights, (targets, columns)), shape=(self.pattern.size, width))
+
 
 def distinct(keys: Array) -> tuple[Array, Array]:
     """`np.unique` with its inverse, by a merge sort: the keys come in long sorted runs."""

@@ -20,6 +20,8 @@ from lcpg_model.oracles.tape import Tape, Trace
 
 # A row with more entries becomes a link, unless squaring all such rows takes only a few terms.
 LONGEST_SQUARED_ROW, FEW_TERMS = 16, 40_000
+# Slopes that have stayed the same this many times are worth multiplying out.
+REPEATS = 5
 
 
 @dataclass
@@ -132,7 +134,8 @@ class SparseDerivatives:
         self._curved, size = [number for number, _, _ in curved], stack.shape[1]
         none = [np.zeros(0, dtype=int)]
         rows, columns = (np.concatenate(none + [each[axis] for each in curved]) for axis in (1, 2))
-        self._is_own = rows == columns
+        self._diagonal, self._entries = np.flatnonzero(rows == columns), rows.size
+        self._factor, self._repeats = np.zeros(0), 0
         used = np.flatnonzero(np.bincount(rows, minlength=stack.shape[0]))
         counts, places = stack.counts[used], np.zeros(stack.shape[0], dtype=int)
         places[used] = np.arange(used.size)
@@ -183,13 +186,22 @@ class SparseDerivatives:
             parts.append(batch.op.hessian_entries(at.trace.call(number), own))
         slopes = np.concatenate(at.slopes)
         factor = slopes[self._factor_entries]
-        own = np.concatenate(parts)
+        own, spread = parts[0] if len(parts) == 1 else np.concatenate(parts), self._spread(factor)
 
-        def spread(entries: Array) -> Array:
-            return self._to_hessian(factor, self._weighted(entries, factor))
+        def concavity() -> Array:
+            entries = np.zeros(own.size)
+            entries[self._diagonal] = np.maximum(-own[self._diagonal], 0)
+            return spread(entries)
 
-        return Hessian(
-            spread(own),
-            slopes[self._link_entries],
-            lambda: spread(np.maximum(-own, 0) * self._is_own),
-        )
+        return Hessian(spread(own), slopes[self._link_entries], concavity)
+
+    def _spread(self, factor: Array) -> Callable[[Array], Array]:
+        """From the entries of W to those of G' W G. While G is constant, that is one matrix."""
+        self._repeats = self._repeats + 1 if np.array_equal(factor, self._factor) else 0
+        self._factor = factor
+        if self._repeats < REPEATS:
+            return lambda entries: self._to_hessian(factor, self._weighted(entries, factor))
+        if self._repeats == REPEATS:
+            first = self._weighted.of_left(factor, self._entries)
+            self._map = self._to_hessian.of_right(factor, first.shape[0]) @ first
+        return self._map.__matmul__

@@ -22,6 +22,11 @@ from lcpg_model.subproblem.kkt.system import KktSystem, least_work
 
 # With this many inequalities for each variable, most are far off, and screening skips them.
 SCREENED_ROWS = 4
+# But it saves too little if each costs this many times a dense affine row to evaluate.
+DEAR_ROW = 10
+# With this many bounded variables, and as many rows or several equalities, a dense subproblem tries
+# more active sets than a Newton step costs.
+MANY_BOUNDED = 20
 # Quasi-Newton steps get at least this many tries: on a small model, a large one, a screened one.
 TRIES_IF_SMALL, TRIES, TRIES_IF_SCREENED = 30, 60, 200
 # A solve takes about this many Newton steps, or the second number if there is no barrier.
@@ -95,7 +100,9 @@ class Chooser:
         self._model, self._options, self._setups = model, options, setups
         self._has_many_rows = model.kinds.size > FEW_ROWS
         self._is_screened = (
-            self._has_many_rows and (~model.is_two_sided).sum() > SCREENED_ROWS * model.size
+            self._has_many_rows
+            and (~model.is_two_sided).sum() > SCREENED_ROWS * model.size
+            and model.tape.work < DEAR_ROW * model.size * model.kinds.size
         )
 
     @cached_property
@@ -166,8 +173,8 @@ class Chooser:
             if self.newton is None:
                 return TOO_LARGE
             if self.newton.work <= NEWTON_STEPS * self._step_work:
-                has_equalities = not model.is_monotone
-                cause = "nonlinear equalities" if has_equalities else "sparse curvature"
+                cause = "many rows or bounds" if model.size <= SMALL_SIZE else "sparse curvature"
+                cause = cause if model.is_monotone else "nonlinear equalities"
                 return Choice(
                     StepKind.NEWTON, f"since the model has {cause} and the factor is cheap"
                 )
@@ -203,8 +210,14 @@ class Chooser:
             return "a conic solver takes the 2-norms as they are"
         if self._is_screened:
             return "most rows are far off, and screening skips them"
+        is_bounded = np.isfinite(model.box).any(axis=0).sum() >= MANY_BOUNDED
+        is_tight = model.kinds.size >= MANY_BOUNDED or (model.kinds == Kind.EQUALITY).sum() > 1
         if model.size <= SMALL_SIZE and not self._has_many_rows:
-            return "the model is small, and every such step is feasible"
+            return (
+                None
+                if is_bounded and is_tight
+                else "the model is small, and every such step is feasible"
+            )
         if not self._has_many_rows and not (
             tape.couples_variables and not model.sides.convex_kinks
         ):

@@ -12,6 +12,8 @@ from lcpg_model.oracles.patterns import Pattern, distinct
 
 # A sparse product costs about this many times more for each multiplication than BLAS does.
 SPARSE_PRODUCT_COST = 150
+# Columns that LAPACK may factorise at a time. Given no room for them, it goes one by one.
+BLOCK = 32
 
 
 class Form(Protocol):
@@ -67,15 +69,21 @@ class Pivoted(Assembled):
 
     def factor(self, diagonal: Array, scale: Array) -> bool:
         self._add(diagonal)
-        full, self._scale = np.zeros(self.upper.shape), scale
-        full[self._columns, self._rows] = self.upper.data * scale[self._rows] * scale[self._columns]
-        self._factor, self._pivots, singular = lapack.dsytrf(full.T, overwrite_a=True)
+        self._full, self._scale = np.zeros(self.upper.shape), scale
+        self._full[self._columns, self._rows] = self.upper.data
+        scaled = (self._full * scale * scale[:, None]).T
+        self._factor, self._pivots, singular = lapack.dsytrf(
+            scaled, lwork=BLOCK * scale.size, overwrite_a=True
+        )
         # Each 2 x 2 pivot, marked by two negative indices, has one eigenvalue of each sign.
         positive = np.where(self._pivots > 0, self._factor.diagonal() > 0, 0.5).sum()
         return not singular and positive == self._primal
 
     def solve(self, right: Array) -> Array:
         return self._scale * lapack.dsytrs(self._factor, self._pivots, self._scale * right)[0]
+
+    def times(self, vector: Array) -> Array:
+        return blas.dsymv(1.0, self._full.T, vector)
 
 
 class SparseLdl(Assembled):
