@@ -76,6 +76,7 @@ class Session:
         if options.warm_start:
             self.given = self.warmth.given(layout.start())
         self._ranges = layout.sample_bounds()
+        self._minima: list[tuple[Array, float]] = []
 
     def start(self, index: int, rng: np.random.Generator) -> Array:
         """The user's values first, then random points. A missing value is 0, unless it must be
@@ -134,6 +135,7 @@ class Session:
         start: Array | None = None,
     ) -> Outcome:
         context = self.context(index, on_iterate)
+        context.journal.minima = self._minima
         with self._running(context) as phase_one:
             x = self.start(index, context.rng) if start is None else start
             first = (
@@ -157,6 +159,8 @@ class Session:
                 calls.failures,
             ]
         )
+        if iterate and ending is Ending.CONVERGED and self.options.output == "last":
+            self._minima.append((iterate.x, iterate.objective))
         is_drawn = journal.drawn is not None and journal.drawn is not iterate
         iterate = journal.drawn if is_drawn else iterate
         solver = "NEWTON" if calls.factorisations > calls.subproblems else name_of(context.solver)

@@ -203,3 +203,19 @@ def test_a_model_defined_nowhere_is_not_called_solved():
     x = cp.Variable()
     with pytest.raises(lm.ModelError, match="not finite"):
         solve(maximise(lm.blackbox(lambda v: (np.nan, np.nan), x)))
+
+
+@pytest.mark.parametrize("step", ["adaptive", "newton"])
+@pytest.mark.parametrize("unit", [1e-4, 1.0])
+def test_starts_that_would_repeat_a_minimum_end_early_and_lose_no_other(step, unit, monkeypatch):
+    def run():
+        x = cp.Variable(3, bounds=[-2 * unit, 2 * unit])
+        z = x / unit
+        wells = cp.sum((z**2 - 1) ** 2) + np.array([0.01, -0.02, 0.03]) @ z
+        return solve(minimise(wells), best_of=40, step=step), np.sign(x.value)
+
+    short, signs = run()
+    monkeypatch.setattr("lcpg_model.method.basins.NEAR", 0.0)
+    whole, _ = run()
+    assert short.status == cp.OPTIMAL and signs.tolist() == [-1, 1, -1]
+    assert short.value == pytest.approx(whole.value) and short.gradients < 0.85 * whole.gradients

@@ -26,6 +26,7 @@ class Ending(Enum):
     CALLBACK = auto()
     INTERRUPTED = auto()
     OUTPACED = auto()  # other steps would be quicker
+    KNOWN = auto()  # it was closing in on the end of an earlier start
     REACHED = auto()  # a feasibility phase's goal
 
 
@@ -86,6 +87,7 @@ class Journal:
         self._descends = not options.is_stochastic
         self._sampled_steps = self._drawn_weight = 0
         self.history: list[Record] = []
+        self.minima: list[tuple[Array, float]] = []  # that earlier starts have certified
         self.steps = 0
         self.first_size = 0.0  # the first objective that is not 0, without its constant
         self.best: Iterate | None = None

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from lcpg_model.arrays import Array, largest
+from lcpg_model.method.basins import KnownMinima
 from lcpg_model.method.certificate import FEASIBILITY, Certificate, Certifier, RowScales
 from lcpg_model.method.context import Context
 from lcpg_model.method.divergence import Divergence, multipliers_diverge
-from lcpg_model.method.journal import Ending, Iterate
+from lcpg_model.method.journal import Ending, Iterate, Stop
 from lcpg_model.method.steps.contract import Proposal, Step
 from lcpg_model.oracles.model import Model, Point, Slopes
 from lcpg_model.oracles.rows import Kind
@@ -95,6 +96,7 @@ class Optimality(Termination):
             is_outpaced,
         )
         self._certify = Certifier(step.model, self._tol)
+        self._known = KnownMinima(step.model, context.journal.minima)
         self._closest: Certified | None = None
         self._gain_when_measured, self._passes = np.inf, 0
         self._steepest = float(np.finfo(float).tiny) ** 0.5
@@ -133,6 +135,9 @@ class Optimality(Termination):
             proposal.is_significant and not (passes and self.step.has_barrier)
         ) or not journal.history:
             journal.report(iterate)
+        least = journal.standing.objective if journal.standing else np.inf
+        if self._known.draws_in(at.point.x, at.certificate.sizes.lengths, least):
+            raise Stop(Ending.KNOWN)
         is_under_way = not (self._passes or estimator.is_sampling or self._multipliers_diverge())
         return Ending.OUTPACED if is_under_way and self._is_outpaced(at) else None
 
