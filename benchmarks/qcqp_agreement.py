@@ -1,4 +1,7 @@
-"""Both routes and both ways of writing the QCQP give the peers' answer, along a feasible path."""
+"""Both routes and both ways of writing the QCQP give the peers' answer, along a feasible path.
+
+SciPy oracles score every iterate, so the checks allow 1e-12: the rounding between two codes.
+"""
 
 from itertools import product
 from typing import Any

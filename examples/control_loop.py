@@ -1,6 +1,6 @@
 """Swing a pendulum up and hold it there, planning 40 steps ahead at every step.
 
-The motor is too weak to lift it straight, and a gust hits it later on.
+The motor is weaker than gravity, and a gust hits it later on.
 """
 
 import cvxpy as cp

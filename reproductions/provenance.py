@@ -11,7 +11,7 @@ import psutil
 
 import lcpg_model
 
-PACKAGES = ("lcpg-model", "cvxpy", "clarabel", "scs", "mosek", "dccp", "numpy", "scipy", "numba")
+PACKAGES = ("lcpg-model", "cvxpy", "clarabel", "scs", "mosek", "dccp", "numpy", "scipy")
 
 # A change to these cannot change a result.
 RENDERING = {"comparison.py", "explain.py", "page.py", "plots.py", "progress.py", "table.py"}

@@ -1,5 +1,7 @@
 """Each page's Python blocks run in order, as a reader would paste them into one script."""
 
+import dataclasses
+import inspect
 import os
 import re
 import subprocess
@@ -7,6 +9,11 @@ import sys
 from pathlib import Path
 
 import pytest
+
+import lcpg_model as lm
+from lcpg_model.options import Options
+from lcpg_model.reformulation import Reformulation
+from lcpg_model.report.comparison import Comparison
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -45,3 +52,30 @@ def test_relative_links_exist(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
     targets = re.findall(r"\]\(([^):#]+)(?:#[^)]*)?\)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def call_of(function):
+    """Its name and signature, without annotations or `self`."""
+    own = [
+        parameter.replace(annotation=parameter.empty)
+        for parameter in inspect.signature(function).parameters.values()
+        if parameter.name != "self"
+    ]
+    return f"{function.__name__}{inspect.Signature(own)}"
+
+
+def test_the_reference_has_every_public_name_with_its_signature():
+    page = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    public = {name: getattr(lm, name) for name in lm.__all__}
+    wanted = {call_of(o) if inspect.isfunction(o) else name for name, o in public.items()}
+    assert set(re.findall(r"^\| `lm\.(.*?)`", page, flags=re.MULTILINE)) == wanted
+    members = [field.name for field in dataclasses.fields(lm.Result)]
+    for kind in (lm.Result, Reformulation, Comparison):
+        methods = inspect.getmembers(kind, inspect.isfunction)
+        members += [call_of(method) for name, method in methods if not name.startswith("_")]
+    assert [member for member in members if f"`{member}`" not in page] == []
+
+
+def test_the_options_page_lists_every_option():
+    page = (ROOT / "docs" / "options.md").read_text("utf-8")
+    assert [f.name for f in dataclasses.fields(Options) if f"| `{f.name}` |" not in page] == []
