@@ -16,8 +16,8 @@ class TooDense(Exception):
     """A matrix of derivatives, or its factor, would not fit in memory."""
 
 
-def check_terms(count: int) -> None:
-    if count > MOST_TERMS:
+def check_terms(count: int, most: float = np.inf) -> None:
+    if count > min(most, MOST_TERMS):
         raise TooDense
 
 

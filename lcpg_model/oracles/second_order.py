@@ -22,6 +22,9 @@ PLANNING_WORK = 15_000
 MOST_COLUMNS = 2_000
 # Up to this many multiplications, planning the sparse products takes no time worth saving.
 LIGHT_TAPE = 100_000
+# Layers of data can need far more terms than the tape has. Past the first number, they may be one
+# for each so much work that the Hessian would cost by columns.
+LIGHT_TERMS, WORK_FOR_A_TERM = 1_000_000, 2_000
 
 
 def sweep_work(tape: Tape) -> float:
@@ -123,7 +126,7 @@ def _cheapest(model: Model) -> tuple[SparseDerivatives | DenseDerivatives, float
     is_light = tape.work <= LIGHT_TAPE or 10 * TERM_WORK * tape.work < by_columns
     if by_columns == np.inf or (is_light and differences < model.size):
         try:
-            sparse = SparseDerivatives(tape)
+            sparse = SparseDerivatives(tape, max(by_columns / WORK_FOR_A_TERM, LIGHT_TERMS))
         except TooDense:
             if by_columns == np.inf:
                 raise

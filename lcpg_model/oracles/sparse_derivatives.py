@@ -15,7 +15,7 @@ import numpy as np
 from lcpg_model.arrays import Array, entries_of
 from lcpg_model.oracles.blocks import Gather
 from lcpg_model.oracles.graph import CONSTANT, VARIABLES
-from lcpg_model.oracles.patterns import Pattern, Product, check_terms
+from lcpg_model.oracles.patterns import MOST_TERMS, Pattern, Product, check_terms
 from lcpg_model.oracles.tape import Tape, Trace
 
 # A row with more entries becomes a link, unless squaring all such rows takes only a few terms.
@@ -62,8 +62,8 @@ class SparseDerivatives:
     variables and then the links' unknowns. May raise `TooDense`.
     """
 
-    def __init__(self, tape: Tape) -> None:
-        self._tape, size = tape, tape.batches[VARIABLES].size
+    def __init__(self, tape: Tape, most_terms: float = MOST_TERMS) -> None:
+        self._tape, self._most_terms, size = tape, most_terms, tape.batches[VARIABLES].size
         self._first_value = {VARIABLES: 0}
         self._levels: list[_Level] = []
         self.terms = 0  # in all the planned products
@@ -81,7 +81,7 @@ class SparseDerivatives:
         self._plan_hessian(curved, stack)
 
     def _plan(self, left: Pattern, right: Pattern, upper: bool = False) -> Product:
-        check_terms(self.terms + int(right.counts[left.columns].sum()))
+        check_terms(self.terms + int(right.counts[left.columns].sum()), self._most_terms)
         product = Product(left, right, upper)
         self.terms += product.terms
         return product
