@@ -133,10 +133,6 @@ class Tape:
         )
 
     @cached_property
-    def read_by_others(self) -> set[int]:
-        return {source for batch in self.batches for arg in batch.args for source in arg.blocks}
-
-    @cached_property
     def work(self) -> int:
         """Roughly, the multiplications in one evaluation."""
         gathers = [self.outputs, *(arg for batch in self.batches for arg in batch.args)]

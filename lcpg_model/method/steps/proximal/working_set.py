@@ -32,6 +32,8 @@ LARGEST_SHARE = 0.4
 # A descent on a set ends once a step promises this share of its gain so far, or the second share if
 # no variable waits to join, or after this many steps.
 FALL, LAST_FALL, MOST_STEPS = 1e-2, 1e-12, 50
+# After this many descents in a row that the whole model rejects, the steps are plain ones.
+MOST_FAILURES = 2
 # From 0, a penalty's concave part comes in by these shares. Let in at once, it frees whichever
 # variables move first, and the fit ends with too many.
 SHARES = 0.0, 0.5, 0.8, 1.0
@@ -65,7 +67,8 @@ class Settled(Termination):
 
 
 class WorkingSetStep(ProximalStep):
-    _shares: list[float]
+    _shares: tuple[float, ...] = ()  # those still to come, from the first step on
+    _failures = 0  # in a row
 
     @cached_property
     def _is_wide(self) -> bool:
@@ -79,25 +82,28 @@ class WorkingSetStep(ProximalStep):
     ) -> tuple[Point, Slopes] | None:
         urges = self._urges(point, slopes, proposal.multipliers)
         support, joining = int(np.isinf(urges).sum()), int((np.isfinite(urges) & (urges > 1)).sum())
-        if not self._iteration:
+        if not self._shares:
             is_at_zero = not (slopes.l1 is None or slopes.l1 @ np.abs(point.x))
-            self._shares = list(SHARES) if is_at_zero and concave_parts(self.model) else [1.0]
+            self._shares = SHARES if is_at_zero and concave_parts(self.model) else SHARES[-1:]
         elif joining <= support:  # the set can hold them all
-            self._shares = self._shares[1:] or [1.0]
+            self._shares = self._shares[1:] or self._shares
         size = max(int(GROWTH * support), LEAST_SET)
         likely = size if self._is_wide else max(size, support + joining)
         is_few = likely <= LARGEST_SHARE * urges.size
         chosen = np.sort(np.argsort(-urges)[:size]) if is_few else np.arange(urges.size)
-        while proposal.is_significant and (is_few or self._shares[0] < 1):
+        is_worth_it = proposal.is_significant and self._failures < MOST_FAILURES
+        while is_worth_it and (is_few or self._shares[0] < 1):
             trial = self._descend_on(chosen, point, joining > 0)
             if trial is not None and self.merit(trial) <= self._allowed_merit(point, proposal):
                 is_inside = is_strictly_inside(trial, slopes)[self.merit.leveled].all()
                 accepted = Accepted(trial, proposal.solution)
                 if is_inside and (moved := self._take(accepted, proposal, slopes, False)):
+                    self._failures = 0
                     return moved
-            if not self._shares[1:]:
+            if self._shares[0] == 1:
+                self._failures += 1
                 break
-            del self._shares[0]
+            self._shares = self._shares[1:]
         return super()._search(point, slopes, proposal)
 
     def _urges(self, point: Point, slopes: Slopes, multipliers: Array) -> Array:
