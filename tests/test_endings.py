@@ -241,3 +241,10 @@ def test_a_limit_that_falls_in_the_search_past_a_saddle_keeps_the_certificate():
     cut = solve_with(whole.iterations + 1)
     assert cut.evaluations < whole.evaluations
     assert (cut.status, cut.value) == (cp.OPTIMAL, pytest.approx(2 - 2 * np.log(2)))
+
+
+def test_a_variable_that_an_equality_fixes_is_on_no_plateau():
+    x = cp.Variable(2, value=np.array([-1.2, 1.0]))
+    misfit = lm.blackbox(lambda v: ((1 - v[0]) ** 2, np.array([2 * v[0] - 2, 0.0])), x)
+    result = lm.solve(cp.Problem(cp.Minimize(misfit), [x[1] == x[0] ** 2]))
+    assert result.status == cp.OPTIMAL and "plateau" not in result.message

@@ -82,7 +82,7 @@ def test_a_factorisation_meets_its_conditions_and_plans_no_newton_steps(monkeypa
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("share", [0.0, 0.6, 1.0])
+@pytest.mark.parametrize("share", [0.25, 1.0])
 def test_a_restricted_model_agrees_with_the_whole_where_the_rest_is_zero(seed, share):
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((200, 300))
@@ -98,7 +98,7 @@ def test_a_restricted_model_agrees_with_the_whole_where_the_rest_is_zero(seed, s
         variable.value = source.layout.value(variable, x)
     own = Restricted(source.model, chosen, share)
     point, slopes = own.defined_at(x[chosen])
-    eased = share * penalty + (1 - share) * 0.5 * cp.sum(cp.abs(W))
+    eased = cp.sum(lm.mcp(W, 0.5, 3 / share))
     assert own.as_written(point)[1] == pytest.approx((smooth + weight * eased).value)
     assert point.rows == pytest.approx([row.value - 9]) and (own.box[0] >= -5).sum() >= 89
     whole = source.model.defined_at(x)[1]
@@ -118,6 +118,16 @@ def test_a_wide_lasso_is_certified_on_every_column(form, nonneg):
     assert result.status == cp.OPTIMAL and abs(errors.mean()) < 1e-4
     assert l1_residual(gradient, w.value, data.beta) < 1e-3 * data.beta
     assert result.iterations < 12 and keeps_the_promise(result)
+
+
+def test_columns_in_uneven_units_cost_a_lasso_few_more_steps():
+    data, results = Regression.drawn(5, 150, 1500, 0.05), []
+    for units in (np.ones(1500), 10 ** np.random.default_rng(0).uniform(-2, 2, 1500)):
+        w = cp.Variable(1500)
+        loss = cp.sum_squares((data.X * units) @ w - data.y) / 300
+        results.append(lm.solve(minimise(loss + data.beta * cp.norm1(cp.multiply(units, w)))))
+    even, uneven = results
+    assert uneven.value == pytest.approx(even.value) and uneven.gradients < 3 * even.gradients
 
 
 def test_easing_into_a_weak_penalty_finds_a_better_basin_than_a_start_off_zero():

@@ -28,8 +28,8 @@ class Regression:
         for j in range(1, columns):
             X[:, j] = 0.6 * X[:, j - 1] + 0.8 * X[:, j]
         X /= np.linalg.norm(X, axis=0) / np.sqrt(rows)
-        truth, used = np.zeros(columns), rng.choice(columns, rows // 20, replace=False)
-        truth[used] = rng.standard_normal(used.size)
+        truth, sizes = np.zeros(columns), rng.standard_normal(rows // 20)
+        truth[rng.choice(columns, sizes.size, replace=False)] = sizes
         y = X @ truth
         y += rng.standard_normal(rows) * y.std() / 3
         return Regression(X, y, share * np.abs(X.T @ y).max() / rows)

@@ -117,8 +117,8 @@ LOGISTIC = _unary(
     "logistic",
     # Three times faster than np.logaddexp, and as accurate.
     lambda x: np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x))),
-    lambda y, x: special.expit(x),
-    lambda y, x: special.expit(x) * np.exp(-y),
+    lambda y, x: np.exp(x - y),  # several times quicker than SciPy's expit
+    lambda y, x: np.exp(x - 2 * y),
     curvature=CONVEX,
     monotone=(RISES,),
     nonneg=True,

@@ -58,7 +58,9 @@ class Lengths:
 
     def of_atoms(self, trace: Trace, least: float) -> Array:
         """For each output, the sum of its atoms' sizes, none of which counts as below `least`."""
-        return self._atoms.magnitudes([np.fmax(np.abs(value), least) for value in trace.values])
+        read = self._atoms.blocks
+        sizes = [np.fmax(np.abs(v), least) if n in read else v for n, v in enumerate(trace.values)]
+        return self._atoms.magnitudes(sizes)
 
     def spans(self, trace: Trace, lengths: Array) -> Array:
         """About how far each output ranges within the lengths. No slope at a cusp inflates it."""

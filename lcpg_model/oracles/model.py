@@ -40,7 +40,7 @@ CUSP = 1e7
 class Calls:
     evaluations: int = 0
     gradients: int = 0
-    products: int = 0  # with the Hessian, in place of steps
+    products: int = 0  # with the whole model's Hessian, in place of steps
     subproblems: int = 0
     failures: int = 0  # of the subproblems
     factorisations: int = 0  # one for each Newton step

@@ -1,11 +1,14 @@
 """The same problem over some of its variables, with the others at 0 and their data left out."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
 from lcpg_model.arrays import Array
 from lcpg_model.oracles.affine import ENTRY_MASK, NODE_SHIFT, Affine, add, concatenate
-from lcpg_model.oracles.elementwise import CONCAVE_PART
+from lcpg_model.oracles.elementwise import CONCAVE_PART, ramp_integral
 from lcpg_model.oracles.graph import VARIABLES, Graph, Mode, Node
 from lcpg_model.oracles.linear import MatrixTimes
 from lcpg_model.oracles.model import Model
@@ -20,7 +23,7 @@ def concave_parts(model: Model) -> set[int]:
 
 
 class Restricted(Model):
-    """Over `x[chosen]`. Only `share` of each of the `concave_parts` is left in."""
+    """Over `x[chosen]`. The `concave_parts` are only `share` as sharp."""
 
     def __init__(self, source: Model, chosen: Array, share: float = 1.0) -> None:
         old, eased = source.graph, concave_parts(source)
@@ -30,8 +33,8 @@ class Restricted(Model):
         }
         needed = nodes_below(old, concatenate([source.objective, source.all_rows]))
         for number in sorted(needed - {VARIABLES}):
-            image = self._image(old.nodes[number], [self._copy(a) for a in old.nodes[number].args])
-            self._images[number] = image * share if number in eased else image
+            node = _eased(old.nodes[number], share) if number in eased else old.nodes[number]
+            self._images[number] = self._image(node, [self._copy(arg) for arg in node.args])
         objective = self._copy(source.objective).shifted(source.constant)
         super().__init__(self.graph, objective, self._copy(source.all_rows), source.all_kinds, None)
         self.load(*(bound[chosen] for bound in source.given_bounds))
@@ -64,6 +67,13 @@ class Restricted(Model):
                     op.matrix[:, columns] if is_sparse else _columns(op.matrix, columns)
                 )
         return self.graph.apply(op, args, node.size, mode, node.origin)
+
+
+def _eased(node: Node, share: float) -> Node:
+    """The penalty levels off further out."""
+    constants: Any = node.op.constants
+    start, end, height = constants
+    return replace(node, op=ramp_integral(start / share, end / share, height))
 
 
 def _columns(matrix: Array, columns: Array) -> Array:

@@ -12,8 +12,8 @@ from lcpg_model.oracles.tape import nodes_below
 
 # A variable has no effect if a move by its own size changes the objective by less than this share.
 NO_EFFECT = 1e-6
-# It is shrunk by this factor at a time, until the objective changes by the second share.
-SHRINK, EFFECT, MOST_SHRINKS = 0.5, 1e-2, 40
+# It is shrunk by these powers of the first factor, until the objective changes by the second share.
+SHRINK, EFFECT, POWERS = 0.5, 1e-2, (1, 2, 3, 4, 5, 7, 10, 14, 20, 28, 40)
 
 
 def without_effect(at: Certified) -> Array:
@@ -26,7 +26,12 @@ def without_effect(at: Certified) -> Array:
     is_idle = (forces + found.curvatures * sizes) * sizes < NO_EFFECT * min(
         found.size, found.negligible / NO_EFFECT
     )
-    if model.is_convex or not (is_idle := is_idle & (model.box[0] < model.box[1])).any():
+    is_idle &= model.box[0] < model.box[1]
+    if is_idle.any():  # an equality may fix it all the same
+        is_idle &= (
+            combine_rows(1.0 * (model.is_two_sided & ~model.is_term), slopes.absolute_jacobian) == 0
+        )
+    if model.is_convex or not is_idle.any():
         return np.zeros(model.size, dtype=bool)
     is_read = np.zeros(model.size, dtype=bool)
     for number in nodes_below(model.graph, model.objective):
@@ -45,7 +50,7 @@ def without_effect(at: Certified) -> Array:
 def off_the_plateau(at: Certified, idle: Array) -> Iterator[Array]:
     """Starts with those variables drawn towards 0, to where they matter again and beyond."""
     x, model, found = at.point.x, at.model, None
-    for shrinks in range(1, MOST_SHRINKS if x[idle].any() else 0):
+    for shrinks in POWERS if x[idle].any() else ():
         point = model.probe(np.where(idle, x * SHRINK**shrinks, x))
         if point and abs(point.objective - at.point.objective) > EFFECT * at.certificate.size:
             found = shrinks

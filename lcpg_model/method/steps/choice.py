@@ -24,6 +24,8 @@ from lcpg_model.subproblem.kkt.system import KktSystem, least_work
 SCREENED_ROWS = 4
 # But it saves too little if each costs this many times a dense affine row to evaluate.
 DEAR_ROW = 10
+# With this many variables for each dense row, a subproblem costs less than a sparse factorisation.
+WIDE = 10
 # With this many bounded variables, and as many rows or several equalities, a dense subproblem tries
 # more active sets than a Newton step costs.
 MANY_BOUNDED = 20
@@ -208,6 +210,9 @@ class Chooser:
             return "the objective is concave, so its linearisation holds for steps of any length"
         if model.sides.has_norms:
             return "a conic solver takes the 2-norms as they are"
+        is_wide = self._has_many_rows and model.size > WIDE * model.kinds.size
+        if is_wide and isinstance(model.matrix, np.ndarray) and model.matrix.shape[0] > FEW_ROWS:
+            return "the rows are dense and few beside the variables, which suits BLAS"
         if self._is_screened:
             return "most rows are far off, and screening skips them"
         is_bounded = np.isfinite(model.box).any(axis=0).sum() >= MANY_BOUNDED

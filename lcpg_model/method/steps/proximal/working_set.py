@@ -19,11 +19,14 @@ from lcpg_model.method.steps.contract import Proposal, Step
 from lcpg_model.method.steps.proximal.line_search import Accepted, Candidate
 from lcpg_model.method.steps.proximal.merit import Merit, is_strictly_inside
 from lcpg_model.method.steps.proximal.step import ProximalStep
+from lcpg_model.method.steps.proximal.units import equilibrating_units
 from lcpg_model.method.termination import Termination
 from lcpg_model.oracles.gauss_newton import SMALL_SIZE
 from lcpg_model.oracles.linear import MatrixTimes
-from lcpg_model.oracles.model import Point, Slopes
+from lcpg_model.oracles.model import Model, Point, Slopes
 from lcpg_model.oracles.restricted import Restricted, concave_parts
+from lcpg_model.oracles.rewritten import Rescaled
+from lcpg_model.subproblem.choice import FEW_ROWS
 
 # A set has this many times the nonzeros, and is at least large enough for limited-memory steps.
 GROWTH, LEAST_SET = 2, 2 * SMALL_SIZE
@@ -34,9 +37,9 @@ LARGEST_SHARE = 0.4
 FALL, LAST_FALL, MOST_STEPS = 1e-2, 1e-12, 50
 # After this many descents in a row that the whole model rejects, the steps are plain ones.
 MOST_FAILURES = 2
-# From 0, a penalty's concave part comes in by these shares. Let in at once, it frees whichever
+# From 0, a penalty's concave part is sharpened by these shares. Let in at once, it frees whichever
 # variables move first, and the fit ends with too many.
-SHARES = 0.0, 0.5, 0.8, 1.0
+SHARES = 0.125, 0.25, 0.5, 1.0
 
 
 def suits_working_sets(context: Context, slopes: Slopes) -> bool:
@@ -44,7 +47,8 @@ def suits_working_sets(context: Context, slopes: Slopes) -> bool:
     is_plain = not (model.cones or model.sides.kept or model.tape.takes_differences)
     is_free = options.adapts and not (options.is_stochastic or context.inexact)
     has_l1 = slopes.l1 is not None and options.output == "last"
-    return is_plain and is_free and has_l1 and model.size > SMALL_SIZE and model.tape.has_data
+    is_large = model.size > SMALL_SIZE and model.tape.has_data and model.kinds.size <= FEW_ROWS
+    return is_plain and is_free and has_l1 and is_large
 
 
 class Settled(Termination):
@@ -69,6 +73,7 @@ class Settled(Termination):
 class WorkingSetStep(ProximalStep):
     _shares: tuple[float, ...] = ()  # those still to come, from the first step on
     _failures = 0  # in a row
+    _is_uneven: bool | None = None  # the columns' sizes, as the first set shows
 
     @cached_property
     def _is_wide(self) -> bool:
@@ -119,8 +124,15 @@ class WorkingSetStep(ProximalStep):
 
     def _descend_on(self, chosen: Array, point: Point, is_growing: bool) -> Point | None:
         """Where it ends, in the whole model."""
-        model = Restricted(self.model, chosen, self._shares[0]).for_run(self.model.calls)
-        if (found := model.defined_at(point.x[chosen])) is None:
+        model: Model = Restricted(self.model, chosen, self._shares[0]).for_run(self.model.calls)
+        found = model.defined_at(point.x[chosen])
+        if found is not None and self._is_uneven is not False:
+            units = equilibrating_units(model, found[0], np.zeros(model.kinds.size))
+            self._is_uneven = self._is_uneven or bool(np.ptp(units))
+            if np.ptp(units):
+                model = Rescaled(model, units).for_run(model.calls)
+                found = model.defined_at(model.from_written(point.x[chosen]))
+        if found is None:
             return None
         whole, first, estimator = self.context, self._iteration, Estimator(model)
         context = replace(whole, model=model, journal=whole.journal.aside(MOST_STEPS))
@@ -128,8 +140,11 @@ class WorkingSetStep(ProximalStep):
         merit = Merit(model, found[0], soft, lambda k: whole.gap_left(first + k))
         step = ProximalStep(context, merit, estimator)
         termination = Settled(context, step, FALL if is_growing else LAST_FALL)
+        before = model.calls.products
         with suppress(Stop):  # the run's own journal stops it in turn, if it is the time limit
             descend(step, estimator, termination, *found)
+        spared = 1 - chosen.size / self.model.size  # of the data
+        model.calls.products -= int(spared * (model.calls.products - before))
         x = np.zeros(self.model.size)
-        x[chosen] = termination.point.x
+        x[chosen] = model.as_written(termination.point)[0]
         return self.model.probe(x)
