@@ -26,8 +26,8 @@ SCREENED_ROWS = 4
 DEAR_ROW = 10
 # With this many variables for each dense row, a subproblem costs less than a sparse factorisation.
 WIDE = 10
-# With this many bounded variables, and as many rows or several equalities, a dense subproblem tries
-# more active sets than a Newton step costs.
+# With this many bounded variables, and as many dear rows or several equalities, a dense subproblem
+# tries more active sets than a Newton step costs.
 MANY_BOUNDED = 20
 # Quasi-Newton steps get at least this many tries: on a small model, a large one, a screened one.
 TRIES_IF_SMALL, TRIES, TRIES_IF_SCREENED = 30, 60, 200
@@ -101,11 +101,9 @@ class Chooser:
     def __init__(self, model: Model, options: Options, setups: Setups) -> None:
         self._model, self._options, self._setups = model, options, setups
         self._has_many_rows = model.kinds.size > FEW_ROWS
-        self._is_screened = (
-            self._has_many_rows
-            and (~model.is_two_sided).sum() > SCREENED_ROWS * model.size
-            and model.tape.work < DEAR_ROW * model.size * model.kinds.size
-        )
+        self._has_dear_rows = model.tape.work >= DEAR_ROW * model.size * model.kinds.size
+        is_crowded = (~model.is_two_sided).sum() > SCREENED_ROWS * model.size
+        self._is_screened = self._has_many_rows and is_crowded and not self._has_dear_rows
 
     @cached_property
     def _obstacle(self) -> str | None:
@@ -216,7 +214,8 @@ class Chooser:
         if self._is_screened:
             return "most rows are far off, and screening skips them"
         is_bounded = np.isfinite(model.box).any(axis=0).sum() >= MANY_BOUNDED
-        is_tight = model.kinds.size >= MANY_BOUNDED or (model.kinds == Kind.EQUALITY).sum() > 1
+        is_tight = self._has_dear_rows and model.kinds.size >= MANY_BOUNDED
+        is_tight |= (model.kinds == Kind.EQUALITY).sum() > 1
         if model.size <= SMALL_SIZE and not self._has_many_rows:
             return (
                 None
