@@ -153,3 +153,21 @@ def test_a_sparse_fit_under_a_nonconvex_constraint():
 def test_a_run_cut_short_reports_the_residual_of_the_whole_model():
     result = lm.solve(Regression.drawn(4, 200, 2000).problem(), max_iter=1)
     assert result.status == cp.USER_LIMIT and result.kkt.stationarity > 1e-3
+
+
+def test_the_qcqps_derivative_matches_its_dense_kkt_system():
+    data, rng = qcqp.generate(1100, False, 0), np.random.default_rng(0)
+    b = cp.Parameter(data.n, value=data.b[0])
+    problem, x = qcqp.build(qcqp.Data(data.factors, [b, *data.b[1:]], data.shift, radius=100))
+    lm.solve(problem, tol=1e-8)
+    x.gradient = rng.standard_normal(data.n)
+    lm.backward(problem)
+    free, duals = x.value != 0, np.array([1.0, *(c.dual_value for c in problem.constraints[:-1])])
+    curvatures = [(F.T @ F).toarray() - data.shift * np.eye(data.n) for F in data.factors]
+    normals = np.array([Q @ x.value + own for Q, own in zip(curvatures, data.b)])[1:]
+    normals = normals[duals[1:] > 1e-9][:, free]
+    hessian = np.tensordot(duals, curvatures, 1)[np.ix_(free, free)]
+    system = np.block([[hessian, normals.T], [normals, np.zeros((len(normals),) * 2)]])
+    wanted = -np.linalg.solve(system, np.append(x.gradient[free], np.zeros(len(normals))))
+    assert_allclose(b.gradient[free], wanted[: free.sum()], atol=1e-4 * np.abs(wanted).max())
+    assert np.abs(b.gradient[~free]).max() < 1e-9

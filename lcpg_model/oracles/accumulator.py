@@ -20,6 +20,7 @@ from lcpg_model.arrays import (
     with_entries,
 )
 from lcpg_model.oracles.blocks import Block
+from lcpg_model.oracles.patterns import distinct
 
 # A block with longer rows is multiplied out first: its map could be far larger than the product.
 LONGEST_DEFERRED_ROW = 4
@@ -120,14 +121,14 @@ class Accumulator:
             keys.append(self._rows.searchsorted(part.rows)[rows] * width + columns)
             counts.append(count)
             weights.append(weight)
-        distinct, targets = np.unique(np.concatenate(keys), return_inverse=True)
+        places, targets = distinct(np.concatenate(keys))
         starts = np.append(0, np.concatenate(counts).cumsum())
         self._map = sp.csc_array(
-            (np.concatenate(weights), targets, starts), shape=(distinct.size, starts.size - 1)
+            (np.concatenate(weights), targets, starts), shape=(places.size, starts.size - 1)
         )
-        row_starts = distinct.searchsorted(np.arange(self._shape[0] + 1) * width)
+        row_starts = places.searchsorted(np.arange(self._shape[0] + 1) * width)
         self._pattern = sp.csr_array(
-            (np.zeros(distinct.size), distinct % width, row_starts), shape=self._shape
+            (np.zeros(places.size), places % width, row_starts), shape=self._shape
         )
 
 

@@ -17,13 +17,15 @@ JOINED_WIDTH = 256
 class Block:
     def __init__(self, rows: Array, columns: Array, weights: Array, shape: tuple[int, int]) -> None:
         self.triplets, self.shape = (rows, columns, weights), shape
-        diagonal = (
-            shape[0] == shape[1] == rows.size
-            and np.array_equal(rows, columns)
-            and np.array_equal(rows, np.arange(rows.size))
-        )
-        self._diagonal = weights if diagonal else None
-        self.is_identity = diagonal and bool((weights == 1).all())
+        # Where it reads a run of consecutive entries, one for each row, each times a weight.
+        self._run: slice | None = None
+        if shape[0] == rows.size > 0 and np.array_equal(rows, np.arange(rows.size)):
+            first = int(columns[0])
+            if np.array_equal(columns, rows + first):
+                self._run = slice(first, first + rows.size)
+        self._weights = None if self._run and (weights == 1).all() else weights
+        self._is_diagonal = self._run is not None and shape[0] == shape[1]
+        self.is_identity = self._is_diagonal and self._weights is None
 
     @staticmethod
     def side_by_side(blocks: list["Block"]) -> "Block":
@@ -35,8 +37,8 @@ class Block:
 
     @property
     def is_worth_joining(self) -> bool:
-        is_long_diagonal = self._diagonal is not None and self.shape[1] > JOINED_WIDTH
-        return not is_long_diagonal and self.shape[1] <= max(JOINED_WIDTH, self.triplets[0].size)
+        is_long_run = self._run is not None and self.shape[0] > JOINED_WIDTH
+        return not is_long_run and self.shape[1] <= max(JOINED_WIDTH, self.triplets[0].size)
 
     @cached_property
     def longest_row(self) -> int:
@@ -62,8 +64,8 @@ class Block:
         return self._matrix.T
 
     def __matmul__(self, values: Array) -> Array:
-        if self._diagonal is not None:
-            return values if self.is_identity else self._diagonal * values
+        if self._run is not None:
+            return values[self._run] if self._weights is None else self._weights * values[self._run]
         product = self._matrix @ values
         # A dense product would spread one undefined entry to every row, as 0 * nan.
         if isinstance(self._matrix, np.ndarray) and not math.isfinite(product.sum()):
@@ -80,9 +82,13 @@ class Block:
             return adjoint
         if sp.issparse(adjoint):
             return adjoint @ self.sparse
-        if self._diagonal is not None:
-            return adjoint * self._diagonal
-        return (self._transposed @ adjoint.T).T
+        if self._is_diagonal:
+            return adjoint * self._weights
+        if self._run is None:
+            return (self._transposed @ adjoint.T).T
+        pulled = np.zeros((adjoint.shape[0], self.shape[1]))
+        pulled[:, self._run] = adjoint if self._weights is None else adjoint * self._weights
+        return pulled
 
     def nonzero_rows(self) -> tuple[Array, Matrix]:
         rows, columns, weights = self.triplets

@@ -60,6 +60,12 @@ class HessianProducts:
         levels = [[n for n in level if n in hessians or n in read] for level in tape.varying_levels]
         return hessians, read, levels
 
+    @property
+    def work(self) -> int:
+        """Of the ops that a product runs."""
+        batches = (self._tape.batches[number] for level in self._plan[2] for number in level)
+        return sum(batch.op.work(batch.size, batch.widths) for batch in batches)
+
     def __matmul__(self, direction: Array) -> Array:
         tape, (hessians, read, levels) = self._tape, self._plan
         changes: dict[int, Array] = {VARIABLES: direction}

@@ -4,6 +4,7 @@ Where the Hessian is sparse its own factorisation preconditions them, and they e
 Otherwise a diagonal stands in for it, and data is never squared.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -25,6 +26,8 @@ ACCURACY = 1e-5
 GIVE, WEAK_GIVE, FLAT = 1e-13, 1e-8, 1e-10
 # Rounding may cost conjugate gradients this many steps for each unknown.
 STEPS_FOR_EACH = 10
+# Those on the objective's Hessian alone, for each on the whole.
+INNER_STEPS = 4
 
 
 class Flat(Exception):
@@ -148,23 +151,55 @@ class Equations:
         pulls -= (self._times(step) if self.is_exact else 0.0) + prices @ self.jacobian
         return onto + step, self._multipliers + self._with_fixing(prices, pulls)
 
+    def _by_the_objective(self) -> Callable[[Array, Array], Array]:
+        """Improves a direction by a few steps on a cheaper Hessian, where there is one: the
+        objective's own, plus a diagonal for the rows if they bend less than it does.
+        """
+        none = 0 * self._multipliers
+        if self.is_exact or self._tape.work <= LIGHT_TAPE:
+            return lambda downhill, left: downhill
+        own = HessianProducts(self._tape, self.trace, np.append(1.0, none))
+        share = 0.0
+        if INNER_STEPS * own.work <= self.hessian.work / 2:
+            pull = np.random.default_rng(0).normal(size=self._usual.size) / self._lengths
+            probe = self._solver.solve(pull * self._is_free, none)[0]
+            whole, part = probe @ self._times(probe), probe @ (own @ probe)
+            share = (whole - part) / (self._usual @ probe**2) if whole < 2 * part else 0.0
+
+        def improve(downhill: Array, left: Array) -> Array:
+            move, direction, gain = 0 * downhill, downhill, float(left @ downhill)
+            for step in range(INNER_STEPS if share > 0 else 0):
+                if step:
+                    onward = self._solver.solve(left * self._is_free, none)[0]
+                    gain, last = float(left @ onward), gain
+                    direction = onward + gain / last * direction
+                image = own @ direction + share * self._usual * direction
+                if not (gain > 0 and (bend := float(direction @ image)) > 0):
+                    break
+                move, left = move + gain / bend * direction, left - gain / bend * image
+            return move if move.any() else downhill
+
+        return improve
+
     def solve(self, pulls: Array, shifts: Array) -> tuple[Array, Array]:
         """The move and the multipliers' change. May raise `Flat`."""
         pulls, none = np.nan_to_num(pulls) * self._moves, np.zeros(shifts.size)
         move = self._solver.solve(0 * pulls, shifts * self._is_row)[0]
         left, prices = pulls - self._times(move) if move.any() else pulls.copy(), none.copy()
-        direction, last, gained, longest = 0 * move, np.inf, 0.0, 0.0
+        direction, image, bend, gained, longest = 0 * move, 0 * move, np.inf, 0.0, 0.0
+        improve = self._by_the_objective()
         for _ in range(STEPS_FOR_EACH * (1 + int(self._is_free.sum()))):
             downhill, change = self._solver.solve(left * self._is_free, none)
             prices, left = prices + change, left - change @ self.jacobian
-            gain, image = float(left @ downhill), pulls - left - prices @ self.jacobian
-            energy = min(gained, abs(float(move @ image)))
+            downhill = improve(downhill, left)
+            gain = float(left @ downhill)
+            energy = min(gained, abs(float(move @ (pulls - left - prices @ self.jacobian))))
             is_rounding = largest(left * self._is_free * self._lengths) <= FLAT * largest(
                 pulls * self._lengths
             )
             if (gained and gain * longest <= ACCURACY**2 * energy) or is_rounding or gain <= 0:
                 return move, self._with_fixing(prices, left)
-            direction, last = downhill + gain / last * direction, gain
+            direction = downhill - float(downhill @ image) / bend * direction
             image = self._times(direction)
             if not (bend := float(direction @ image)) > FLAT * (self._usual @ direction**2):
                 raise Flat(direction)
