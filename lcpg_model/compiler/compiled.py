@@ -195,6 +195,8 @@ class Compiled:
     def smoothing_error(self, duals: Array | None) -> float:
         """The nu that makes the smoothed Lagrangian's gradient a nu-subgradient of the true one."""
         outputs, model = self.model.outputs, self.model
+        if not any(node.op.accuracy for node in self.graph.nodes):
+            return 0.0
         errors = np.abs(outputs.weights) * self.graph.per_entry(outputs, "op.accuracy")
         prices = np.zeros(model.row_ids.size) if duals is None else np.abs(duals[model.row_ids])
         return float(np.append(1.0, prices)[outputs.rows] @ errors)

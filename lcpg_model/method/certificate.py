@@ -1,6 +1,7 @@
 """The KKT residuals of a point, from the model's own derivatives. docs/results.md defines them."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -86,10 +87,10 @@ class Certifier:
 
     def measure_curvature(self, point: Point, slopes: Slopes, multipliers: Array) -> None:
         """Each entry's, from one product with the Hessian. Later points reuse it as an estimate."""
-        (lower, upper), x, rng = self._model.box, point.x, np.random.default_rng(0)
+        (lower, upper), x, (shares, coins) = self._model.box, point.x, _draws(point.x.size)
         self._sizes = sizes = self._model.sizes(point)
-        move = sizes.lengths * (upper > lower) * rng.uniform(0.5, 1.5, x.size)
-        is_down = np.where(x + move >= upper, True, (x - move > lower) & (rng.random(x.size) < 0.5))
+        move = sizes.lengths * (upper > lower) * shares
+        is_down = np.where(x + move >= upper, True, (x - move > lower) & coins)
         move[is_down] *= -1
         changes = slopes.absolute_jacobian @ sizes.lengths
         most = MOST_FORCE * self._change(slopes) / np.where(changes > 0, changes, sizes.rows)
@@ -158,6 +159,13 @@ class Certifier:
             tol * max(min(own, unit_move), floor, tol * rounding),
             bool((model.excess(point.rows) <= allowed)[~model.is_term].all()),
         )
+
+
+@lru_cache(maxsize=1)
+def _draws(size: int) -> tuple[Array, Array]:
+    """For a move in general position: a share of each entry's length, and a toss for its sign."""
+    rng = np.random.default_rng(0)
+    return rng.uniform(0.5, 1.5, size), rng.random(size) < 0.5
 
 
 def _median(values: Array) -> float:

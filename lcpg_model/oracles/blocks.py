@@ -38,7 +38,8 @@ class Block:
     @property
     def is_worth_joining(self) -> bool:
         is_long_run = self._run is not None and self.shape[0] > JOINED_WIDTH
-        return not is_long_run and self.shape[1] <= max(JOINED_WIDTH, self.triplets[0].size)
+        widest = max(JOINED_WIDTH, min(self.triplets[0].size, SMALL))
+        return not is_long_run and self.shape[1] <= widest
 
     @cached_property
     def longest_row(self) -> int:

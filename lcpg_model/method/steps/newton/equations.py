@@ -44,11 +44,16 @@ class Equations:
         if not np.isfinite(hessian.sum()):  # on the edge of a domain
             hessian = np.nan_to_num(hessian, posinf=0, neginf=0)
         self._system.load(hessian, links, state.slopes.jacobian.data, least)
+        return usual
+
+    def read(self, state: State) -> None:
+        """Takes the right-hand side from this state, and keeps the factor."""
+        barrier = self._barrier
         self._gradient = barrier.weight * state.slopes.gradient
         self._gradient += barrier.derivatives.jacobian.pull(
             state.slopes.jacobian.data, state.multipliers
         )
-        return usual
+        self.residuals = barrier.residuals(state.point, state.slacks)
 
     def with_estimated_multipliers(self, state: State) -> State:
         """By least squares. Without them a linear objective would show no curvature."""
@@ -63,6 +68,7 @@ class Equations:
         usual = self._load(
             state, np.zeros(derivatives.hessian.size), np.zeros(derivatives.links.size)
         )
+        self.read(state)
         give = slacks.by_row(scales.slacks[slacks.of_rows] ** 2) + STABILISATION * scales.rows**2
         self._system.factor(usual, give / scales.objective)
         change = self._system.solve(-self._gradient, np.zeros(give.size))[1]
@@ -105,7 +111,7 @@ class Equations:
                 return False
         self._last_shift = shift if shift > damping else self._last_shift
         self.regularisation = shift
-        self.residuals = barrier.residuals(state.point, state.slacks)
+        self.read(state)
         return True
 
     def direction(

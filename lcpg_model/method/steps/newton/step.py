@@ -7,9 +7,9 @@ from lcpg_model.method.certificate import FEASIBILITY
 from lcpg_model.method.context import Context
 from lcpg_model.method.steps.contract import Proposal
 from lcpg_model.method.steps.newton import phases
-from lcpg_model.method.steps.newton.barrier import Barrier, Direction
+from lcpg_model.method.steps.newton.barrier import Barrier, Direction, State
 from lcpg_model.method.steps.newton.crossover import on_active_bounds
-from lcpg_model.method.steps.newton.equations import FIRST_SHIFT, Equations
+from lcpg_model.method.steps.newton.equations import FIRST_SHIFT, FULL_STEP, Equations
 from lcpg_model.method.steps.newton.line_search import Accepted, Funnel
 from lcpg_model.oracles.model import Point, Slopes
 from lcpg_model.subproblem.kkt.system import KktSystem
@@ -17,6 +17,10 @@ from lcpg_model.subproblem.kkt.system import KktSystem
 # A start near a minimum begins with this share of the usual barrier, and the last solve's answer
 # with the second.
 WARM_SHARE, ANSWER_SHARE = 1e-3, 1e-5
+# The last barrier leaves this share of the gap that the tolerance allows.
+LAST_GAP = 1e-2
+# A step by the last factor is taken if it has at most this share of the last one's decrement.
+CONTRACTION = 0.1
 # The barrier parameter falls by this factor at least, and faster as the gap closes.
 MU_RATE = 0.2
 # It falls once a step's gain is below the gap, and the bounds let it go this far. Where the
@@ -75,7 +79,7 @@ class NewtonStep:
             self._phase, self._state = phases.homotopy(barrier, self._state)
         self._funnel = Funnel(barrier, self._state)
         self._near = self._blocked = self._idle = self._outside = self._wandering = 0
-        self._restorations = 0
+        self._restorations, self._is_answer = 0, is_answer
         self._ceiling, self._has_risen = 1.0, False
         self._least, self._objective = np.full(3, np.inf), np.inf
         self._damping, self._shifted = 0.0, 0
@@ -86,14 +90,16 @@ class NewtonStep:
         barrier, state, equations = self._barrier, self._state, self._equations
         self._direction: Direction | None = None
         self.model.calls.factorisations += 1
-        if self._phase is None:
+        if self._phase is None and iteration:
             barrier.follow_growth(state)
         damping = self._phase.damping if self._phase else self._damping
         if not equations.factor(state, damping, self._caution):
             return None
-        direction = equations.direction(state)
-        if self._phase is None and barrier.slacks.count and self._adjust_mu(direction, iteration):
+        if (direction := self._to_the_end()) is None:
             direction = equations.direction(state)
+            has_barrier = self._phase is None and barrier.slacks.count
+            if has_barrier and self._adjust_mu(direction, iteration):
+                direction = equations.direction(state)
         self._direction = equations.corrected_for_complementarity(state, direction)
         if not np.isfinite(direction.decrement):
             self._direction = None
@@ -106,6 +112,22 @@ class NewtonStep:
             is_strictly_convex=equations.regularisation <= FLAT_SHIFT,
         )
         return self._proposal
+
+    def _to_the_end(self) -> Direction | None:
+        """From the last answer, the step with the last barrier, unless the bounds cut it short."""
+        barrier, state, mu = self._barrier, self._state, self._barrier.mu
+        if not (self._is_answer and self._phase is None and barrier.slacks.count):
+            return None
+        gap = LAST_GAP * self._context.options.tol * abs(state.point.objective)
+        last = max(gap, barrier.noise(state)) / barrier.slacks.count
+        if not 0 < last < mu:
+            return None
+        barrier.mu = last
+        direction = self._equations.direction(state)
+        if min(direction.reach, direction.dual_reach) >= FULL_STEP:
+            return direction
+        barrier.mu = mu
+        return None
 
     def _adjust_mu(self, direction: Direction, iteration: int) -> bool:
         barrier, count = self._barrier, self._barrier.slacks.count
@@ -151,6 +173,8 @@ class NewtonStep:
                     self._state = self._equations.with_estimated_multipliers(after)
         elif found is not None:
             self._state, self._damping = found.state, self._damping / DAMPING_DECAY
+            if self._is_answer and not found.halvings and direction.reach >= FULL_STEP:
+                self._state = self._by_the_same_factor(found.state, direction)
         elif barrier.worst_residual(state) > FEASIBILITY / 100:
             self._restorations += 1
             if self._restorations > MOST_RESTORATIONS:
@@ -165,6 +189,16 @@ class NewtonStep:
         else:
             return None
         return self._offered()
+
+    def _by_the_same_factor(self, state: State, last: Direction) -> State:
+        """Near the last answer the factor changes little, and serves for one more step."""
+        self._equations.read(state)
+        direction = self._equations.direction(state)
+        is_free = min(direction.reach, direction.dual_reach) >= FULL_STEP
+        if is_free and direction.decrement < CONTRACTION * last.decrement:
+            found = self._funnel.search(state, direction, self._equations)
+            return found.state if found else state
+        return state
 
     def _next_caution(self, found: Accepted | None) -> float:
         """A norm is flat along its own argument, so Newton's step overshoots its kink. Cancelling
