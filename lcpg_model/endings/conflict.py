@@ -22,9 +22,11 @@ from lcpg_model.session import Session
 SPARE_TIME = 1.0
 # An entry takes part if its violation or its multiplier is this share of the largest.
 PART = 1e-6
-# Each test of a nonconvex set of constraints gets this many steps. Most tests fail, and so take
-# them all: the second number is tried first, and holds if its result passes one full test.
-TEST_STEPS, HASTY_STEPS = 400, 20
+# The test of a nonconvex set of constraints. One that fails takes all its steps, so a hasty test is
+# tried first, and holds if its result passes one full test. On inequalities it saves more by
+# keeping to first-order steps, as the paper's levels do.
+FULL, HASTY = Options(max_iter=400), Options(max_iter=20)
+HASTY_ON_INEQUALITIES = Options(max_iter=60, levels="harmonic")
 SHOWN_CONSTRAINTS, SHOWN_ENTRIES = 8, 4
 
 
@@ -113,13 +115,13 @@ def local_conflict(session: Session, x: Array) -> Conflict:
         most = max((part.max(initial=0) for part in found), default=0)
         return {i: part for i, part in enumerate(found) if part.max(initial=0) > PART * most}
 
-    def meeting(members: list[int], steps: int = TEST_STEPS) -> Array | None:
+    def meeting(members: list[int], test: Options = FULL) -> Array | None:
         layout, limit = source.layout, max(deadline - time.time(), 1e-3)
         problem = cp.Problem(cp.Minimize(0), [source.constraints[at] for at in members])
         with values_preserved(layout.variables):
             layout.assign(x, layout.variables)
             try:
-                own = Session(problem, Options(max_iter=steps, time_limit=limit))
+                own = Session(problem, replace(test, time_limit=limit))
                 iterate = own.run(0, lambda iterate, record: iterate.feasible).iterate
             except ModelError:
                 return None
@@ -139,10 +141,11 @@ def local_conflict(session: Session, x: Array) -> Conflict:
             return Conflict(list(weights), weights)
         members = sorted(members + added)
 
-    def fails(steps: int, rest: list[int]) -> bool:
-        return meeting(rest, steps) is None and time.time() < deadline
+    def fails(test: Options, rest: list[int]) -> bool:
+        return meeting(rest, test) is None and time.time() < deadline
 
-    found = _pruned(members, partial(fails, HASTY_STEPS), deadline)
-    if found.members != members and not fails(TEST_STEPS, found.members):
-        found = _pruned(members, partial(fails, TEST_STEPS), deadline)
+    hasty = HASTY_ON_INEQUALITIES if session.model.is_monotone else HASTY
+    found = _pruned(members, partial(fails, hasty), deadline)
+    if found.members != members and not fails(FULL, found.members):
+        found = _pruned(members, partial(fails, FULL), deadline)
     return replace(found, weights=weights, is_minimal=found.is_minimal and time.time() < deadline)
