@@ -6,13 +6,14 @@ it can run in single precision, since the true model still has to accept the res
 """
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from lcpg_model.arrays import Array, dense, largest, take_rows
 from lcpg_model.method.steps.proximal.line_search import Candidate
 from lcpg_model.oracles.model import Model, Point
+from lcpg_model.oracles.second_order import sweep_work
 from lcpg_model.subproblem.choice import FEW_ROWS
 from lcpg_model.subproblem.data import Solution, Subproblem
 from lcpg_model.subproblem.native.box_qp import solve_square
@@ -22,7 +23,7 @@ PLAIN_STEPS = 3
 # Conjugate gradients end once the residual has fallen to this share, or after so many products.
 FORCING, MOST_PRODUCTS = 0.2, 30
 # They also end once this share of the move lies beyond a zero or a bound.
-CROSSING = 0.15
+CROSSING = 0.08
 # How many times longer than the quasi-Newton step the move may be: at first, and at the least.
 # After an accepted move, the next may be longer by the third factor.
 FIRST_RADIUS, LEAST_RADIUS, GROWTH = 10.0, 2.0, 1.5
@@ -30,6 +31,8 @@ FIRST_RADIUS, LEAST_RADIUS, GROWTH = 10.0, 2.0, 1.5
 LEAST_GAIN = 0.7
 # Active rows are dependent below this eigenvalue of their Gram matrix, which the ridge then sets.
 RIDGE = 1e-12
+# A sweep with less work than this for each variable costs less than a full memory's algebra does.
+LIGHT_SWEEP = 10_000
 
 
 class Face:
@@ -79,6 +82,10 @@ class FaceNewton:
         self._trusts_constants, self._expected, self._stiffest = True, np.inf, 0.0
         self._op_of = cache(lambda number: model.tape.batches[number].op.in_single_precision())
 
+    @cached_property
+    def is_light(self) -> bool:
+        return sweep_work(self._model.tape) < LIGHT_SWEEP * self._model.size
+
     def tilted(self, point: Point, proposal: Candidate) -> Subproblem | None:
         """The subproblem with the gradient that gives the better step. Solving it puts that step
         back within the bounds, kinks and rows.
@@ -122,6 +129,7 @@ class FaceNewton:
         prices, bend = (0 * face.multipliers, face.bend) if is_slight else (face.multipliers, 0.0)
         hessian = self._model.hessian_products(point, 1.0, prices, {}, self._op_of)
         move, first, self._expected = np.zeros(plain.size), error, np.inf
+        low, high = face.room
         for _ in range(MOST_PRODUCTS if error > 0 else 0):
             self._model.calls.products += 1
             size = largest(direction)  # single precision has a narrow range
@@ -129,7 +137,7 @@ class FaceNewton:
             along, most = float(direction @ image), _reach(move, direction, self._radius * unit)
             length = min(error / along, most) if along > 0 else most
             move, residual = move + length * direction, residual - length * image
-            beyond = (added := move - plain) - np.clip(added, *face.room)
+            beyond = (added := move - plain) - np.minimum(np.maximum(added, low), high)
             if length == most or beyond @ beyond > CROSSING**2 * (move @ move):
                 break
             preconditioned = face.solve(residual)

@@ -4,9 +4,9 @@ import numpy as np
 
 from lcpg_model.arrays import Array, Matrix
 
-# Pairs. More cost as much time as the steps that they save: a conic solver factorises two dense
-# columns for each.
-RECENT, RECENT_IF_CONIC = 6, 2
+# Pairs. More cost as much time as the steps that they save. The second number is for where they are
+# dear: a conic solver factorises two dense columns for each, and a light Hessian teaches for less.
+RECENT, FEW = 6, 2
 # A direction is stiff if it bends this many times more than the pairs' usual one.
 STIFF = 5.0
 # Pairs from one quadratic have symmetric products. Past this they describe no one Hessian.
@@ -20,18 +20,17 @@ class Memory:
     L-BFGS forgets those every few steps, and pays for each with a failed step and some short ones.
     """
 
-    def __init__(self, size: int, is_conic: bool = False) -> None:
-        self._recent = RECENT_IF_CONIC if is_conic else RECENT
+    def __init__(self, size: int) -> None:
         self.steps = self.changes = np.zeros((0, size))  # unit steps, and the changes they made
         self._stiff = 0
 
     def forget(self) -> None:
         self.steps, self.changes, self._stiff = self.steps[:0], self.changes[:0], 0
 
-    def add(self, step: Array, change: Array, keeps_stiff: bool) -> None:
+    def add(self, step: Array, change: Array, keeps_stiff: bool, is_dear: bool = False) -> None:
         steps = np.concatenate([self.steps, step[None, :]])
         changes = np.concatenate([self.changes, change[None, :]])
-        first = max(self._stiff, len(steps) - self._recent)
+        first = max(self._stiff, len(steps) - (FEW if is_dear else RECENT))
         self.steps, self.changes, self._stiff = steps[first:], changes[first:], 0
         if keeps_stiff and (mixes := _stiff_mixes(steps, changes)).size:
             stiff = mixes @ steps

@@ -115,7 +115,8 @@ class LimitedQuasiNewton(Diagonal):
         self.known = known_at(point.trace)
         if self.known is not None:  # it bounds the first step better than a guess does
             self.scale = scale = scale / 10
-        self._memory = Memory(point.x.size, conic)
+        self._memory = Memory(point.x.size)
+        self.has_cheap_products = False
         self._floor: tuple[Matrix | None, float] = None, 0.0
         self._learned = Metric(scale, matrix=self.known)
 
@@ -157,7 +158,8 @@ class LimitedQuasiNewton(Diagonal):
         # A conic solver cannot be shown that a sparse matrix less a low-rank one is definite.
         remembers = self._remembers and not (self._conic and self.known is not None)
         if remembers and step @ change > 1e-3 * np.linalg.norm(change[moving]):
-            self._memory.add(step, change, keeps_stiff=self.known is None)
+            is_dear = self._conic or self.has_cheap_products
+            self._memory.add(step, change, self.known is None, is_dear)
             self.scale = min(self.scale, self._memory.bend_of_the_rest(moving))
         else:
             self._memory.forget()

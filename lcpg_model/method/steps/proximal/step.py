@@ -273,6 +273,9 @@ class ProximalStep:
         if not (self._has_memory and proposal.is_significant):
             return None
         point, slopes, problem = search.point, search.slopes, proposal.problem
+        curvature = self.curvature
+        assert isinstance(curvature, LimitedQuasiNewton)
+        curvature.has_cheap_products = False
         if (tilted := self._face.tilted(point, proposal)) is None:
             return None
         moved = None
@@ -280,6 +283,7 @@ class ProximalStep:
             longer = replace(self._assess(problem, solution, slopes), problem=tilted)
             verdict = search(longer, self._allowed_merit(point, proposal))
             if isinstance(verdict, Accepted):
+                curvature.has_cheap_products = self._face.is_light
                 moved = self._take(verdict, proposal, slopes, was_shortened=False)
         self._face.observe(is_accepted=moved is not None)
         return moved

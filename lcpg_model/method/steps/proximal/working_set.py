@@ -40,6 +40,8 @@ MOST_FAILURES = 2
 # From 0, a penalty's concave part is sharpened by these shares. Let in at once, it frees whichever
 # variables move first, and the fit ends with too many.
 SHARES = 0.125, 0.25, 0.5, 1.0
+# Each set pays for its own units again, so they must span this factor.
+UNEVEN = 15.0
 
 
 def suits_working_sets(context: Context, slopes: Slopes) -> bool:
@@ -127,7 +129,7 @@ class WorkingSetStep(ProximalStep):
         model: Model = Restricted(self.model, chosen, self._shares[0]).for_run(self.model.calls)
         found = model.defined_at(point.x[chosen])
         if found is not None and self._is_uneven is not False:
-            units = equilibrating_units(model, found[0], np.zeros(model.kinds.size))
+            units = equilibrating_units(model, found[0], np.zeros(model.kinds.size), UNEVEN)
             self._is_uneven = self._is_uneven or bool(np.ptp(units))
             if np.ptp(units):
                 model = Rescaled(model, units).for_run(model.calls)
