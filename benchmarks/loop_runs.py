@@ -21,6 +21,7 @@ from benchmarks.models.loops import LOOPS, Loop
 from reproductions import qcqp
 
 STEPS = 100
+LAPS, REPEATS = 3, 9  # of a closed loop, and of a solve with its derivative
 RESOLVES, SETTLING = 10_000, 500  # memory is read after the second number, and at the end
 MOST_GROWTH = 2.0  # MB, which the allocator's own drift stays under
 
@@ -50,10 +51,15 @@ def _step(loop: Loop, **options: Any) -> tuple[float, float]:
 def _closed_loop(name: str, steps: int) -> list[Figure]:
     ipopt = {"nlp": True, "solver": cp.IPOPT, "print_level": 0, "sb": "yes"}
     methods = [{"method": "lcpg"}, *(ipopt | {"mu_strategy": each} for each in race.STRATEGIES)]
-    loops = [LOOPS[name]() for _ in methods]
-    # In turns, so that a slow spell of the machine falls on all.
-    runs = np.array([[_step(one, **how) for one, how in zip(loops, methods)] for _ in range(steps)])
-    (ours, *theirs), costs = 1e3 * np.median(runs[1:, :, 0], axis=0), runs[:, :, 1].sum(axis=0)
+
+    def lap() -> list[list[tuple[float, float]]]:
+        """In turns, so that a slow spell of the machine falls on all."""
+        loops = [LOOPS[name]() for _ in methods]
+        return [[_step(one, **how) for one, how in zip(loops, methods)] for _ in range(steps)]
+
+    runs = np.array([lap() for _ in range(LAPS)])
+    ours, *theirs = 1e3 * np.median(runs[:, 1:, :, 0], axis=(0, 1))
+    costs = runs[0, :, :, 1].sum(axis=0)
     best = float(costs[1:].min())
     return [
         Figure(f"{name}: median re-solve", ours, "ms", peers={"IPOPT": min(theirs)}),
@@ -76,7 +82,7 @@ def _qcqp(data: qcqp.Data) -> cp.Problem:
 def _derivatives(name: str, build: Callable[[], cp.Problem], difference: float) -> list[Figure]:
     """`difference` must stand above the solves' own error, and cross no kink."""
     solves, backwards = list[float](), list[float]()
-    for _ in range(race.REPEATS):
+    for _ in range(REPEATS):
         problem, rng = build(), np.random.default_rng(0)
         # Reactive powers at one bus are not unique, so only the first variable is differentiated.
         first, *rest = problem.variables()

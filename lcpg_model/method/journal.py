@@ -79,11 +79,11 @@ class Journal:
         on_iterate: Callable[[Iterate, Record], Any],
         passes: Callable[[], float],
         sense: float,
-        rng: np.random.Generator,
+        rng: np.random.Generator | None,
     ) -> None:
         self.max_iter, self.started, self.time_limit = options.max_iter, started, options.time_limit
         self._on_iterate, self._passes, self._sense = on_iterate, passes, sense
-        self._rng = rng if options.output == "random" else None
+        self._rng = rng  # draws the output, if that is to be random
         self._descends = not options.is_stochastic
         self._sampled_steps = self._drawn_weight = 0
         self.history: list[Record] = []

@@ -6,6 +6,7 @@ Otherwise a diagonal stands in for it, and data is never squared.
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
@@ -158,7 +159,8 @@ class Equations:
         none = 0 * self._multipliers
         if self.is_exact or self._tape.work <= LIGHT_TAPE:
             return lambda downhill, left: downhill
-        own = HessianProducts(self._tape, self.trace, np.append(1.0, none))
+        rough = cache(lambda number: self._tape.batches[number].op.in_single_precision())
+        own = HessianProducts(self._tape, self.trace, np.append(1.0, none), op_of=rough)
         share = 0.0
         if INNER_STEPS * own.work <= self.hessian.work / 2:
             pull = np.random.default_rng(0).normal(size=self._usual.size) / self._lengths
@@ -173,7 +175,8 @@ class Equations:
                     onward = self._solver.solve(left * self._is_free, none)[0]
                     gain, last = float(left @ onward), gain
                     direction = onward + gain / last * direction
-                image = own @ direction + share * self._usual * direction
+                size = largest(direction) or 1.0  # single precision has a narrow range
+                image = size * (own @ (direction / size)) + share * self._usual * direction
                 if not (gain > 0 and (bend := float(direction @ image)) > 0):
                     break
                 move, left = move + gain / bend * direction, left - gain / bend * image
