@@ -11,6 +11,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from lcpg_model.arrays import Array, dense, largest, take_rows
+from lcpg_model.method.steps.choice import STEP_WORK
 from lcpg_model.method.steps.proximal.line_search import Candidate
 from lcpg_model.oracles.model import Model, Point
 from lcpg_model.oracles.second_order import sweep_work
@@ -31,7 +32,7 @@ FIRST_RADIUS, LEAST_RADIUS, GROWTH = 10.0, 2.0, 1.5
 LEAST_GAIN = 0.7
 # Active rows are dependent below this eigenvalue of their Gram matrix, which the ridge then sets.
 RIDGE = 1e-12
-# A sweep with less work than this for each variable costs less than a full memory's algebra does.
+# A full memory's algebra costs this much for each variable. A step with less other work is light.
 LIGHT_SWEEP = 10_000
 
 
@@ -84,7 +85,7 @@ class FaceNewton:
 
     @cached_property
     def is_light(self) -> bool:
-        return sweep_work(self._model.tape) < LIGHT_SWEEP * self._model.size
+        return STEP_WORK + sweep_work(self._model.tape) < LIGHT_SWEEP * self._model.size
 
     def tilted(self, point: Point, proposal: Candidate) -> Subproblem | None:
         """The subproblem with the gradient that gives the better step. Solving it puts that step

@@ -41,7 +41,7 @@ MOST_FAILURES = 2
 # variables move first, and the fit ends with too many.
 SHARES = 0.125, 0.25, 0.5, 1.0
 # Each set pays for its own units again, so they must span this factor.
-UNEVEN = 15.0
+UNEVEN = 10.0
 
 
 def suits_working_sets(context: Context, slopes: Slopes) -> bool:
