@@ -17,12 +17,12 @@ JOINED_WIDTH = 256
 class Block:
     def __init__(self, rows: Array, columns: Array, weights: Array, shape: tuple[int, int]) -> None:
         self.triplets, self.shape = (rows, columns, weights), shape
-        # Where it reads a run of consecutive entries, one for each row, each times a weight.
+        # Where it reads a run of evenly spaced entries, one for each row, each times a weight.
         self._run: slice | None = None
         if shape[0] == rows.size > 0 and np.array_equal(rows, np.arange(rows.size)):
-            first = int(columns[0])
-            if np.array_equal(columns, rows + first):
-                self._run = slice(first, first + rows.size)
+            first, gap = int(columns[0]), int(columns[1] - columns[0]) if rows.size > 1 else 1
+            if gap > 0 and np.array_equal(columns, first + gap * rows):
+                self._run = slice(first, int(columns[-1]) + 1, gap)
         self._weights = None if self._run and (weights == 1).all() else weights
         self._is_diagonal = self._run is not None and shape[0] == shape[1]
         self.is_identity = self._is_diagonal and self._weights is None

@@ -54,6 +54,7 @@ class Point:
     rows: Array
     cone_violation: float
     trace: Trace
+    sizes: Sizes | None = None  # once they are known
 
     @property
     def is_defined(self) -> bool:
@@ -295,6 +296,10 @@ class Model:
         )
 
     def sizes(self, point: Point) -> Sizes:
+        point.sizes = point.sizes or self._sizes(point)
+        return point.sizes
+
+    def _sizes(self, point: Point) -> Sizes:
         lengths, widths = self._lengths(point.trace), self.box[1] - self.box[0]
         lengths = np.where(widths > 0, np.minimum(lengths, widths), lengths)
         spans = self._lengths.spans(point.trace, lengths)

@@ -81,7 +81,7 @@ class Barrier:
     def sizes(self, x: Array) -> Array:
         """Their distance from 0, or 1, unless that is an accident of their origin or units."""
         own = np.maximum(np.abs(x), self._least_sizes)
-        most = np.maximum(np.abs(x - self._start), BELIEVED * self._lengths)
+        most = np.maximum(np.abs(x - self._start.x), BELIEVED * self._lengths)
         return np.clip(own, self._lengths / BELIEVED, most)
 
     def first_state(
@@ -89,8 +89,8 @@ class Barrier:
     ) -> State | None:
         """With `share` of the usual barrier. Slacks whose multipliers are known start smaller."""
         slacks, push = self.slacks, PUSH * np.sqrt(share)
-        self._start = np.clip(x, *self.model.box)
-        self._lengths = self.model.sizes(self.model.evaluate(self._start)).lengths
+        self._start = self.model.evaluate(np.clip(x, *self.model.box))
+        self._lengths = self.model.sizes(self._start).lengths
         if (found := self._inside(x, PUSH * share)) is None:
             return None
         if self._shrinks_sizes(x, *found):
@@ -120,7 +120,8 @@ class Barrier:
         x = np.clip(x, lower, upper)
         room = push * np.minimum(self.sizes(x), self._width) * ~self.slacks.is_fixed
         room = np.maximum(room, 4 * np.spacing(np.abs(x)) * ~self.slacks.is_fixed)
-        point = self.model.evaluate(np.clip(x, lower + room, upper - room))
+        x = np.clip(x, lower + room, upper - room)
+        point = self._start if np.array_equal(x, self._start.x) else self.model.evaluate(x)
         if point.is_defined and (slopes := self.linearize(point)).is_defined:
             return point, slopes
         return None
