@@ -30,15 +30,18 @@ def run(models: dict[str, Builder] = endings.MODELS) -> Findings:
 
 
 def judge(name: str, build: Builder) -> dict[str, Any]:
-    problem, listed = build()
-    ours = race.lcpg(problem, listed, LIMIT)
+    seconds = math.inf
+    for _ in range(race.REPEATS):
+        problem, listed = build()
+        ours = race.lcpg(problem, listed, LIMIT)
+        seconds = min(seconds, ours.seconds)
     return {
         "model": name,
         "status": ours.status,
         "value": f"{ours.objective:.10g}" if math.isfinite(listed) else None,
         "listed": f"{listed:.10g}",
         "met": _met(name, problem, listed, ours),
-        "seconds": ours.seconds,
+        "seconds": seconds,
     }
 
 

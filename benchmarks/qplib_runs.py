@@ -13,6 +13,7 @@ from benchmarks import qplib
 from benchmarks.figures import Figure, Findings, Skipped, need, trial
 from benchmarks.measure import timed_solve
 from benchmarks.nlp import ipopt
+from benchmarks.race import REPEATS
 
 FEASIBLE = 1e-6
 NEAR = 1.0  # per cent of the best known value
@@ -56,11 +57,12 @@ def run(data: Path | None, starts: int = 20, single: str = "QPLIB_0911") -> Find
 
 
 def _row(folder: Path, name: str, best: float, starts: int) -> dict[str, Any]:
-    instance = qplib.read(folder, name)
-    run, problem = timed_solve(partial(qplib.build, instance), best_of=starts, time_limit=LIMIT)
-    began = time.perf_counter()
-    points = [ipopt(qplib.oracles(instance, seed)) for seed in range(starts)]
-    seconds = time.perf_counter() - began
+    instance, ours, theirs = qplib.read(folder, name), math.inf, math.inf
+    for _ in range(REPEATS):  # in turns, so that a slow spell of the machine falls on both
+        run, problem = timed_solve(partial(qplib.build, instance), best_of=starts, time_limit=LIMIT)
+        began = time.perf_counter()
+        points = [ipopt(qplib.oracles(instance, seed)) for seed in range(starts)]
+        ours, theirs = min(ours, run.seconds), min(theirs, time.perf_counter() - began)
     nlp, goal = qplib.oracles(instance, 0), -best if instance.maximize else best
 
     def gap(x: np.ndarray | None) -> float:
@@ -72,9 +74,9 @@ def _row(folder: Path, name: str, best: float, starts: int) -> dict[str, Any]:
     return {
         "instance": name,
         "LCPG gap %": gap(problem.var_dict["x"].value),
-        "LCPG s": run.seconds,
+        "LCPG s": ours,
         "IPOPT gap %": min(map(gap, points)),
-        "IPOPT s": seconds,
+        "IPOPT s": theirs,
     }
 
 
