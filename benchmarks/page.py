@@ -37,6 +37,7 @@ FAMILIES = {
 # A family's figures are told apart by these, where their own names are not enough.
 PREFIXES = {
     "route": "through CVXPY, ",
+    "engineering": "engineering: ",
     "scale": "sparse, ",
     "equalities": "equalities: ",
     "fresh": "held out: ",
@@ -70,7 +71,11 @@ def write(page: Path, folder: Path) -> None:
         ]
         table = as_table([_cells(*named) for named in figures]) if figures else None
         blocks += [f"### {title}", table.to_markdown() if table else "Not measured."]
-        trials[title] = profiles.trials_of(list(own.values()))
+        trials[title] = [
+            trial
+            for name, findings in own.items()
+            for trial in profiles.trials_of(findings, PREFIXES.get(name, ""))
+        ]
         if found := _losses(figures, trials[title]):
             losses.append(f"- {markdown_text(title)}: {markdown_text('; '.join(found))}.")
     blocks += ["### Where a peer wins", "\n".join(losses) or "Nowhere, among those measured."]
@@ -100,7 +105,7 @@ def _conditions(saved: dict[str, Saved]) -> list[str]:
 def _losses(figures: list[tuple[str, Figure]], trials: list[dict[str, Any]]) -> list[str]:
     """Those in quality by figure, and those in time by model."""
     found = [
-        f"{' and '.join(figure.winners)} in {name!r}"
+        f"{name!r} is better for {' and '.join(figure.winners)}"
         for name, figure in figures
         if figure.winners and figure.unit not in profiles.TIMES
     ]

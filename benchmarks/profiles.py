@@ -14,22 +14,19 @@ NO_RIVALS = ("release", "a cold solve", "default LCPG")
 COLUMNS = 3
 
 
-def trials_of(sections: list[Findings]) -> list[dict[str, Any]]:
+def trials_of(findings: Findings, prefix: str) -> list[dict[str, Any]]:
     """A section that keeps none has one pair for each time that stands beside a peer's."""
-    found = []
-    for findings in sections:
-        own = [run for run in findings.runs if {"problem", "solved"} <= run.keys()]
-        for figure in () if own else findings.figures:
-            times = [
-                reading
-                for name, reading in figure.peers.items()
-                if name not in NO_RIVALS and not isinstance(reading, str)
-            ]
-            if figure.unit in TIMES and times:
-                name, value = figure.name.rpartition(":")[0], figure.value
-                own.append(trial(name, OURS, np.inf if isinstance(value, str) else value, True))
-                own.append(trial(name, "the best peer", min(times), True))
-        found += own
+    found = [run for run in findings.runs if {"problem", "solved"} <= run.keys()]
+    for figure in () if found else findings.figures:
+        times = [
+            reading
+            for name, reading in figure.peers.items()
+            if name not in NO_RIVALS and not isinstance(reading, str)
+        ]
+        if figure.unit in TIMES and times:
+            name, value = prefix + figure.name.rpartition(":")[0], figure.value
+            found.append(trial(name, OURS, np.inf if isinstance(value, str) else value, True))
+            found.append(trial(name, "the best peer", min(times), True))
     return found
 
 

@@ -129,7 +129,7 @@ def test_the_page_is_rewritten_between_its_markers(tmp_path):
     text = document.read_text()
     assert text.startswith("before\n") and text.endswith("\nafter\n") and "stale" not in text
     assert "| solved | 1 | IPOPT 2 |" in text and "at least" not in text and "MISSED" not in text
-    assert "IPOPT in 'solved'; IPOPT is faster on 1 of 3 (b)" in text.replace("\\", "")
+    assert "'solved' is better for IPOPT; IPOPT is faster on 1 of 3 (b)" in text.replace("\\", "")
     assert "Not measured." in text and (tmp_path / page.PROFILE).exists()
     page.write(document, tmp_path)
     assert document.read_text() == text
@@ -143,7 +143,7 @@ def test_learning_models_reach_the_specialised_tools_values():
     requires("skglm")
     findings = learning_runs.run({"small": (0, 60, 200, 0.2)}, digits=40)
     assert untimed_verdicts(findings) == {"met"}
-    (pair,) = profiles.trials_of([Findings(findings.figures[:3])])[::2]
+    (pair,) = profiles.trials_of(Findings(findings.figures[:3]), "")[::2]
     assert pair["problem"] == "small" and pair["solved"]
 
 
