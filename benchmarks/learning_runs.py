@@ -13,8 +13,8 @@ import lcpg_model as lm
 from benchmarks.figures import Figure, Findings, need, ratio
 from benchmarks.measure import violation
 from benchmarks.models.learning import THETA, Regression, nmf
+from benchmarks.race import REPEATS
 
-REPEATS = 3
 TOL = 1e-6  # the peers', as ours
 NEAR, SLOWDOWN, NMF_SLOWDOWN = 1.02, 2.0, 3.0
 # Seed, rows, columns and share of the penalty. The first is the one with targets.

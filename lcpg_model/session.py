@@ -103,10 +103,8 @@ class Session:
         options, rng = self.options, np.random.default_rng([self.options.seed, index])
         model = self.model.for_run()
         estimator = Stochastic(model, options, rng) if options.is_stochastic else Estimator(model)
-        sense, own_rng = (
-            self.compiled.sense,
-            rng.spawn(1)[0] if options.output == "random" else None,
-        )
+        sense = self.compiled.sense
+        own_rng = rng.spawn(1)[0] if options.output == "random" else None
         journal = Journal(options, self.started, on_iterate, estimator.passes, sense, own_rng)
         solver = make_solver(options.solver, dict(options.solver_opts), self.needs)
         return Context(model, options, solver, journal, rng, estimator, self.constants)

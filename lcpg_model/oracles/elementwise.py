@@ -16,9 +16,10 @@ from lcpg_model.oracles.op import CONCAVE, CONVEX, FALLS, NEITHER, RISES, WITH_S
 
 # Derivatives that are infinite at the edge of a closed domain are taken this far inside it.
 EDGE = 1e-30
-CONCAVE_PART = "penalty's concave part"
 # On the edge itself they are taken here, so that a subproblem can weigh them against the others.
 ON_EDGE = 1e-12
+# The name by which working sets find the ops that they ease in.
+CONCAVE_PART = "penalty's concave part"
 
 
 def _unary(

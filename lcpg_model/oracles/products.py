@@ -1,17 +1,22 @@
 """Products with the Hessian of a weighted sum of a tape's outputs, which is never formed."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
-from lcpg_model.arrays import Array, dense
+from lcpg_model.arrays import Array, dense, largest
 from lcpg_model.oracles.blocks import Gather
 from lcpg_model.oracles.graph import NONLINEAR, VARIABLES
 from lcpg_model.oracles.op import Op, Turn
 from lcpg_model.oracles.tape import Tape, Trace
 from lcpg_model.oracles.threads import run_all
+
+
+def single_precision_ops(tape: Tape) -> Callable[[int], Op]:
+    """For `op_of`. Each batch's data is converted once, when a product first reads it."""
+    return cache(lambda number: tape.batches[number].op.in_single_precision())
 
 
 class HessianProducts:
@@ -87,6 +92,11 @@ class HessianProducts:
             for number, parts in zip(level, run_all(backward, level, tape.is_heavy)):
                 self._pass_down(number, turns, parts)
         return np.asarray(turns.get(VARIABLES, np.zeros(direction.size)), dtype=float)
+
+    def in_range(self, direction: Array) -> Array:
+        """The product, by way of a direction of size 1: single precision has a narrow range."""
+        size = largest(direction) or 1.0
+        return size * (self @ (direction / size))
 
     def _pulled(
         self, number: int, sums: dict[int, Array], own: list[Array] | None

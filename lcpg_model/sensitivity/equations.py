@@ -6,7 +6,6 @@ Otherwise a diagonal stands in for it, and data is never squared.
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,7 +13,7 @@ import scipy.sparse as sp
 from lcpg_model.arrays import Array, absolute, entry_rows, first_and_rest, largest
 from lcpg_model.errors import ModelError
 from lcpg_model.oracles.patterns import Pattern, TooDense
-from lcpg_model.oracles.products import HessianProducts
+from lcpg_model.oracles.products import HessianProducts, single_precision_ops
 from lcpg_model.oracles.second_order import LIGHT_TAPE
 from lcpg_model.oracles.sparse_derivatives import SparseDerivatives
 from lcpg_model.oracles.tape import Sweep, Tape, Trace
@@ -159,7 +158,7 @@ class Equations:
         none = 0 * self._multipliers
         if self.is_exact or self._tape.work <= LIGHT_TAPE:
             return lambda downhill, left: downhill
-        rough = cache(lambda number: self._tape.batches[number].op.in_single_precision())
+        rough = single_precision_ops(self._tape)
         own = HessianProducts(self._tape, self.trace, np.append(1.0, none), op_of=rough)
         share = 0.0
         if INNER_STEPS * own.work <= self.hessian.work / 2:
@@ -175,8 +174,7 @@ class Equations:
                     onward = self._solver.solve(left * self._is_free, none)[0]
                     gain, last = float(left @ onward), gain
                     direction = onward + gain / last * direction
-                size = largest(direction) or 1.0  # single precision has a narrow range
-                image = size * (own @ (direction / size)) + share * self._usual * direction
+                image = own.in_range(direction) + share * self._usual * direction
                 if not (gain > 0 and (bend := float(direction @ image)) > 0):
                     break
                 move, left = move + gain / bend * direction, left - gain / bend * image

@@ -213,15 +213,13 @@ class Chooser:
             return "the rows are dense and few beside the variables, which suits BLAS"
         if self._is_screened:
             return "most rows are far off, and screening skips them"
-        is_bounded = np.isfinite(model.box).any(axis=0).sum() >= MANY_BOUNDED
-        is_tight = self._has_dear_rows and model.kinds.size >= MANY_BOUNDED
-        is_tight |= (model.kinds == Kind.EQUALITY).sum() > 1
         if model.size <= SMALL_SIZE and not self._has_many_rows:
-            return (
-                None
-                if is_bounded and is_tight
-                else "the model is small, and every such step is feasible"
-            )
+            is_bounded = np.isfinite(model.box).any(axis=0).sum() >= MANY_BOUNDED
+            is_tight = self._has_dear_rows and model.kinds.size >= MANY_BOUNDED
+            is_tight |= (model.kinds == Kind.EQUALITY).sum() > 1
+            if is_bounded and is_tight:
+                return None
+            return "the model is small, and every such step is feasible"
         if not self._has_many_rows and not (
             tape.couples_variables and not model.sides.convex_kinks
         ):

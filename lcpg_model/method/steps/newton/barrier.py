@@ -56,6 +56,10 @@ class Direction:
     reach: float  # the longest step that the slacks allow
     dual_reach: float
 
+    @property
+    def joint_reach(self) -> float:
+        return min(self.reach, self.dual_reach)
+
 
 @dataclass(frozen=True)
 class Scales:

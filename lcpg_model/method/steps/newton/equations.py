@@ -160,13 +160,11 @@ class Equations:
 
     def corrected_for_complementarity(self, state: State, direction: Direction) -> Direction:
         """Mehrotra's correction, if it lengthens the step and keeps it downhill."""
-        if (
-            reach := min(direction.reach, direction.dual_reach)
-        ) >= FULL_STEP or self._barrier.softness.any():
+        if direction.joint_reach >= FULL_STEP or self._barrier.softness.any():
             return direction
         other = self.direction(state, bend=-direction.slacks * direction.duals)
         is_downhill = other.slope < 0 or direction.slope >= 0
-        return other if is_downhill and min(other.reach, other.dual_reach) > reach else direction
+        return other if is_downhill and other.joint_reach > direction.joint_reach else direction
 
 
 def _reach(values: Array, changes: Array, share: float) -> float:

@@ -124,7 +124,7 @@ class NewtonStep:
             return None
         barrier.mu = last
         direction = self._equations.direction(state)
-        if min(direction.reach, direction.dual_reach) >= FULL_STEP:
+        if direction.joint_reach >= FULL_STEP:
             return direction
         barrier.mu = mu
         return None
@@ -139,7 +139,7 @@ class NewtonStep:
         # Degenerate rows are met only as closely as mu lets them be, so idle steps count too.
         is_near = direction.decrement <= mu * count or self._idle > 0
         self._near = self._near + 1 if is_near else 0
-        is_clear = iteration > 0 and min(direction.reach, direction.dual_reach) > CLEAR_STEP
+        is_clear = iteration > 0 and direction.joint_reach > CLEAR_STEP
         if self._near and (is_clear or self._near >= MU_PATIENCE):
             closed = mu * count / max(scales.total, abs(self._state.point.objective))
             closed = 1.0 if self._equations.regularisation > FLAT_SHIFT else closed
@@ -194,8 +194,10 @@ class NewtonStep:
         """Near the last answer the factor changes little, and serves for one more step."""
         self._equations.read(state)
         direction = self._equations.direction(state)
-        is_free = min(direction.reach, direction.dual_reach) >= FULL_STEP
-        if is_free and direction.decrement < CONTRACTION * last.decrement:
+        if (
+            direction.joint_reach >= FULL_STEP
+            and direction.decrement < CONTRACTION * last.decrement
+        ):
             found = self._funnel.search(state, direction, self._equations)
             return found.state if found else state
         return state

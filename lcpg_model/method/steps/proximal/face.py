@@ -6,14 +6,15 @@ it can run in single precision, since the true model still has to accept the res
 """
 
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
-from lcpg_model.arrays import Array, dense, largest, take_rows
+from lcpg_model.arrays import Array, dense, take_rows
 from lcpg_model.method.steps.choice import STEP_WORK
 from lcpg_model.method.steps.proximal.line_search import Candidate
 from lcpg_model.oracles.model import Model, Point
+from lcpg_model.oracles.products import single_precision_ops
 from lcpg_model.oracles.second_order import sweep_work
 from lcpg_model.subproblem.choice import FEW_ROWS
 from lcpg_model.subproblem.data import Solution, Subproblem
@@ -81,7 +82,7 @@ class FaceNewton:
         self._model, self._radius, self._length = model, FIRST_RADIUS, 0.0
         self._rest, self._next_rest = PLAIN_STEPS, 0  # steps to sit out: more after each failure
         self._trusts_constants, self._expected, self._stiffest = True, np.inf, 0.0
-        self._op_of = cache(lambda number: model.tape.batches[number].op.in_single_precision())
+        self._op_of = single_precision_ops(model.tape)
 
     @cached_property
     def is_light(self) -> bool:
@@ -133,8 +134,7 @@ class FaceNewton:
         low, high = face.room
         for _ in range(MOST_PRODUCTS if error > 0 else 0):
             self._model.calls.products += 1
-            size = largest(direction)  # single precision has a narrow range
-            image = size * (hessian @ (direction / size)) + bend * direction
+            image = hessian.in_range(direction) + bend * direction
             along, most = float(direction @ image), _reach(move, direction, self._radius * unit)
             length = min(error / along, most) if along > 0 else most
             move, residual = move + length * direction, residual - length * image

@@ -270,11 +270,11 @@ class ProximalStep:
         self, search: LineSearch, proposal: Candidate
     ) -> tuple[Point, Slopes] | None:
         """The next point, if the exact Hessian gives a longer step that is accepted."""
-        if not (self._has_memory and proposal.is_significant):
+        curvature, is_exact = self.curvature, not (self.context.inexact or self._estimator.terms)
+        is_worth_it = is_exact and self.merit.objective_weight and proposal.is_significant
+        if not (is_worth_it and isinstance(curvature, LimitedQuasiNewton)):
             return None
         point, slopes, problem = search.point, search.slopes, proposal.problem
-        curvature = self.curvature
-        assert isinstance(curvature, LimitedQuasiNewton)
         curvature.has_cheap_products = False
         if (tilted := self._face.tilted(point, proposal)) is None:
             return None
@@ -287,13 +287,6 @@ class ProximalStep:
                 moved = self._take(verdict, proposal, slopes, was_shortened=False)
         self._face.observe(is_accepted=moved is not None)
         return moved
-
-    @property
-    def _has_memory(self) -> bool:
-        """Whether the steps are those of a large model, with the objective's exact gradient."""
-        is_exact = not (self.context.inexact or self._estimator.terms)
-        is_limited = isinstance(self.curvature, LimitedQuasiNewton)
-        return is_exact and is_limited and bool(self.merit.objective_weight)
 
     def _take(
         self, accepted: Accepted, proposal: Candidate, slopes: Slopes, was_shortened: bool
