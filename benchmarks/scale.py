@@ -13,7 +13,7 @@ import numpy as np
 import lcpg_model as lm
 from benchmarks.figures import Figure, Findings, Reading, ratio
 from benchmarks.measure import GRACE, Run, excuse, finished, fresh, peak_memory, timed_solve
-from lcpg_model.compiler import compiled
+from lcpg_model.frontend import compiled
 from reproductions import qcqp
 
 LIMIT = 240.0  # seconds for one solve

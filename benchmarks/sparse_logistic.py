@@ -15,7 +15,7 @@ from sklearn.preprocessing import scale
 from benchmarks.figures import Figure, Findings, Reading, Skipped
 from benchmarks.measure import GRACE, Run, arrival, finished, fresh, peak_memory, timed_solve
 from benchmarks.nlp import Array, Nlp, slsqp
-from lcpg_model.arrays import Matrix
+from lcpg_model.linalg.arrays import Matrix
 from reproductions import datasets
 from reproductions.datasets import BETA, THETA
 

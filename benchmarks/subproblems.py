@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array
+from lcpg_model.linalg.arrays import Array
 from lcpg_model.subproblem.conex.solver import ConEx
 from lcpg_model.subproblem.conic.through_cvxpy import Conic
 from lcpg_model.subproblem.data import Metric, Request, Solver, Subproblem

@@ -5,11 +5,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from lcpg_model.compiler.compiled import compiled
 from lcpg_model.errors import ModelError
-from lcpg_model.method.steps.choice import StepKind
-from lcpg_model.method.steps.proximal.merit import Merit, has_no_interior, is_strictly_inside
-from lcpg_model.method.steps.proximal.step import ProximalStep
+from lcpg_model.frontend.compiled import compiled
+from lcpg_model.method.costs import StepKind
+from lcpg_model.method.proximal.merit import Merit, has_no_interior, is_strictly_inside
+from lcpg_model.method.proximal.step import ProximalStep
 from lcpg_model.options import parse_options
 from lcpg_model.report.explain import explain, size_summary
 from lcpg_model.session import Session

@@ -10,26 +10,26 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from lcpg_model.arrays import Array
-from lcpg_model.compiler.compiled import Compiled, compiled
-from lcpg_model.compiler.constants import fixed_constants
-from lcpg_model.compiler.cvxpy_internals import values_preserved
-from lcpg_model.compiler.naming import describe
+from lcpg_model.autodiff.threads import SingleThreadedBlas
 from lcpg_model.errors import ModelError, OptionError
-from lcpg_model.method import starts
+from lcpg_model.frontend.compiled import Compiled, compiled
+from lcpg_model.frontend.constants import fixed_constants
+from lcpg_model.frontend.cvxpy_internals import values_preserved
+from lcpg_model.frontend.naming import describe
+from lcpg_model.linalg.arrays import Array
 from lcpg_model.method.context import Context
+from lcpg_model.method.costs import Choice, Chooser, StepKind
 from lcpg_model.method.descents import Descents, Start
-from lcpg_model.method.estimators import Estimator, Stochastic, sampled_terms
-from lcpg_model.method.feasibility import PhaseOne, UndefinedStart
 from lcpg_model.method.journal import Ending, Iterate, Journal
 from lcpg_model.method.run import Run
-from lcpg_model.method.steps.choice import Choice, Chooser, StepKind
+from lcpg_model.method.start import points as starts
+from lcpg_model.method.start.feasibility import PhaseOne, UndefinedStart
+from lcpg_model.model.model import Linearization, Model, Point
+from lcpg_model.model.prox_terms import has_runs
+from lcpg_model.ops.matrices import MatrixFunction
 from lcpg_model.options import Options
-from lcpg_model.oracles.kept import has_runs
-from lcpg_model.oracles.matrices import MatrixFunction
-from lcpg_model.oracles.model import Model, Point, Slopes
-from lcpg_model.oracles.threads import SingleThreadedBlas
 from lcpg_model.result import Record
+from lcpg_model.stochastic.estimators import Estimator, Stochastic, sampled_terms
 from lcpg_model.subproblem.choice import Needs, make_solver, name_of
 from lcpg_model.warm import warmth_of
 
@@ -109,7 +109,7 @@ class Session:
         solver = make_solver(options.solver, dict(options.solver_opts), self.needs)
         return Context(model, options, solver, journal, rng, estimator, self.constants)
 
-    def admit(self, context: Context) -> tuple[Point, Slopes] | None:
+    def admit(self, context: Context) -> tuple[Point, Linearization] | None:
         """The first start, moved to where the model is defined."""
         with self._running(context) as phase_one:
             return phase_one.admit(self.start(0, context.rng))

@@ -9,11 +9,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from lcpg_model.arrays import Array
-from lcpg_model.compiler import cvxpy_internals
-from lcpg_model.compiler.layout import Layout
 from lcpg_model.endings.status import Status, check_convex_constraints, guarantee, status_of
 from lcpg_model.errors import OptionError, UnusableSolver, warn_the_caller
+from lcpg_model.frontend import cvxpy_internals
+from lcpg_model.frontend.layout import Layout
+from lcpg_model.linalg.arrays import Array
 from lcpg_model.method.descents import Start
 from lcpg_model.method.journal import Ending, Iterate
 from lcpg_model.options import Options, parse_options, parse_solver_path

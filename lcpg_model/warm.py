@@ -8,13 +8,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from lcpg_model.arrays import Array
-from lcpg_model.compiler.builder import same_values
-from lcpg_model.compiler.compiled import Compiled, variants_of
-from lcpg_model.compiler.cvxpy_internals import held_array, value_of
 from lcpg_model.errors import ModelError
+from lcpg_model.frontend.builder import same_values
+from lcpg_model.frontend.compiled import Compiled, variants_of
+from lcpg_model.frontend.cvxpy_internals import held_array, value_of
+from lcpg_model.linalg.arrays import Array
+from lcpg_model.method.costs import Setups
 from lcpg_model.method.descents import Start
-from lcpg_model.method.steps.choice import Setups
 from lcpg_model.options import Options
 from lcpg_model.result import Result
 

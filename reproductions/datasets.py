@@ -12,8 +12,8 @@ import sklearn.datasets
 from sklearn.preprocessing import maxabs_scale, normalize
 
 import lcpg_model as lm
-from lcpg_model.arrays import Array, Matrix
 from lcpg_model.errors import ModelError
+from lcpg_model.linalg.arrays import Array, Matrix
 from reproductions.readers import read_integers, read_libsvm
 
 BETA = 2.0

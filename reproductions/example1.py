@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 import lcpg_model as lm
-from lcpg_model.arrays import Array
+from lcpg_model.linalg.arrays import Array
 from lcpg_model.report.page import Block, Heading, Image
 from lcpg_model.report.plots import panels, png
 from lcpg_model.report.table import Column, Table

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lcpg_model.arrays import Array, Matrix
+from lcpg_model.linalg.arrays import Array, Matrix
 from lcpg_model.report.page import Block, Heading, Image
 from lcpg_model.report.plots import MARKERS, panels, png
 from lcpg_model.report.row import Row

@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from lcpg_model.arrays import Array, Matrix
+from lcpg_model.linalg.arrays import Array, Matrix
 from reproductions import datasets, qcqp
 
 Posed = tuple[cp.Problem, dict[str, Any]]

@@ -13,8 +13,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix
 from lcpg_model.errors import OptionError
+from lcpg_model.linalg.arrays import Array, Matrix
 
 CONSTRAINTS = 10
 DENSITY = 0.01

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from sklearn.datasets import load_svmlight_file
 
-from lcpg_model.arrays import Array, Matrix
 from lcpg_model.errors import ModelError
+from lcpg_model.linalg.arrays import Array, Matrix
 
 _NUMBER = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _LIBSVM_LINE = re.compile(rf"\s*(?:{_NUMBER}(?:\s+\d+:{_NUMBER})*\s*)?(?:#.*)?")

@@ -11,7 +11,7 @@ from cvxpy.nlp import cos, sin
 from scipy.optimize import brentq
 
 from benchmarks.models.parts import Posed, by_name, ends, integral, trapezoid, var
-from lcpg_model.arrays import Array
+from lcpg_model.linalg.arrays import Array
 
 
 def chain(size: int = 200) -> Posed:

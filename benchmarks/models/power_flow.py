@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxpy import multiply as mul
 
 from benchmarks.models.parts import Builder, Posed
-from lcpg_model.arrays import Array
+from lcpg_model.linalg.arrays import Array
 
 VALUES = {
     "case14_ieee": 2178.08,

@@ -9,15 +9,15 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import dense
 from lcpg_model.atoms.base import NonconvexAtom
 from lcpg_model.atoms.markers import checked_lipschitz
-from lcpg_model.compiler.survey import first_not_finite
 from lcpg_model.errors import ModelError
-from lcpg_model.oracles.code import Code
-from lcpg_model.oracles.op import Op
-from lcpg_model.oracles.populations import DaskRows, Draws, LocalRows, is_dask_array
-from lcpg_model.oracles.sampled import SampledMean
+from lcpg_model.frontend.survey import first_not_finite
+from lcpg_model.graph.op import Op
+from lcpg_model.linalg.arrays import dense
+from lcpg_model.ops.code import Code
+from lcpg_model.ops.sampled import SampledMean
+from lcpg_model.stochastic.populations import DaskRows, Draws, LocalRows, is_dask_array
 
 
 class CodeAtom(NonconvexAtom):

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import dense
 from lcpg_model.atoms.base import NonconvexAtom
 from lcpg_model.atoms.markers import checked_number
-from lcpg_model.oracles.elementwise import ramp_integral
+from lcpg_model.linalg.arrays import dense
+from lcpg_model.ops.elementwise import ramp_integral
 
 
 class Penalty(NonconvexAtom):

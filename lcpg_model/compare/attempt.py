@@ -11,8 +11,8 @@ import cvxpy as cp
 from cvxpy.lin_ops.lin_utils import get_id
 
 from lcpg_model.compare.methods import Method
-from lcpg_model.compiler.cvxpy_internals import rename
 from lcpg_model.errors import ModelError, OptionError
+from lcpg_model.frontend.cvxpy_internals import rename
 from lcpg_model.report.row import Point
 
 _REFUSALS = (ModelError, OptionError, ImportError, cp.error.DCPError, cp.error.DNLPError)

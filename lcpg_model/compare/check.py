@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy import constraints as cones
 
-from lcpg_model.arrays import Array, dense, largest
+from lcpg_model.linalg.arrays import Array, dense, largest
 
 STEP = 1e-6  # relative; long enough to cross a kink that an interior point stops just short of
 COORDINATES = 500  # each costs two evaluations of the model, so larger models are sampled

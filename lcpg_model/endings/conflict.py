@@ -9,12 +9,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from lcpg_model.arrays import Array, dense
-from lcpg_model.compiler.cones import excess
-from lcpg_model.compiler.cvxpy_internals import values_preserved
-from lcpg_model.compiler.naming import describe
 from lcpg_model.endings.proofs import Verdict, ask_clarabel
 from lcpg_model.errors import ModelError
+from lcpg_model.frontend.cones import excess
+from lcpg_model.frontend.cvxpy_internals import values_preserved
+from lcpg_model.frontend.naming import describe
+from lcpg_model.linalg.arrays import Array, dense
 from lcpg_model.options import Options
 from lcpg_model.session import Session
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import cvxpy as cp
 
-from lcpg_model.arrays import Array
-from lcpg_model.compiler.cvxpy_internals import values_preserved
-from lcpg_model.compiler.layout import Layout
+from lcpg_model.frontend.cvxpy_internals import values_preserved
+from lcpg_model.frontend.layout import Layout
+from lcpg_model.linalg.arrays import Array
 
 
 @dataclass(frozen=True)

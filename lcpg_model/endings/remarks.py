@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from lcpg_model.arrays import Array, largest
-from lcpg_model.compiler.compiled import Compiled
-from lcpg_model.compiler.layout import SHOWN_NAMES
-from lcpg_model.compiler.naming import describe
-from lcpg_model.oracles.tape import Tape
+from lcpg_model.autodiff.tape import Tape
+from lcpg_model.frontend.compiled import Compiled
+from lcpg_model.frontend.layout import SHOWN_NAMES
+from lcpg_model.frontend.naming import describe
+from lcpg_model.linalg.arrays import Array, largest
 
 # A variable has run off if it has grown by this factor, and by the square root of the most of any.
 RUN_OFF = 1e3

@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 import cvxpy as cp
 import numpy as np
 
-from lcpg_model.compiler.compiled import Compiled
-from lcpg_model.compiler.naming import describe
 from lcpg_model.endings import remarks
 from lcpg_model.endings.conflict import Conflict, local_conflict, proven_conflict
 from lcpg_model.endings.proofs import Verdict, ask_clarabel
-from lcpg_model.method.estimators import sampled_terms
+from lcpg_model.frontend.compiled import Compiled
+from lcpg_model.frontend.naming import describe
 from lcpg_model.method.journal import Ending
 from lcpg_model.options import Options
 from lcpg_model.session import Outcome, Session
+from lcpg_model.stochastic.estimators import sampled_terms
 
 _LIMITS = {
     Ending.MAX_ITER: "Stopped at max_iter. Solve again to go on from here, or raise max_iter.",

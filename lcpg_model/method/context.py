@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lcpg_model.arrays import Array
-from lcpg_model.method.estimators import Estimator
+from lcpg_model.linalg.arrays import Array
 from lcpg_model.method.journal import Journal
-from lcpg_model.method.levels import gap_schedule
+from lcpg_model.method.proximal.levels import gap_schedule
+from lcpg_model.model.gauss_newton import SMALL_SIZE
+from lcpg_model.model.model import Model
 from lcpg_model.options import Options
-from lcpg_model.oracles.gauss_newton import SMALL_SIZE
-from lcpg_model.oracles.model import Model
+from lcpg_model.stochastic.estimators import Estimator
 from lcpg_model.subproblem.choice import OWN_SOLVERS
 from lcpg_model.subproblem.data import Solver
 

@@ -6,25 +6,25 @@ from functools import partial
 
 import numpy as np
 
-from lcpg_model.arrays import Array
-from lcpg_model.method.certificate import RowScales
-from lcpg_model.method.divergence import Divergence
+from lcpg_model.linalg.arrays import Array
+from lcpg_model.method.barrier.problem import Barrier
+from lcpg_model.method.barrier.step import NewtonStep
+from lcpg_model.method.contract import Step
+from lcpg_model.method.costs import TOO_LARGE, Choice, Chooser, StepKind
 from lcpg_model.method.driver import descend
-from lcpg_model.method.estimators import Estimator
-from lcpg_model.method.feasibility import PhaseOne
 from lcpg_model.method.journal import Ending, Iterate
-from lcpg_model.method.steps.choice import TOO_LARGE, Choice, Chooser, StepKind
-from lcpg_model.method.steps.contract import Step
-from lcpg_model.method.steps.newton.barrier import Barrier
-from lcpg_model.method.steps.newton.step import NewtonStep
-from lcpg_model.method.steps.proximal.fixed import Curvature
-from lcpg_model.method.steps.proximal.merit import Merit, has_no_interior, is_strictly_inside
-from lcpg_model.method.steps.proximal.step import ProximalStep
-from lcpg_model.method.steps.proximal.units import equilibrating_units
-from lcpg_model.method.steps.proximal.working_set import WorkingSetStep, suits_working_sets
-from lcpg_model.method.termination import Certified, Optimality, Visit
-from lcpg_model.oracles.model import Point, Slopes
-from lcpg_model.oracles.rewritten import Rescaled
+from lcpg_model.method.proximal.fixed import Curvature
+from lcpg_model.method.proximal.merit import Merit, has_no_interior, is_strictly_inside
+from lcpg_model.method.proximal.step import ProximalStep
+from lcpg_model.method.proximal.units import equilibrating_units
+from lcpg_model.method.proximal.working_set import WorkingSetStep, suits_working_sets
+from lcpg_model.method.start.feasibility import PhaseOne
+from lcpg_model.method.stopping.certificate import RowScales
+from lcpg_model.method.stopping.divergence import Divergence
+from lcpg_model.method.stopping.termination import Certified, Optimality, Visit
+from lcpg_model.model.model import Linearization, Point
+from lcpg_model.model.rewritten import Rescaled
+from lcpg_model.stochastic.estimators import Estimator
 
 # A start that misses a row by more than this share of its own size is not feasible.
 CLOSE = 1e-4
@@ -102,7 +102,7 @@ class Descents:
             best = known if known and known.rank < end.rank else end.iterate
             choice, start = following, Start(best.x, best.duals) if best else start
 
-    def _descend(self, step: Step, point: Point, slopes: Slopes) -> End:
+    def _descend(self, step: Step, point: Point, slopes: Linearization) -> End:
         termination = Optimality(self.context, step, self._divergence, self._is_outpaced)
         ending = descend(step, self._estimator, termination, point, slopes)
         self._estimator = Estimator(self.context.model)  # whatever follows reads all the data

@@ -2,15 +2,15 @@
 
 from itertools import count
 
-from lcpg_model.method.estimators import Estimator
+from lcpg_model.method.contract import Step
 from lcpg_model.method.journal import Ending
-from lcpg_model.method.steps.contract import Step
-from lcpg_model.method.termination import Termination
-from lcpg_model.oracles.model import Point, Slopes
+from lcpg_model.method.stopping.termination import Termination
+from lcpg_model.model.model import Linearization, Point
+from lcpg_model.stochastic.estimators import Estimator
 
 
 def descend(
-    step: Step, estimator: Estimator, termination: Termination, point: Point, slopes: Slopes
+    step: Step, estimator: Estimator, termination: Termination, point: Point, slopes: Linearization
 ) -> Ending:
     journal = termination.journal
     for k in count():

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lcpg_model.arrays import Array
+from lcpg_model.linalg.arrays import Array
 from lcpg_model.options import Options
 from lcpg_model.result import Record
 

@@ -7,17 +7,17 @@ from itertools import chain
 
 import numpy as np
 
-from lcpg_model.arrays import Array
-from lcpg_model.method import starts
+from lcpg_model.linalg.arrays import Array
+from lcpg_model.method.contract import SIGNIFICANCE
+from lcpg_model.method.costs import Choice
 from lcpg_model.method.descents import Descents, End, Start
-from lcpg_model.method.feasibility import UndefinedStart
+from lcpg_model.method.escape.plateau import off_the_plateau, without_effect
+from lcpg_model.method.escape.search import SecondOrderSearch
+from lcpg_model.method.escape.ties import other_branches, other_pieces
 from lcpg_model.method.journal import Ending, Fruitless, Iterate, Stop
-from lcpg_model.method.second_order.plateau import off_the_plateau, without_effect
-from lcpg_model.method.second_order.search import SecondOrderSearch
-from lcpg_model.method.second_order.ties import other_branches, other_pieces
-from lcpg_model.method.steps.choice import Choice
-from lcpg_model.method.steps.contract import SIGNIFICANCE
-from lcpg_model.method.termination import Certified
+from lcpg_model.method.start import points as starts
+from lcpg_model.method.start.feasibility import UndefinedStart
+from lcpg_model.method.stopping.termination import Certified
 
 # How far a failed search for a feasible point moves before each new try, relative to the point.
 RETRY_RADII = (1e-2, 0.3, 1.0, 1.0, 3.0, 3.0, 10.0)

@@ -4,29 +4,29 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lcpg_model.compiler.constants import upper_curvature
-from lcpg_model.compiler.naming import describe
 from lcpg_model.errors import OptionError
-from lcpg_model.method.steps.choice import StepKind
-from lcpg_model.oracles.affine import NODE_SHIFT, Affine, concatenate
-from lcpg_model.oracles.foreign import Foreign
-from lcpg_model.oracles.gauss_newton import SMALL_SIZE
-from lcpg_model.oracles.graph import NONLINEAR, Graph, Node
-from lcpg_model.oracles.rows import Kind
+from lcpg_model.frontend.constants import upper_curvature
+from lcpg_model.frontend.naming import describe
+from lcpg_model.graph.affine import NODE_SHIFT, Affine, concatenate
+from lcpg_model.graph.graph import NONLINEAR, Graph, Node
+from lcpg_model.method.costs import StepKind
+from lcpg_model.model.gauss_newton import SMALL_SIZE
+from lcpg_model.model.rows import RowKind
+from lcpg_model.ops.foreign import Foreign
 from lcpg_model.session import Session
 from lcpg_model.subproblem.choice import Automatic
 
 SHOWN_CONSTRAINTS, SHOWN_TERMS, DERIVED_ROWS = 30, 8, 20
 _KINDS = {
-    Kind.AFFINE: "affine, kept exact",
-    Kind.STRICT: "held exactly at every iterate, below a rising level",
-    Kind.EQUALITY: "equality, by an exact penalty",
-    Kind.OPPOSED: "nonsmooth equality, by an exact penalty on each side",
+    RowKind.AFFINE: "affine, kept exact",
+    RowKind.STRICT: "held exactly at every iterate, below a rising level",
+    RowKind.EQUALITY: "equality, by an exact penalty",
+    RowKind.OPPOSED: "nonsmooth equality, by an exact penalty on each side",
 }
 _KINDS_UNDER_NEWTON = _KINDS | {
-    Kind.STRICT: "held exactly at every iterate, behind a barrier",
-    Kind.EQUALITY: "equality, with a multiplier",
-    Kind.OPPOSED: "nonsmooth equality, with a multiplier",
+    RowKind.STRICT: "held exactly at every iterate, behind a barrier",
+    RowKind.EQUALITY: "equality, with a multiplier",
+    RowKind.OPPOSED: "nonsmooth equality, with a multiplier",
 }
 
 
@@ -75,9 +75,9 @@ def explain(session: Session) -> str:
             continue
         rows = concatenate([block.vector for block in blocks])
         affine = source.graph.degree(rows) < NONLINEAR
-        kind = Kind.AFFINE if affine else Kind(max(block.kinds.max() for block in blocks))
+        kind = RowKind.AFFINE if affine else RowKind(max(block.kinds.max() for block in blocks))
         lines.append(f"  {_count(rows.size, 'row')}: {kinds[kind]}")
-        lines += _terms(session, rows, two_sided=kind is Kind.EQUALITY)
+        lines += _terms(session, rows, two_sided=kind is RowKind.EQUALITY)
     if source.domains:
         entries = sum(domain.vector.size for domain in source.domains)
         lines.append(f"Domains: {_count(entries, 'argument')} must stay in range, in")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lcpg_model.compiler.naming import one_line
+from lcpg_model.frontend.naming import one_line
 from lcpg_model.report.extras import require
 from lcpg_model.report.row import Point, Row
 from lcpg_model.result import Record

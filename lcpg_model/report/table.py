@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from lcpg_model.compiler.naming import one_line
+from lcpg_model.frontend.naming import one_line
 
 MISSING = "-"
 PROSE = 30  # characters; wider columns may wrap

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from lcpg_model.arrays import Array, largest
+from lcpg_model.autodiff.products import HessianProducts
+from lcpg_model.autodiff.tape import Tape
 from lcpg_model.errors import ModelError
-from lcpg_model.oracles.affine import concatenate
-from lcpg_model.oracles.products import HessianProducts
-from lcpg_model.oracles.tape import Tape
+from lcpg_model.graph.affine import concatenate
+from lcpg_model.linalg.arrays import Array, largest
 from lcpg_model.sensitivity.equations import Equations, Flat
 from lcpg_model.sensitivity.kinks import Kink, find_kinks
 from lcpg_model.sensitivity.lifted import Lifted

@@ -5,13 +5,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from lcpg_model.arrays import Array, dense, largest
-from lcpg_model.compiler.compiled import Compiled
-from lcpg_model.compiler.cvxpy_internals import values_preserved
-from lcpg_model.compiler.layout import Layout
-from lcpg_model.compiler.naming import describe
-from lcpg_model.compiler.survey import first_not_finite
 from lcpg_model.errors import ModelError
+from lcpg_model.frontend.compiled import Compiled
+from lcpg_model.frontend.cvxpy_internals import values_preserved
+from lcpg_model.frontend.layout import Layout
+from lcpg_model.frontend.naming import describe
+from lcpg_model.frontend.survey import first_not_finite
+from lcpg_model.linalg.arrays import Array, dense, largest
 from lcpg_model.options import Options
 from lcpg_model.sensitivity.active import ActiveSet
 from lcpg_model.sensitivity.lifted import Lifted

@@ -10,14 +10,14 @@ from contextlib import suppress
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, absolute, entry_rows, first_and_rest, largest
+from lcpg_model.autodiff.products import HessianProducts, single_precision_ops
+from lcpg_model.autodiff.sparse_derivatives import SparseDerivatives
+from lcpg_model.autodiff.tape import Sweep, Tape, Trace
 from lcpg_model.errors import ModelError
-from lcpg_model.oracles.patterns import Pattern, TooDense
-from lcpg_model.oracles.products import HessianProducts, single_precision_ops
-from lcpg_model.oracles.second_order import LIGHT_TAPE
-from lcpg_model.oracles.sparse_derivatives import SparseDerivatives
-from lcpg_model.oracles.tape import Sweep, Tape, Trace
-from lcpg_model.subproblem.kkt.system import KktSystem
+from lcpg_model.linalg.arrays import Array, absolute, entry_rows, first_and_rest, largest
+from lcpg_model.linalg.kkt.system import KktSystem
+from lcpg_model.linalg.patterns import Pattern, TooDense
+from lcpg_model.model.derivatives import LIGHT_TAPE
 
 # The relative error of a solve in the Hessian's norm, as the longest step so far estimates it.
 ACCURACY = 1e-5

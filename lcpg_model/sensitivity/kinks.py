@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lcpg_model.arrays import Array, dense, largest
+from lcpg_model.autodiff.tape import Tape, Trace
 from lcpg_model.errors import ModelError
-from lcpg_model.oracles.affine import Affine
-from lcpg_model.oracles.kept import has_runs
-from lcpg_model.oracles.program import Program
-from lcpg_model.oracles.tape import Tape, Trace
+from lcpg_model.graph.affine import Affine
+from lcpg_model.linalg.arrays import Array, dense, largest
+from lcpg_model.model.prox_terms import has_runs
+from lcpg_model.ops.program import Program
 
 # Another kind of kink shows as a change in the slopes, by this share of the largest.
 JUMP = 0.1

@@ -10,16 +10,16 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import PSD, SOC, Equality, NonNeg, Zero
 
-from lcpg_model.arrays import Array, dense
-from lcpg_model.compiler.builder import Builder
-from lcpg_model.compiler.compiled import Compiled
-from lcpg_model.compiler.layout import Layout
-from lcpg_model.compiler.lowering import Lowering
-from lcpg_model.compiler.naming import describe
-from lcpg_model.compiler.rows import ALGEBRAIC, cone_excess
-from lcpg_model.compiler.survey import HAS_PROGRAM, Survey
-from lcpg_model.oracles.affine import Affine, concatenate
-from lcpg_model.oracles.graph import VARIABLES, Graph
+from lcpg_model.frontend.builder import Builder
+from lcpg_model.frontend.compiled import Compiled
+from lcpg_model.frontend.layout import Layout
+from lcpg_model.frontend.lowering import Lowering
+from lcpg_model.frontend.naming import describe
+from lcpg_model.frontend.rows import ALGEBRAIC, cone_excess
+from lcpg_model.frontend.survey import HAS_PROGRAM, Survey
+from lcpg_model.graph.affine import Affine, concatenate
+from lcpg_model.graph.graph import VARIABLES, Graph
+from lcpg_model.linalg.arrays import Array, dense
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import (
+from lcpg_model.linalg.arrays import (
     Array,
     Matrix,
     combine_rows,

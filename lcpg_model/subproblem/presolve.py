@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lcpg_model.arrays import Array, row_norms
+from lcpg_model.linalg.arrays import Array, row_norms
 from lcpg_model.subproblem.data import Metric, Request, Solution, Subproblem
 
 ROW_TOLERANCE = 1e-13

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lcpg_model.arrays import Array
+from lcpg_model.linalg.arrays import Array
 from lcpg_model.subproblem.data import Request, Solution, Solver, Subproblem
 
 # With fewer rows than this, leaving some out saves less than a second solve would cost.

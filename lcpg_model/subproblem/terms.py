@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lcpg_model.arrays import Array, Matrix
+from lcpg_model.linalg.arrays import Array, Matrix
 
 
 @dataclass(frozen=True)

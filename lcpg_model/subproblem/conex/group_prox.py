@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix
+from lcpg_model.linalg.arrays import Array, Matrix
 from lcpg_model.subproblem.data import Solution, Subproblem
 
 MOST_ROOT_STEPS = 100

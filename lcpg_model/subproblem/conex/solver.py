@@ -27,7 +27,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, largest, row_norms, with_entries
+from lcpg_model.linalg.arrays import Array, largest, row_norms, with_entries
 from lcpg_model.subproblem.conex.group_prox import Groups, Prox, bound_multipliers, find_groups
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
 from lcpg_model.subproblem.options import iteration_limit, positive_number

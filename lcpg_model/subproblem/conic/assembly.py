@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lcpg_model.arrays import Array, Matrix, triplets
+from lcpg_model.linalg.arrays import Array, Matrix, triplets
 
 EQUAL, BELOW, CONE = range(3)
 

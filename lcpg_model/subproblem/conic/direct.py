@@ -11,7 +11,7 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Matrix
+from lcpg_model.linalg.arrays import Matrix
 from lcpg_model.subproblem.conic.assembly import Triplets
 from lcpg_model.subproblem.conic.form import ConicForm
 from lcpg_model.subproblem.conic.scaling import TIGHT, Scaling, tolerance_for, within_reach

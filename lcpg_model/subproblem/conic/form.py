@@ -5,7 +5,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix, largest, row_norms, scale_rows, take_rows, triplets
+from lcpg_model.linalg.arrays import (
+    Array,
+    Matrix,
+    largest,
+    row_norms,
+    scale_rows,
+    take_rows,
+    triplets,
+)
 from lcpg_model.subproblem.conic.assembly import BELOW, EQUAL, Assembly, Atom, Triplets
 from lcpg_model.subproblem.conic.scaling import LEAST_LENGTH, USUAL, Scaling
 from lcpg_model.subproblem.data import Metric, Solution, Subproblem

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lcpg_model.arrays import Array, largest, row_norms, scale_columns
+from lcpg_model.linalg.arrays import Array, largest, row_norms, scale_columns
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
 
 # A bound this many steps away is left out at first: a conic solver cannot scale it.

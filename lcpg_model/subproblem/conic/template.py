@@ -12,7 +12,7 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix
+from lcpg_model.linalg.arrays import Array, Matrix
 from lcpg_model.subproblem.conic.assembly import Triplets
 from lcpg_model.subproblem.conic.form import ConicForm
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcpg_model.arrays import Array
+from lcpg_model.linalg.arrays import Array
 from lcpg_model.subproblem.data import Subproblem
 from lcpg_model.subproblem.interior.jacobian import MovingJacobian
 from lcpg_model.subproblem.interior.systems import choose_system, metric_diagonal

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix, dense, entry_rows, scale_rows, with_entries
+from lcpg_model.linalg.arrays import Array, Matrix, dense, entry_rows, scale_rows, with_entries
 from lcpg_model.subproblem.data import Subproblem
 
 DENSE_ENTRIES = 20_000  # below this, SciPy's overhead exceeds a dense product

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcpg_model.arrays import Array, largest
+from lcpg_model.linalg.arrays import Array, largest
 from lcpg_model.subproblem.interior.conditions import ROUNDING, Conditions, Point, Residuals
 from lcpg_model.subproblem.interior.start import Scales
 from lcpg_model.subproblem.presolve import ROW_TOLERANCE

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcpg_model.arrays import Array
+from lcpg_model.linalg.arrays import Array
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
 from lcpg_model.subproblem.interior.conditions import Conditions, Linearisation, Point, Residuals
 from lcpg_model.subproblem.interior.quality import Quality, feasible_distance, judge, snapped

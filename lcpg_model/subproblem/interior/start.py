@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcpg_model.arrays import Array, largest
+from lcpg_model.linalg.arrays import Array, largest
 from lcpg_model.subproblem.interior.conditions import Conditions, Point
 
 MOST_GROWTH = 1e6  # of the multipliers in one restart: a jammed predictor can be absurd

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from lcpg_model.arrays import Array, Matrix, scale_rows, with_entries
+from lcpg_model.linalg.arrays import Array, Matrix, scale_rows, with_entries
 from lcpg_model.subproblem.data import Metric
 from lcpg_model.subproblem.interior.jacobian import MovingJacobian
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from lcpg_model.arrays import Array
+from lcpg_model.linalg.arrays import Array
 
 
 def solve_definite(matrix: Array, right: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
-from lcpg_model.arrays import Array, largest, prefers_dense, row_norms
+from lcpg_model.linalg.arrays import Array, largest, prefers_dense, row_norms
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
 from lcpg_model.subproblem.native.box_qp import minimise_on_box
 from lcpg_model.subproblem.native.lagrangian import Lagrangian, Minimum, lagrangian_of

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from lcpg_model.arrays import (
+from lcpg_model.linalg.arrays import (
     Array,
     Matrix,
     combine_rows,

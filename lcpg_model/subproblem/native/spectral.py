@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.arrays import Array, Matrix, combine_rows, dense, stack_rows
+from lcpg_model.linalg.arrays import Array, Matrix, combine_rows, dense, stack_rows
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
 from lcpg_model.subproblem.native.dual_newton import DualNewton
 from lcpg_model.subproblem.native.lagrangian import Lagrangian, Minimum

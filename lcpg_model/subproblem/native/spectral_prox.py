@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from lcpg_model.arrays import Array
+from lcpg_model.linalg.arrays import Array
 
 # Values this close, relative to the largest, are equal: a divided difference would be rounding.
 TIE = 1e-12

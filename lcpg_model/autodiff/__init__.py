@@ -1,0 +1,1 @@
+"""Values, Jacobians and Hessians of a graph's outputs."""

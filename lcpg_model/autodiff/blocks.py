@@ -1,0 +1,141 @@
+"""The constant matrices between a tape's batches, each in the storage that suits its size."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lcpg_model.linalg.arrays import SMALL, Array, Matrix, prefers_dense
+
+# Copying this many values costs less than a product of their own.
+JOINED_WIDTH = 256
+
+
+class Block:
+    def __init__(self, rows: Array, columns: Array, weights: Array, shape: tuple[int, int]) -> None:
+        self.triplets, self.shape = (rows, columns, weights), shape
+        # Where it reads a run of evenly spaced entries, one for each row, each times a weight.
+        self._run: slice | None = None
+        if shape[0] == rows.size > 0 and np.array_equal(rows, np.arange(rows.size)):
+            first, gap = int(columns[0]), int(columns[1] - columns[0]) if rows.size > 1 else 1
+            if gap > 0 and np.array_equal(columns, first + gap * rows):
+                self._run = slice(first, int(columns[-1]) + 1, gap)
+        self._weights = None if self._run and (weights == 1).all() else weights
+        self._is_diagonal = self._run is not None and shape[0] == shape[1]
+        self.is_identity = self._is_diagonal and self._weights is None
+
+    @staticmethod
+    def side_by_side(blocks: list["Block"]) -> "Block":
+        rows, columns, weights = map(np.concatenate, zip(*(block.triplets for block in blocks)))
+        starts = np.cumsum([0] + [block.shape[1] for block in blocks])
+        columns += starts[:-1].repeat([block.triplets[0].size for block in blocks])
+        order, shape = rows.argsort(kind="stable"), (blocks[0].shape[0], int(starts[-1]))
+        return Block(rows[order], columns[order], weights[order], shape)
+
+    @property
+    def is_worth_joining(self) -> bool:
+        is_long_run = self._run is not None and self.shape[0] > JOINED_WIDTH
+        widest = max(JOINED_WIDTH, min(self.triplets[0].size, SMALL))
+        return not is_long_run and self.shape[1] <= widest
+
+    @cached_property
+    def longest_row(self) -> int:
+        return int(np.bincount(self.triplets[0]).max(initial=0))
+
+    @cached_property
+    def sparse(self) -> Matrix:
+        rows, columns, weights = self.triplets
+        starts = rows.searchsorted(np.arange(self.shape[0] + 1))
+        return sp.csr_array((weights, columns, starts), shape=self.shape, copy=True)
+
+    @cached_property
+    def _matrix(self) -> Matrix:
+        rows, columns, weights = self.triplets
+        if self.shape[0] * self.shape[1] > SMALL:
+            return self.sparse
+        matrix = np.zeros(self.shape)
+        matrix[rows, columns] = weights
+        return matrix
+
+    @cached_property
+    def _transposed(self) -> Matrix:
+        return self._matrix.T
+
+    def __matmul__(self, values: Array) -> Array:
+        if self._run is not None:
+            return values[self._run] if self._weights is None else self._weights * values[self._run]
+        product = self._matrix @ values
+        # A dense product would spread one undefined entry to every row, as 0 * nan.
+        if isinstance(self._matrix, np.ndarray) and not math.isfinite(product.sum()):
+            return self.sparse @ values
+        return product
+
+    @cached_property
+    def absolute(self) -> "Block":
+        rows, columns, weights = self.triplets
+        return Block(rows, columns, np.abs(weights), self.shape)
+
+    def pull(self, adjoint: Matrix) -> Matrix:
+        if self.is_identity:
+            return adjoint
+        if sp.issparse(adjoint):
+            return adjoint @ self.sparse
+        if self._is_diagonal:
+            return adjoint * self._weights
+        if self._run is None:
+            return (self._transposed @ adjoint.T).T
+        pulled = np.zeros((adjoint.shape[0], self.shape[1]))
+        pulled[:, self._run] = adjoint if self._weights is None else adjoint * self._weights
+        return pulled
+
+    def nonzero_rows(self) -> tuple[Array, Matrix]:
+        rows, columns, weights = self.triplets
+        used, positions = np.unique(rows, return_inverse=True)
+        shape = (used.size, self.shape[1])
+        if not prefers_dense(rows.size, shape):
+            return used, self.sparse[used]
+        matrix = np.zeros(shape)
+        matrix[positions, columns] = weights
+        return used, matrix
+
+
+@dataclass
+class Gather:
+    """An affine map of batches' values."""
+
+    blocks: dict[int, Block]
+    offset: Array
+
+    @cached_property
+    def _starts_from_offset(self) -> bool:
+        return not self.blocks or bool(self.offset.any())
+
+    @cached_property
+    def _terms(self) -> list[tuple[list[int], Block]]:
+        """Blocks that read most of their sources are laid side by side, and cost one product."""
+        joined = [source for source, block in self.blocks.items() if block.is_worth_joining]
+        if len(joined) < 2:
+            joined = []
+        terms = [([source], self.blocks[source]) for source in self.blocks.keys() - joined]
+        if joined:
+            terms.append((joined, Block.side_by_side([self.blocks[source] for source in joined])))
+        return terms
+
+    def __call__(self, values: list[Any]) -> Array:
+        total: Any = self.offset if self._starts_from_offset else None
+        for sources, block in self._terms:
+            part = block @ _read(values, sources)
+            total = part if total is None else total + part
+        return total
+
+    def magnitudes(self, values: list[Any]) -> Array:
+        """The sum of the terms' sizes, which sets the rounding error of each row."""
+        parts = (block.absolute @ np.abs(_read(values, sources)) for sources, block in self._terms)
+        return sum(parts, np.abs(self.offset))
+
+
+def _read(values: list[Any], sources: list[int]) -> Array:
+    return values[sources[0]] if len(sources) == 1 else np.concatenate([values[s] for s in sources])

@@ -1,0 +1,262 @@
+"""Evaluates a graph's outputs, and their Jacobian by a reverse sweep.
+
+Small nodes of one family and depth run as one batch, so 10,000 scalar terms cost a few NumPy calls.
+A node that the subproblem keeps exact stops the sweep where it enters convexly: its adjoint is
+returned as the weights of a kept term. Elsewhere it is linearised by a subgradient like any other.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lcpg_model.autodiff.accumulator import Accumulator, Part
+from lcpg_model.autodiff.blocks import Block, Gather
+from lcpg_model.autodiff.threads import run_all
+from lcpg_model.graph.affine import ENTRY_MASK, NODE_SHIFT, Affine, concatenate
+from lcpg_model.graph.graph import CONSTANT, VARIABLES, Graph, Node
+from lcpg_model.graph.op import Call, Op
+from lcpg_model.linalg.arrays import Array, Matrix, entry_rows, with_entries
+
+# Larger nodes run alone: each then feeds few rows, and its adjoint stays a dense vector.
+MERGE_LIMIT = 256
+
+
+@dataclass(eq=False)
+class Batch:
+    op: Op
+    first: Node
+    size: int
+    args: list[Gather] = field(default_factory=list)
+    number: int = VARIABLES  # of its first node
+
+    @property
+    def widths(self) -> list[int]:
+        return [arg.offset.size for arg in self.args]
+
+
+@dataclass
+class Trace:
+    """What one evaluation leaves behind, by batch."""
+
+    args: list[Any]
+    values: list[Any]
+    saved: list[Any]
+
+    def call(self, number: int) -> Call:
+        return Call(self.args[number], self.values[number], self.saved[number])
+
+
+class Tape:
+    def __init__(self, graph: Graph, outputs: Affine) -> None:
+        self._batch_of = np.zeros(len(graph.nodes), dtype=int)
+        self._start_of = np.zeros(len(graph.nodes), dtype=int)
+        variables = graph.nodes[VARIABLES]
+        self.batches = [Batch(variables.op, variables, variables.size)]
+        self.arguments: list[list[Affine]] = [[]]
+        for numbers in _grouped(graph, outputs):
+            self._add_batch(graph, numbers)
+        self.outputs = self.gather(outputs)
+        by_depth = groupby(range(1, len(self.batches)), lambda b: self.batches[b].first.depth)
+        self.levels = [list(level) for _, level in by_depth]
+
+    def _add_batch(self, graph: Graph, numbers: list[int]) -> None:
+        nodes = [graph.nodes[number] for number in numbers]
+        sizes = [node.size for node in nodes]
+        self._batch_of[numbers] = len(self.batches)
+        self._start_of[numbers] = np.cumsum(sizes) - sizes
+        first = nodes[0]
+        op = first.op if len(nodes) == 1 else first.op.merged([node.op for node in nodes])
+        args = [concatenate([node.args[i] for node in nodes]) for i in range(len(first.args))]
+        self.batches.append(
+            Batch(op, first, sum(sizes), [self.gather(arg) for arg in args], numbers[0])
+        )
+        self.arguments.append(args if first.keepable else [])
+
+    def gather(self, vector: Affine) -> Gather:
+        nodes = vector.columns >> NODE_SHIFT
+        sources = self._batch_of[nodes]
+        columns = self._start_of[nodes] + (vector.columns & ENTRY_MASK)
+        distinct = np.unique(self._batch_of[vector.sources]).tolist()
+        blocks = {}
+        for source in distinct:
+            own: Any = sources == source if len(distinct) > 1 else slice(None)
+            shape = (vector.size, self.batches[source].size)
+            blocks[source] = Block(vector.rows[own], columns[own], vector.weights[own], shape)
+        return Gather(blocks, vector.offset)
+
+    def run(self, x: Array) -> Trace:
+        count = len(self.batches)
+        trace = Trace([None] * count, [x] + [None] * (count - 1), [None] * count)
+
+        def forward(number: int) -> None:
+            batch = self.batches[number]
+            args = trace.args[number] = [gather(trace.values) for gather in batch.args]
+            trace.values[number], trace.saved[number] = batch.op.forward(args)
+
+        for level in self.levels:
+            run_all(forward, level, self.is_heavy)
+        return trace
+
+    @cached_property
+    def varying(self) -> list[int]:
+        """The batches that depend on the variables, shallowest first."""
+        return [b for b in range(1, len(self.batches)) if self.batches[b].first.degree != CONSTANT]
+
+    @cached_property
+    def varying_levels(self) -> list[list[int]]:
+        return [
+            list(level) for _, level in groupby(self.varying, lambda b: self.batches[b].first.depth)
+        ]
+
+    @property
+    def has_data(self) -> bool:
+        """Whether a large matrix or users' code takes part. Either may make the Hessian dense."""
+        return any(self.batches[b].op.family is None for b in self.varying)
+
+    @property
+    def takes_differences(self) -> bool:
+        return any(self.batches[b].op.takes_differences for b in self.varying)
+
+    @property
+    def couples_variables(self) -> bool:
+        """Whether some entry of an argument is a sum, so that the Hessian is not diagonal."""
+        args = [arg for b in self.varying for arg in self.batches[b].args]
+        return any(
+            len(arg.blocks) > 1 or any(b.longest_row > 1 for b in arg.blocks.values())
+            for arg in args
+        )
+
+    @cached_property
+    def work(self) -> int:
+        """Roughly, the multiplications in one evaluation."""
+        gathers = [self.outputs, *(arg for batch in self.batches for arg in batch.args)]
+        maps = sum(block.triplets[0].size for each in gathers for block in each.blocks.values())
+        return maps + sum(batch.op.work(batch.size, batch.widths) for batch in self.batches)
+
+    def is_heavy(self, number: int) -> bool:
+        return self.batches[number].op.heavy
+
+
+def nodes_below(graph: Graph, outputs: Affine) -> set[int]:
+    needed = set(outputs.sources)
+    pending = list(needed)
+    while pending:
+        for arg in graph.nodes[pending.pop()].args:
+            unseen = [source for source in arg.sources if source not in needed]
+            needed.update(unseen)
+            pending += unseen
+    return needed
+
+
+def _grouped(graph: Graph, outputs: Affine) -> list[list[int]]:
+    """The nodes that the outputs need, in batches, shallowest first."""
+    groups: dict[Hashable, list[int]] = defaultdict(list)
+    for number in sorted(nodes_below(graph, outputs) - {VARIABLES}):
+        node = graph.nodes[number]
+        family = node.op.family
+        if family is None or node.args[0].size > MERGE_LIMIT:
+            groups[number].append(number)
+        else:
+            treatment = (node.degree, node.keepable, node.plain, node.monotone)
+            groups[family, node.depth, treatment].append(number)
+    return sorted(groups.values(), key=lambda numbers: graph.nodes[numbers[0]].depth)
+
+
+class Sweep:
+    """The Jacobian of some outputs of a tape.
+
+    `orientation` is +1 for an output that must be modelled from above, -1 from below, and 0 for
+    one that must stay affine.
+    """
+
+    def __init__(self, tape: Tape, outputs: Gather, orientation: Array) -> None:
+        self.tape, self.orientation = tape, orientation
+        self.count = orientation.size
+        # A batch's adjoint holds only the outputs that can depend on it.
+        self._rows: dict[int, Array] = {}
+        readers: dict[int, list[Array]] = defaultdict(list, {VARIABLES: [np.arange(self.count)]})
+        seeds = {}
+        for source, block in outputs.blocks.items():
+            seeds[source] = block.nonzero_rows()
+            readers[source].append(seeds[source][0])
+        for number in range(len(tape.batches) - 1, -1, -1):
+            if number in readers and tape.batches[number].first.degree != CONSTANT:
+                self._rows[number] = np.unique(np.concatenate(readers[number]))
+                for gather in tape.batches[number].args:
+                    for source in gather.blocks:
+                        readers[source].append(self._rows[number])
+        self._seeds = {
+            source: Part(*seed) for source, seed in seeds.items() if source in self._rows
+        }
+        self._sums = {
+            number: Accumulator(rows, tape.batches[number].size)
+            for number, rows in self._rows.items()
+        }
+        # What reaches a batch that only the outputs read is the same at every point.
+        self._is_top = {number for number in self._seeds if len(readers[number]) == 1}
+        self._settled: dict[int, tuple[Matrix | None, Matrix | None]] = {}
+        self._kept_sums: dict[int, Accumulator] = {}
+        levels = ([n for n in level if n in self._rows] for level in reversed(tape.levels))
+        self._levels = [level for level in levels if level]
+
+    def __call__(self, trace: Trace) -> tuple[Matrix, dict[int, Matrix]]:
+        """The Jacobian in the variables, and the weights on each kept batch."""
+        incoming: dict[int, list[Part]] = defaultdict(list)
+        for source, seed in self._seeds.items():
+            incoming[source].append(seed)
+        kept: dict[int, Matrix] = {}
+        adjoints: dict[int, Matrix] = {}
+
+        def backward(number: int) -> list[Matrix]:
+            return self.tape.batches[number].op.pullback(adjoints[number], trace.saved[number])
+
+        for level in self._levels:
+            for number in level:
+                if number in incoming:
+                    weights, adjoint = self._arrive(number, incoming.pop(number))
+                    if weights is not None:
+                        kept[number] = weights
+                    if adjoint is not None:
+                        adjoints[number] = adjoint
+            reached = list(adjoints)
+            for number, pulled in zip(reached, run_all(backward, reached, self.tape.is_heavy)):
+                for gather, part in zip(self.tape.batches[number].args, pulled):
+                    for source, block in gather.blocks.items():
+                        if source in self._rows:
+                            incoming[source].append(Part.pulled(self._rows[number], part, block))
+            adjoints.clear()
+        return self._sums[VARIABLES](incoming[VARIABLES]), kept
+
+    def _arrive(self, number: int, parts: list[Part]) -> tuple[Matrix | None, Matrix | None]:
+        """The weights with which a batch is kept, and the adjoint that passes through it."""
+        if number in self._settled:
+            return self._settled[number]
+        batch, rows = self.tape.batches[number], self._rows[number]
+        weights, adjoint = None, self._sums[number](parts)
+        if batch.first.keepable:
+            weights, adjoint = _split(adjoint, self.orientation[rows] * batch.op.curvature)
+        if weights is not None:
+            if number not in self._kept_sums:
+                self._kept_sums[number] = Accumulator(np.arange(self.count), batch.size)
+            weights = self._kept_sums[number]([Part(rows, weights)])
+        if number in self._is_top:
+            self._settled[number] = weights, adjoint
+        return weights, adjoint
+
+
+def _split(adjoint: Matrix, signs: Array) -> tuple[Matrix | None, Matrix | None]:
+    """The entries that have their row's sign, and the rest. None stands for all zeros."""
+    sparse = sp.issparse(adjoint)
+    entries = adjoint.data if sparse else adjoint
+    matching = entries * (signs[entry_rows(adjoint)] if sparse else signs[:, None]) > 0
+    parts = np.where(matching, entries, 0.0), np.where(matching, 0.0, entries)
+    first, second = (
+        (with_entries(adjoint, part) if sparse else part) if part.any() else None for part in parts
+    )
+    return first, second

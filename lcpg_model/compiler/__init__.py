@@ -1,1 +1,0 @@
-"""From a `cvxpy.Problem` to a `Model`."""

@@ -1,0 +1,1 @@
+"""From a `cvxpy.Problem` to a model, and from a point back to CVXPY."""

@@ -1,0 +1,123 @@
+"""The paper's global constants, for `step="fixed"`: an upper bound on each row's curvature."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from lcpg_model.autodiff.tape import Sweep, Tape
+from lcpg_model.errors import OptionError
+from lcpg_model.frontend.compiled import Compiled
+from lcpg_model.frontend.naming import describe
+from lcpg_model.graph.affine import ENTRY_MASK, NODE_SHIFT, Affine, add
+from lcpg_model.graph.graph import NONLINEAR, Graph, Mode, Node
+from lcpg_model.linalg.arrays import Array, dense, largest
+from lcpg_model.ops import elementwise
+
+# Hessian products are differences of gradients this far out, where linear terms cost no digits.
+FAR = 2.0**200
+FEWEST_STEPS, MOST_STEPS = 16, 1024
+
+
+def fixed_constants(source: Compiled) -> Array:
+    """The objective's constant, then each row's."""
+    model = source.model
+    if (model.is_two_sided & ~model.is_affine).any():
+        raise OptionError(
+            "step='fixed' is the paper's method, which has no nonlinear equality and no abs of a "
+            "nonlinear term in the objective. Use step='adaptive'."
+        )
+    constants = np.zeros(1 + model.kinds.size)
+    with np.errstate(all="ignore"):
+        for row in range(model.outputs.size):
+            constants[row] = upper_curvature(source.graph, model.outputs.take(np.array([row])))
+    return constants
+
+
+def upper_curvature(graph: Graph, row: Affine) -> float:
+    """The greatest eigenvalue of a quadratic whose Hessian bounds the row's linearised part."""
+    given, majorant = 0.0, []
+    for source in row.sources:
+        node = graph.nodes[source]
+        own = row.columns >> NODE_SHIFT == source
+        weights = np.bincount(row.columns[own] & ENTRY_MASK, row.weights[own], node.size)
+        affine_args = all(graph.degree(arg) < NONLINEAR for arg in node.args)
+        kept = node.keepable and (affine_args or _is_exact(graph, node))
+        if node.degree < NONLINEAR or kept:
+            continue
+        if node.op.lipschitz is not None and (affine_args or node.op.name == "smooth"):
+            given += _given(graph, node, weights)
+        elif affine_args and node.op.quadratic:
+            majorant.append(row.where(own))
+        elif (node.curvature * weights <= 0).all() and node.curvature:
+            continue  # a concave part lies below its linearisation
+        elif affine_args and node.op.bend is not None:
+            bounds = np.maximum(weights * node.op.bend[0], weights * node.op.bend[1]) / 2
+            (arg,) = node.args
+            squares = graph.apply(elementwise.SQUARE, [arg], arg.size, Mode.NONE)
+            majorant.append((squares * bounds.repeat(arg.size // node.size)).sum_runs(arg.size))
+        else:
+            raise OptionError(
+                f"step='fixed' needs a bound on the curvature of {describe(node.origin)}, and none "
+                "can be derived. Give it with lm.smooth(term, lipschitz=...) or a blackbox's "
+                "lipschitz=, keep a convex term with lm.prox, or use step='adaptive'."
+            )
+    return given + (_top_eigenvalue(graph, add(majorant)) if majorant else 0.0)
+
+
+def _is_exact(graph: Graph, node: Node) -> bool:
+    """Whether everything nonlinear below a kept node is kept with it."""
+    below = [graph.nodes[source] for arg in node.args for source in arg.sources]
+    return bool(node.curvature) and all(
+        inner.degree < NONLINEAR or (inner.keepable and _is_exact(graph, inner)) for inner in below
+    )
+
+
+def _given(graph: Graph, node: Node, weights: Array) -> float:
+    assert node.op.lipschitz is not None
+    constant = node.op.lipschitz * float(np.abs(weights).sum())
+    if node.op.name == "smooth":
+        return constant
+    (arg,) = node.args  # a blackbox's constant is in terms of its own argument
+    squares = graph.apply(elementwise.SQUARE, [arg], arg.size, Mode.NONE).sum_runs(arg.size)
+    return constant * _top_eigenvalue(graph, squares) / 2
+
+
+def _top_eigenvalue(graph: Graph, quadratic: Affine) -> float:
+    tape = Tape(graph, quadratic)
+    sweep, size = Sweep(tape, tape.outputs, np.zeros(1)), tape.batches[0].size
+
+    def gradient(x: Array) -> Array:
+        return dense(sweep(tape.run(x))[0])[0]
+
+    at_zero = gradient(np.zeros(size))
+
+    def product(direction: Array) -> Array:
+        return (gradient(FAR * direction) - at_zero) / FAR
+
+    return _lanczos(product, size)
+
+
+def _lanczos(product: Callable[[Array], Array], size: int) -> float:
+    """The greatest eigenvalue of a symmetric map, or 0 if none is positive.
+
+    ARPACK waits for the eigenvector, which never settles in a cluster such as a difference
+    operator's. The value's own error falls at least as 1 / steps^2, so its rise over the last half
+    of the steps covers what is left.
+    """
+    vector = np.random.default_rng(0).standard_normal(size)
+    vector /= np.linalg.norm(vector)
+    before, diagonal, beside, top = np.zeros(size), [], [0.0], -np.inf
+    for steps in range(1, MOST_STEPS + 1):
+        image = product(vector) - beside[-1] * before
+        diagonal.append(float(image @ vector))
+        image -= diagonal[-1] * vector
+        beside.append(float(np.linalg.norm(image)))
+        is_exhausted = beside[-1] <= 1e-12 * max(abs(diagonal[-1]), beside[-2])
+        if is_exhausted or (steps >= FEWEST_STEPS and steps.bit_count() == 1):
+            spectrum = eigvalsh_tridiagonal(diagonal, beside[1:-1])
+            rise, top = 0.0 if is_exhausted else spectrum[-1] - top, spectrum[-1]
+            if rise <= 1e-6 * largest(spectrum):
+                break
+        before, vector = vector, image / beside[-1]
+    return float(top + max(rise, 0.0)) if top > 1e-12 * largest(spectrum) else 0.0

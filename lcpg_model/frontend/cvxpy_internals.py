@@ -1,0 +1,94 @@
+"""Everything that touches CVXPY's private or undocumented attributes."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.solution import Solution
+from cvxpy.transforms.partial_optimize import PartialProblem
+
+from lcpg_model.linalg.arrays import Array
+from lcpg_model.result import Result
+
+
+def value_of(leaf: Any) -> Any:
+    if getattr(leaf, "sparse_idx", None) is None:
+        value = leaf.value
+        return value.tocsr() if getattr(value, "format", "") in ("lil", "dok", "dia") else value
+    if isinstance(leaf, cp.Parameter) and leaf.ndim == 2 and leaf._value is not None:
+        return leaf.value_sparse.tocsc()
+    with warnings.catch_warnings():
+        # CVXPY warns on reading a variable with a sparsity pattern as a dense array.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return leaf.value
+
+
+@contextmanager
+def values_preserved(variables: list[Any]) -> Iterator[None]:
+    held = [variable._value for variable in variables]
+    try:
+        yield
+    finally:
+        for variable, value in zip(variables, held):
+            variable._value = value
+
+
+@contextmanager
+def named_solvers(root: Any) -> Iterator[None]:
+    """`partial_optimize` is valued by CVXPY's own choice, which may be an unlicensed MOSEK."""
+    unnamed, pending, seen = [], [root], set()
+    while pending:
+        if id(item := pending.pop()) not in seen:
+            seen.add(id(item))
+            pending += getattr(item, "args", [])
+            unnamed += [item] if isinstance(item, PartialProblem) and item.solver is None else []
+    for program in unnamed:
+        program.solver = cp.CLARABEL
+    try:
+        yield
+    finally:
+        for program in unnamed:
+            program.solver = None
+
+
+def geo_mean_weights(atom: Any) -> tuple[Array, Array]:
+    """Which entries have a weight, in column-major order, and those weights."""
+    return atom._keep, np.array([float(weight) for weight in atom.w])
+
+
+def held_array(variable: Any) -> Array | None:
+    return variable._value if isinstance(variable._value, np.ndarray) else None
+
+
+def own_slopes(atom: Any) -> Any:
+    """The function of its arguments' values behind `Atom.grad`."""
+    return atom._grad
+
+
+def rename(variable: Any, name: str) -> None:
+    variable._name = name
+
+
+def reserve_ids(problem: cp.Problem) -> None:
+    """Keep this process from giving new objects the ids of an unpickled problem's."""
+    items = [*problem.variables(), *problem.parameters(), *problem.constraints]
+    ID_COUNTER.count = max([ID_COUNTER.count, *(item.id + 1 for item in items)])
+
+
+def store_outcome(problem: cp.Problem, result: Result, values: dict[int, Any]) -> None:
+    """What `Problem.unpack` does, without its second, recursive evaluation of the objective."""
+    stats = {"solve_time": result.solve_time, "num_iters": result.iterations}
+    duals = {constraint.id: constraint.dual_value for constraint in problem.constraints}
+    problem._value = result.value
+    problem._status = result.status
+    problem._solution = Solution(result.status, result.value, values, duals, stats)
+    problem._compilation_time = result.compile_time
+    problem._solve_time = result.solve_time
+    problem._solver_stats = SolverStats(
+        "LCPG", setup_time=result.compile_time, extra_stats=result, **stats
+    )

@@ -1,0 +1,207 @@
+"""Turns CVXPY expressions into graph nodes, one rule an atom."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.binary_operators import BinaryOperator
+from cvxpy.atoms.affine.wraps import nonneg_wrap
+from cvxpy.atoms.atom import Atom
+
+from lcpg_model.atoms import markers
+from lcpg_model.errors import ModelError
+from lcpg_model.frontend.builder import Builder
+from lcpg_model.frontend.cvxpy_internals import own_slopes, value_of
+from lcpg_model.frontend.layout import Layout
+from lcpg_model.frontend.naming import describe
+from lcpg_model.frontend.rules.affine import ZeroDivisor, over, parts_of, times
+from lcpg_model.frontend.rules.table import REFUSED, rule_for
+from lcpg_model.frontend.survey import (
+    HAS_PARAMETER,
+    HAS_VARIABLE,
+    Survey,
+    arguments,
+    children_first,
+    first_not_finite,
+)
+from lcpg_model.frontend.terms import Term
+from lcpg_model.graph.affine import Affine, check_size
+from lcpg_model.graph.graph import NONLINEAR, Mode
+from lcpg_model.linalg.arrays import dense
+from lcpg_model.ops.foreign import Foreign
+from lcpg_model.ops.linear import Slot
+
+_MODES = {markers.Smooth: Mode.NONE, markers.Prox: Mode.ALL}
+_UNKNOWN = "it has no rule and no real gradient. If it is smooth, give it as code with lm.blackbox."
+
+
+class UnsupportedAtom(ModelError):
+    pass
+
+
+def _unsupported(expr: Any) -> UnsupportedAtom:
+    name, reason = type(expr).__name__, REFUSED.get(type(expr), _UNKNOWN)
+    return UnsupportedAtom(f"The atom {name} in {describe(expr)} is not supported: {reason}")
+
+
+def is_nonneg_now(expr: Any) -> bool:
+    return bool(np.min(value_of(expr)) >= 0)
+
+
+def _is_known(term: Term) -> bool:
+    return term.size == 0 or (term.fixed and term.imag is None)
+
+
+def _of_empty(atom: Any, args: list[Term]) -> Term:
+    values = [dense(arg.read()) if arg.read else np.zeros(arg.shape) for arg in args]
+    try:
+        value = np.asarray(atom.numeric(values))
+    except ValueError:
+        value = np.array(np.nan)
+    if first_not_finite(value):
+        raise ModelError(f"{describe(atom)} has no value, as its argument is empty. Drop the term.")
+    return Term.of(atom.shape, Affine.constant(value))
+
+
+def _not_finite(data: Any) -> ModelError:
+    while culprits := [arg for arg in data.args if first_not_finite(value_of(arg))]:
+        data = culprits[0]
+    found = first_not_finite(value_of(data))
+    return ModelError(f"{describe(data)} evaluates to {found}. Check its data.")
+
+
+class Lowering:
+    def __init__(self, build: Builder, survey: Survey, layout: Layout, freeze: bool) -> None:
+        self.build, self.survey, self.layout, self.freeze = build, survey, layout, freeze
+        self.assumed_nonneg: list[Any] = []  # the model is compiled again once one is not
+        self.foreign = 0  # how many atoms without a rule it has met
+        self._terms: dict[tuple[int, Mode], Term] = {}
+        self._kept_alive: list[Any] = []  # ids above stay unique only while their objects live
+
+    def substitute(self, expr: Any, term: Term) -> None:
+        """From now on `expr` stands for `term`."""
+        self._terms.update({(id(expr), mode): term for mode in Mode})
+
+    def __call__(self, root: Any, mode: Mode = Mode.KINKS) -> Term:
+        self._kept_alive.append(root)
+        for expr, own_mode in children_first(
+            (root, mode), self._children, lambda item: (id(item[0]), item[1]) in self._terms
+        ):
+            self._terms[id(expr), own_mode] = self._lower(expr, own_mode)
+        return self._terms[id(root), mode]
+
+    def _children(self, item: tuple[Any, Mode]) -> list[tuple[Any, Mode]]:
+        expr, mode = item
+        is_refused = type(expr) in REFUSED or not (rule_for(expr) or isinstance(expr, Atom))
+        if is_refused or not self.survey.contents(expr) & HAS_VARIABLE:
+            return []
+        return [(arg, _MODES.get(type(expr), mode)) for arg in arguments(expr)]
+
+    def _lower(self, expr: Any, mode: Mode) -> Term:
+        if not self.survey.contents(expr) & HAS_VARIABLE:
+            return self._data(expr)
+        if isinstance(expr, cp.Variable | cp.Parameter):
+            parts = {p.imaginary: p.vector(expr.size) for p in self.layout.parts[expr.id]}
+            real = parts.get(False) or Affine.constant(np.zeros(expr.size))
+            return Term.of(expr.shape, real, parts.get(True))
+        args = [self._terms[id(arg), own] for arg, own in self._children((expr, mode))]
+        if not args and not expr.variables():  # a step function of lifted Parameters
+            return self._data(expr)
+        if not args:
+            raise _unsupported(expr)
+        if any(arg.size == 0 for arg in args) and all(_is_known(arg) for arg in args):
+            return _of_empty(expr, args)
+        if isinstance(expr, BinaryOperator):
+            args = [self._signed(expr.args[i], args[i], args[1 - i]) for i in range(2)]
+        self.build.mode, self.build.origin = mode, expr
+        other: Any = self._perspective if type(expr) is cp.perspective else self._foreign
+        try:
+            check_size(expr.size)
+            lowered = (rule_for(expr) or other)(self.build, expr, *args)
+        except (ZeroDivisor, UnsupportedAtom):
+            raise
+        except ModelError as error:
+            raise type(error)(f"In {describe(expr)}: {error}") from None
+        return Term.of(expr.shape, *parts_of(lowered))
+
+    def _signed(self, factor: Any, term: Term, other: Term) -> Term:
+        """A weight on a convex term counts as nonnegative while it is, as a constant would."""
+        if term.read is None or term.fixed or term.imag or other.read or factor.is_nonneg():
+            return term
+        nodes = [self.build.graph.nodes[source] for source in other.vector.sources]
+        has_side = any(n.degree == NONLINEAR and (n.sided or n.curvature) for n in nodes)
+        if not (has_side and is_nonneg_now(factor)):
+            return term
+        self.assumed_nonneg.append(factor)
+        return self._data(nonneg_wrap(factor))
+
+    def _perspective(self, build: Builder, atom: Any, scale: Term, *variables: Term) -> Affine:
+        build.require_positive(scale.vector, closed=True)
+        mode, inner = build.mode, Lowering(build, self.survey, self.layout, self.freeze)
+        self._kept_alive.append(inner)
+        for variable, term in zip(atom.f.variables(), variables):
+            ratio = over(build, term.vector, scale.broadcast(term.shape))
+            inner.substitute(variable, Term.of(term.shape, ratio))
+        return times(build, scale.vector, inner(atom.f, mode).vector)
+
+    def _foreign(self, build: Builder, atom: Any, *args: Term) -> Affine:
+        shapes = [arg.shape for arg in args]
+        varies = [bool(self.survey.contents(arg) & HAS_VARIABLE) for arg in atom.args]
+        op = Foreign(
+            name=type(atom).__name__,
+            constants=id(atom),
+            value=atom.numeric,
+            slopes=own_slopes(atom),
+            shapes=[*shapes, atom.shape],
+            varies=varies,
+        )
+        # One point that most domains hold: positive, below 1, and definite if square.
+        trial = [
+            np.full(shape, 0.25)
+            + (np.eye(shape[0]) / 2 if len(shape) == 2 and len(set(shape)) == 1 else 0)
+            for shape in shapes
+        ]
+        trial = [own if arg.read is None else dense(arg.read()) for own, arg in zip(trial, args)]
+        try:
+            slopes = op.slopes(trial)
+        except NotImplementedError:
+            slopes = None
+        is_complex = atom.is_complex() or any(arg.imag for arg in args)
+        if is_complex or not slopes or (all(s is None for s in slopes) and not atom.domain):
+            raise _unsupported(atom)
+        self.foreign += 1
+        return build.apply(op, *(arg.vector for arg in args), size=atom.size)
+
+    def _data(self, expr: Any) -> Term:
+        def evaluate() -> Any:
+            with np.errstate(all="ignore"):
+                if first_not_finite(value := value_of(expr)):
+                    raise _not_finite(expr)
+            return value if sp.issparse(value) else np.reshape(value, expr.shape)
+
+        read: Callable[[], Any] = evaluate
+        parametric = self.survey.contents(expr) & HAS_PARAMETER
+        fixed = self.freeze or not parametric
+        if fixed:
+            if parametric:
+                self.build.number(expr)
+            value = expr.value if isinstance(expr, cp.Constant) else evaluate()
+            value = value if sp.issparse(value) else np.asarray(value)
+            read = lambda: value  # noqa: E731
+        if value.dtype.kind != "c" if fixed else not expr.is_complex():
+            return self._real_data(expr, read, fixed)
+        term = self._real_data(expr, lambda: read().real, fixed)
+        term.imag = self._real_data(expr, lambda: read().imag, fixed)
+        return term
+
+    def _real_data(self, expr: Any, read: Callable[[], Any], fixed: bool) -> Term:
+        def vector() -> Affine:
+            check_size(expr.size)
+            if fixed:
+                return Affine.constant(dense(read()))
+            slot = Slot(read=read, constants=read, nonneg=expr.is_nonneg())
+            return self.build.graph.apply(slot, [], expr.size, origin=expr)
+
+        return Term(expr.shape, vector, read, fixed)

@@ -1,0 +1,83 @@
+"""Short text for an expression in a message. CVXPY's own prints data and class names."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import BinaryOperator
+from cvxpy.atoms.affine.index import index, special_index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.constraints import PSD, Equality, Inequality
+
+from lcpg_model.linalg.arrays import dense
+
+DEPTH, WIDTH = 7, 5  # deeper and later parts are shown as ...
+_NAMES = {"QuadForm": "quad_form", "Sum": "sum", "GeoMeanApprox": "geo_mean", "normNuc": "norm_nuc"}
+_RELATIONS = {Inequality: "<=", Equality: "=="}
+
+
+def one_line(text: str) -> str:
+    """Without line breaks, terminal escapes or other control characters."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
+
+
+def describe(item: Any, limit: int = 100) -> str:
+    text = " ".join(one_line(_text(item, DEPTH)).split())
+    return text if len(text) <= limit else f"{text[: limit // 2]} ... {text[-limit // 2 :]}"
+
+
+def _text(item: Any, depth: int) -> str:
+    if isinstance(item, cp.Constant):
+        return _data(item)
+    if isinstance(item, cp.Variable | cp.Parameter):
+        return str(item.name())
+    if not hasattr(item, "args") or not depth:
+        return "..."
+    args = [_text(arg, depth - 1) for arg in item.args[:WIDTH]] + ["..."] * (len(item.args) > WIDTH)
+    label = f"{item.label}: " if getattr(item, "label", None) else ""
+    return label + _form(item, args)
+
+
+def _form(item: Any, args: list[str]) -> str:
+    def operand(i: int) -> str:
+        return f"({args[i]})" if isinstance(item.args[i], AddExpression) else args[i]
+
+    if type(item) in _RELATIONS:
+        return f"{args[0]} {_RELATIONS[type(item)]} {args[1]}"
+    if isinstance(item, PSD):
+        return f"{args[0]} >> 0"
+    if isinstance(item, cp.Minimize | cp.Maximize):
+        return f"{item.NAME} {args[0]}"
+    if isinstance(item, AddExpression):
+        return " + ".join(args).replace("+ -", "- ")
+    if isinstance(item, NegExpression):
+        return f"-{operand(0)}"
+    if isinstance(item, BinaryOperator):
+        return f"{operand(0)} {'*' if isinstance(item, cp.multiply) else item.OP_NAME} {operand(1)}"
+    if isinstance(item, Promote | cp.broadcast_to):
+        return operand(0)
+    if isinstance(item, index):
+        spans = [f"{s.start}" if s.stop == s.start + 1 else f"{s.start}:{s.stop}" for s in item.key]
+        return f"{operand(0)}[{', '.join(spans)}]"
+    if isinstance(item, special_index):
+        return f"{operand(0)}[...]"
+    if isinstance(item, cp.quad_over_lin) and args[1] == "1":
+        return f"sum_squares({args[0]})"
+    if isinstance(item, cp.Pnorm):
+        return f"norm({args[0]}{'' if item.p == 2 else f', {float(item.p):g}'})"
+    if isinstance(item, cp.Power):
+        p = _text(item.p, 1)
+        return {"2": f"square({args[0]})", "0.5": f"sqrt({args[0]})"}.get(
+            p, f"power({args[0]}, {p})"
+        )
+    name = getattr(item, "title", None) or _NAMES.get(type(item).__name__, type(item).__name__)
+    return f"{name}({', '.join(args)})"
+
+
+def _data(constant: Any) -> str:
+    if constant.size > 4 or constant.ndim > 1:
+        return f"<{'x'.join(map(str, constant.shape))} data>"
+    numbers = ", ".join(f"{number:.6g}" for number in np.ravel(dense(constant.value)))
+    return f"[{numbers}]" if constant.ndim else numbers

@@ -1,0 +1,37 @@
+"""Opens maxima into their pieces."""
+
+import numpy as np
+
+from lcpg_model.graph.affine import ENTRY_MASK, NODE_SHIFT, Affine, interleave
+from lcpg_model.graph.graph import Graph, Node
+
+# Copying the rest of a row to each piece may multiply the entries by at most this.
+MOST_FILL = 20
+
+
+def one_kink(graph: Graph, vector: Affine) -> tuple[Node, Affine, Affine] | None:
+    """If each row has one entry of the same kept node: that node, those entries, and the rest."""
+    kept = [source for source in vector.sources if graph.nodes[source].keepable]
+    if len(kept) != 1:
+        return None
+    on_node = vector.columns >> NODE_SHIFT == kept[0]
+    own = vector.where(on_node).shifted(-vector.offset)
+    return (graph.nodes[kept[0]], own, vector.where(~on_node)) if own.is_selection else None
+
+
+def pieces_of(graph: Graph, vector: Affine) -> Affine | None:
+    """Runs of equal length, each of which has a row of `vector` as its maximum."""
+    if (found := one_kink(graph, vector)) is None:
+        return None
+    node, own, rest = found
+    if node.op.name not in ("abs", "pos", "max") or (own.weights < 0).any():
+        return None
+    pieces = node.args[0]
+    if node.op.name != "max":
+        pieces = interleave([pieces, -pieces if node.op.name == "abs" else pieces * 0.0])
+    count = pieces.size // node.size
+    if rest.rows.size * count > MOST_FILL * (rest.rows.size + pieces.rows.size):
+        return None
+    chosen = pieces.take((own.columns & ENTRY_MASK)[:, None] * count + np.arange(count))
+    repeated = np.arange(own.size).repeat(count)
+    return chosen * own.weights[repeated] + rest.take(repeated)

@@ -1,0 +1,157 @@
+"""Turns constraints into rows, in the smoothest form that describes the same set."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, NonPos, Zero
+
+from lcpg_model.errors import ModelError
+from lcpg_model.frontend.builder import Builder
+from lcpg_model.frontend.lowering import Lowering, UnsupportedAtom
+from lcpg_model.frontend.naming import describe
+from lcpg_model.frontend.pieces import one_kink, pieces_of
+from lcpg_model.frontend.survey import HAS_PROGRAM
+from lcpg_model.graph.affine import ENTRY_MASK, NODE_SHIFT, Affine, concatenate
+from lcpg_model.graph.graph import CONSTANT, NONLINEAR, Graph, Mode
+from lcpg_model.linalg.arrays import Array
+from lcpg_model.model.prox_terms import is_l1
+from lcpg_model.model.rows import RowKind
+from lcpg_model.ops import reductions
+
+ALGEBRAIC = (Inequality, NonPos, NonNeg, Equality, Zero)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`factor` times the multiplier of each row adds to entry `entries` of a constraint's dual."""
+
+    vector: Affine
+    kinds: Array
+    entries: Array
+    factor: complex = 1.0
+
+    @staticmethod
+    def of(vector: Affine, kind: Any, factor: complex = 1.0) -> "Rows":
+        return Rows(vector, np.full(vector.size, kind), np.arange(vector.size), factor)
+
+
+def constraint_rows(lower: Lowering, constraint: Any) -> list[Rows] | None:
+    """None for a convex constraint that is passed to CVXPY as it stands."""
+    if isinstance(constraint, cp.FiniteSet):
+        raise ModelError(
+            f"{describe(constraint)} is discrete, and LCPG is a continuous method. "
+            "Use a mixed-integer solver."
+        )
+    if isinstance(constraint, cp.OpRelEntrConeQuad):
+        raise ModelError(
+            "OpRelEntrConeQuad is not supported, as CVXPY passes it to neither Clarabel nor SCS. "
+            "Bound cp.quantum_rel_entr instead."
+        )
+    if not isinstance(constraint, ALGEBRAIC):
+        if constraint.is_dcp():
+            return None
+        return _inequality(lower.build, lower(cone_excess(constraint)).vector)
+    if lower.survey.contents(constraint.expr) & HAS_PROGRAM and constraint.is_dcp():
+        return None  # as a row it would be evaluated only to a solver's accuracy
+    foreign = lower.foreign
+    try:
+        term = lower(constraint.expr)
+    except UnsupportedAtom:
+        if constraint.is_dcp():
+            return None
+        raise
+    if lower.foreign > foreign and constraint.is_dcp():
+        return None  # it may have kinks, which only its conic form knows of
+    if isinstance(constraint, Equality | Zero):
+        imaginary = _equality(lower.build, term.imag.vector, 1j) if term.imag else []
+        return _equality(lower.build, term.vector, 1.0) + imaginary
+    return _inequality(lower.build, -term.vector if isinstance(constraint, NonNeg) else term.vector)
+
+
+def cone_excess(constraint: Any) -> Any:
+    if isinstance(constraint, PSD):
+        matrix = constraint.args[0]
+        adjoint = cp.swapaxes(matrix, -1, -2)
+        hermitian = (matrix + (cp.conj(adjoint) if matrix.is_complex() else adjoint)) / 2
+        return cp.lambda_max(-cp.hermitian_wrap(hermitian) if matrix.ndim == 2 else -hermitian)
+    if isinstance(constraint, SOC):
+        bound, vectors = constraint.args
+        return cp.pnorm(vectors, 2, axis=constraint.axis if vectors.ndim == 2 else None) - bound
+    raise ModelError(
+        f"{describe(constraint)} needs affine arguments. Tie new variables to them by equalities."
+    )
+
+
+def _inequality(build: Builder, vector: Affine) -> list[Rows]:
+    if build.graph.degree(vector) != NONLINEAR:
+        return [Rows.of(vector, RowKind.AFFINE)]
+    nonlinear = build.graph.row_maximum(vector, "degree") == NONLINEAR
+    rows = Rows.of(vector, np.where(nonlinear, RowKind.STRICT, RowKind.AFFINE))
+    # `max(a, b) <= c` is `a <= c` and `b <= c`, which need no kept term.
+    while (pieces := pieces_of(build.graph, rows.vector)) is not None:
+        count = pieces.size // rows.vector.size
+        rows = Rows(pieces, rows.kinds.repeat(count), rows.entries.repeat(count))
+    return [replace(rows, vector=_smooth_sphere(build, rows.vector, equality=False))]
+
+
+def _equality(build: Builder, vector: Affine, factor: complex) -> list[Rows]:
+    vector = _smooth_sphere(build, vector, equality=True)
+    if not any(build.graph.nodes[source].sided for source in vector.sources):
+        return [Rows.of(vector, RowKind.EQUALITY, factor)]
+    # Each side keeps its own convex kinks exact.
+    return [Rows.of(vector, RowKind.OPPOSED, factor), Rows.of(-vector, RowKind.OPPOSED, -factor)]
+
+
+def _smooth_sphere(build: Builder, vector: Affine, equality: bool) -> Affine:
+    """`|z| - r` as `(|z|^2 - r^2) / 2r`, which has the same zeros and there the same gradient."""
+    graph = build.graph
+    found = one_kink(graph, vector)
+    if found is None:
+        return vector
+    node, own, rest = found
+    round_norm = node.op.name == "abs" or node.op.is_two_norm
+    if not round_norm or graph.degree(rest) != CONSTANT:
+        return vector
+    if any(graph.nodes[source].sided for source in node.args[0].sources):
+        return vector
+    if not (equality or (own.weights > 0).all()):
+        return vector
+    if rest.sources:  # with a Parameter for radius; the kink at 0 is still far from the boundary
+        norms = graph.apply(node.op, node.args, node.size, Mode.NONE, node.origin)
+        return graph.reading(own, norms) + rest
+    radius = -rest.offset / own.weights
+    if (radius <= 0).any():
+        return vector
+    op = reductions.sum_squares(node.args[0].size // node.size)
+    squares = graph.apply(op, node.args, node.size, Mode.NONE, node.origin)
+    return graph.reading(own * (0.5 / radius), squares).shifted(rest.offset / 2)
+
+
+def objective_rows(graph: Graph, objective: Affine) -> tuple[Affine, list[Rows]]:
+    """Moves abs and hinge terms of the objective into rows with bounded multipliers.
+
+    There they get what constraints get: the fast solvers, curvature and second-order corrections.
+    """
+    rows, moved = [], np.zeros(objective.weights.size, dtype=bool)
+    nodes = objective.columns >> NODE_SHIFT
+    for name, kind in (("abs", RowKind.ABS_TERM), ("pos", RowKind.HINGE_TERM)):
+        chosen = [
+            source
+            for source in objective.sources
+            if (node := graph.nodes[source]).keepable
+            and node.op.name == name
+            and not is_l1(node)
+            and not any(graph.nodes[below].sided for below in node.args[0].sources)
+        ]
+        own = np.isin(nodes, chosen) & (objective.weights > 0)
+        if own.any():
+            args = [graph.nodes[source].args[0] for source in chosen]
+            starts = np.cumsum([0] + [arg.size for arg in args])[
+                np.searchsorted(chosen, nodes[own])
+            ]
+            entries = concatenate(args).take(starts + (objective.columns[own] & ENTRY_MASK))
+            rows.append(Rows.of(entries * objective.weights[own], kind))
+            moved |= own
+    return objective.where(~moved), rows

@@ -1,0 +1,1 @@
+"""One rule for each atom. `table.py` lists them."""

@@ -1,0 +1,57 @@
+"""Rules for this package's own atoms."""
+
+from typing import Any
+
+import numpy as np
+
+from lcpg_model.errors import ModelError
+from lcpg_model.frontend.builder import Builder
+from lcpg_model.frontend.rules.affine import Lowered, identity
+from lcpg_model.frontend.terms import Term
+from lcpg_model.graph.affine import Affine
+from lcpg_model.graph.graph import Node
+from lcpg_model.graph.op import Op
+from lcpg_model.ops import elementwise, reductions
+
+
+def smooth(build: Builder, atom: Any, arg: Term) -> Lowered:
+    if atom.number is None or arg.imag:
+        return identity(build, atom, arg)
+    return build.apply(elementwise.constant_given(atom.number), arg.vector)
+
+
+def code(build: Builder, atom: Any, arg: Term) -> Affine:
+    return build.apply(atom.op, arg.vector, size=atom.size)
+
+
+def penalty(build: Builder, atom: Any, arg: Term) -> Affine:
+    concave = elementwise.ramp_integral(atom.start, atom.end, atom.beta)
+    return build.apply(elementwise.ABS, arg.vector) * atom.beta - build.apply(concave, arg.vector)
+
+
+def _smoothed_op(node: Node, accuracy: float) -> Op | None:
+    name, length = node.op.name, node.args[0].size // node.size
+    if name in ("abs", "pos"):
+        return elementwise.smoothed_interval(-1.0 if name == "abs" else 0.0, accuracy)
+    if name == "max" or node.op.is_two_norm:
+        return reductions.smoothed_support(length, "simplex" if name == "max" else "ball", accuracy)
+    return None
+
+
+def smoothed(build: Builder, atom: Any, arg: Term) -> Affine:
+    vector, nodes = arg.vector, build.graph.nodes
+    kinked = build.graph.per_entry(vector, "op.kinked").astype(bool)
+    sources = vector.where(kinked).sources
+    if not sources or arg.imag or not all(_smoothed_op(nodes[s], 1.0) for s in sources):
+        raise ModelError(
+            "lm.smoothed takes a weighted sum of max, min, abs, pos and l1, l2 or infinity norms. "
+            "Wrap just that part, and leave any Parameter factor outside."
+        )
+    # The entries of a sum share its accuracy.
+    accuracy = atom.number / np.bincount(vector.rows[kinked], np.abs(vector.weights[kinked])).max()
+    renumbered = np.arange(len(nodes))
+    for source in sources:
+        op = _smoothed_op(nodes[source], accuracy)
+        assert op is not None
+        renumbered[source] = build.apply(op, *nodes[source].args).sources[0]
+    return vector.renumbered(renumbered)

@@ -1,0 +1,267 @@
+"""Rules for elementwise atoms and reductions."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from lcpg_model.frontend.builder import Builder
+from lcpg_model.frontend.cvxpy_internals import geo_mean_weights
+from lcpg_model.frontend.pieces import pieces_of
+from lcpg_model.frontend.rules.affine import (
+    RuleFunction,
+    data_times,
+    matmul,
+    over,
+    parts_of,
+    prefixes,
+    reciprocal,
+    times,
+)
+from lcpg_model.frontend.terms import Term
+from lcpg_model.graph.affine import Affine, add, concatenate, interleave
+from lcpg_model.graph.graph import Mode
+from lcpg_model.graph.op import CONCAVE, CONVEX, Op
+from lcpg_model.linalg.arrays import Matrix, dense, largest
+from lcpg_model.ops import elementwise, reductions
+from lcpg_model.ops.linear import HEAVY_ENTRIES, compact, is_large_dense
+
+# A sparse quad_form matrix up to this side is stacked with others as a dense one.
+STACKED_SIDE = 64
+# max(x, c) is written pos(x - c) + c only up to this size of c, which would round x away.
+HINGE_SHIFT = 1e4
+
+
+def entrywise(
+    op: Op, above: float | None = None, below: float | None = None, closed: bool = False
+) -> RuleFunction:
+    def lower(build: Builder, atom: Any, arg: Term) -> Affine:
+        if above is not None:
+            build.require_positive(arg.vector.shifted(-above), closed)
+        if below is not None:
+            build.require_positive((-arg.vector).shifted(below), closed)
+        return build.apply(op, arg.vector)
+
+    return lower
+
+
+def reduction(op_of_length: Callable[[int], Op]) -> RuleFunction:
+    def lower(build: Builder, atom: Any, arg: Term) -> Affine:
+        entries, length = arg.runs(atom.axis)
+        return entries if length == 1 else build.apply(op_of_length(length), entries)
+
+    return lower
+
+
+def absolute(build: Builder, atom: Any, arg: Term) -> Affine:
+    if arg.imag:
+        return build.apply(reductions.norm(2, 2.0), interleave([arg.vector, arg.imag.vector]))
+    return build.apply(elementwise.ABS, arg.vector)
+
+
+def power(build: Builder, atom: Any, arg: Term) -> Affine:
+    p, base = float(build.number(atom.p)), arg.vector
+    if p in (0, 1):
+        return base if p else Affine.constant(np.ones(atom.size))
+    node = build.graph.sole_source(base)
+    squares = node is not None and node.op.name in ("square", "sum_squares")
+    if node and squares and p == 0.5 and not base.offset.any() and (base.weights > 0).all():
+        # The root of a sum of squares hides a norm's kink.
+        length = node.args[0].size // node.size
+        norms = build.apply(reductions.norm(length, 2.0), node.args[0])
+        return build.graph.reading(base * base.weights**-0.5, norms)
+    nonneg = build.graph.is_nonneg(base)
+    if p % 1 or (p < 0 and (p % 2 or nonneg)) or (not nonneg and _is_restricted(build, atom, p)):
+        build.require_positive(base, closed=p > 0, is_convention=p > 0 and not p % 1)
+    elif p < 0:
+        base, p = over(build, Affine.constant(np.ones(atom.size)), base), -p
+    elif p % 2 and not nonneg:
+        return build.apply(elementwise.odd_power(p), base)
+    return build.apply(elementwise.power(p), build.before_squaring(base) if p > 1 else base)
+
+
+def _is_restricted(build: Builder, atom: Any, p: float) -> bool:
+    """Whether CVXPY would solve the problem, with x >= 0 in this integer power."""
+    # Its second-order cones, unlike its power cones, restrict the even powers but 2, 4, 8, ...
+    free = p > 0 and p % 2 == 0 and (np.log2(p) % 1 == 0 or not isinstance(atom, cp.PowerApprox))
+    return not free and build.has_dcp_domains
+
+
+def xexp(build: Builder, atom: Any, arg: Term) -> Affine:
+    if not build.graph.is_nonneg(arg.vector):
+        if not build.has_dcp_domains:
+            return build.apply(elementwise.XEXP, arg.vector)
+        build.require_positive(arg.vector, closed=True, is_convention=True)
+    return build.apply(elementwise.CONVEX_XEXP, arg.vector)
+
+
+def huber(build: Builder, atom: Any, arg: Term) -> Affine:
+    op = elementwise.huber(float(build.number(atom.M)))
+    return build.apply(op, build.before_squaring(arg.vector))
+
+
+def relative_entropy(build: Builder, atom: Any, first: Term, second: Term) -> Affine:
+    args = first.broadcast(atom.shape), second.broadcast(atom.shape)
+    for arg in args:
+        build.require_positive(arg, closed=True)
+    return build.apply(elementwise.REL_ENTR, *args)
+
+
+def kl_divergence(build: Builder, atom: Any, first: Term, second: Term) -> Affine:
+    difference = second.broadcast(atom.shape) - first.broadcast(atom.shape)
+    return relative_entropy(build, atom, first, second) + difference
+
+
+def entrywise_extreme(sign: float) -> RuleFunction:
+    def lower(build: Builder, atom: Any, *args: Term) -> Affine:
+        parts = sorted(
+            (arg.broadcast(atom.shape) * sign for arg in args), key=lambda part: not part.sources
+        )
+        if len(parts) == 2 and not parts[1].sources and largest(parts[1].offset) <= HINGE_SHIFT:
+            return (build.apply(elementwise.HINGE, parts[0] - parts[1]) + parts[1]) * sign
+        return build.apply(reductions.maximum(len(parts)), interleave(parts)) * sign
+
+    return lower
+
+
+def greatest(build: Builder, atom: Any, arg: Term) -> Affine:
+    """A maximum of maxima is one maximum of all their pieces."""
+    entries, length = arg.runs(atom.axis)
+    count, is_nonneg = entries.size // length, build.graph.is_nonneg(entries)
+    while length > 1 and (pieces := pieces_of(build.graph, entries)) is not None:
+        entries = pieces
+    op = replace(reductions.maximum(entries.size // count), nonneg=is_nonneg)
+    return entries if length == 1 else build.apply(op, entries)
+
+
+def smallest(build: Builder, atom: Any, arg: Term) -> Affine:
+    entries, length = arg.runs(atom.axis)
+    return -build.apply(reductions.maximum(length), -entries)
+
+
+def running_maximum(build: Builder, atom: Any, arg: Term) -> Affine:
+    table = prefixes(arg, atom.axis)
+    padded = np.where(table < 0, table[:, :1], table)
+    return build.apply(reductions.maximum(table.shape[1]), arg.vector.take(padded))
+
+
+def running_product(build: Builder, atom: Any, arg: Term) -> Affine:
+    table = prefixes(arg, atom.axis)
+    padded = arg.vector.take(table).shifted((table < 0).ravel().astype(float))
+    return build.apply(reductions.product(table.shape[1]), padded)
+
+
+def one_norm(build: Builder, atom: Any, arg: Term) -> Affine:
+    entries, length = Term.of(arg.shape, absolute(build, atom, arg)).runs(atom.axis)
+    return entries.sum_runs(length)
+
+
+def _real_runs(build: Builder, atom: Any, arg: Term) -> tuple[Affine, int]:
+    return (Term.of(arg.shape, absolute(build, atom, arg)) if arg.imag else arg).runs(atom.axis)
+
+
+def _runs_of_parts(arg: Term, axis: Any) -> tuple[Affine, int]:
+    entries, length = arg.runs(axis)
+    if arg.imag:
+        return interleave([entries, arg.imag.runs(axis)[0]], length), 2 * length
+    return entries, length
+
+
+def infinity_norm(build: Builder, atom: Any, arg: Term) -> Affine:
+    entries, length = _real_runs(build, atom, arg)
+    if not build.graph.is_nonneg(entries):
+        entries, length = interleave([entries, -entries], length), 2 * length
+    return build.apply(reductions.maximum(length), entries)
+
+
+def p_norm(build: Builder, atom: Any, arg: Term) -> Affine:
+    p = float(atom.p)
+    entries, length = _runs_of_parts(arg, atom.axis) if p == 2 else _real_runs(build, atom, arg)
+    if p < 1:
+        build.require_positive(entries, closed=True)
+    return build.apply(reductions.norm(length, p), entries)
+
+
+def squares_over(build: Builder, atom: Any, arg: Term, divisor: Term) -> Affine:
+    if not arg.size:
+        return Affine.constant(np.zeros(atom.size))
+    entries, length = _runs_of_parts(arg, atom.axis)
+    if divisor.read is None:
+        build.require_positive(divisor.vector, closed=True)
+        ratios = build.apply(elementwise.SQUARE_OVER, entries, divisor.broadcast((entries.size,)))
+        return ratios.sum_runs(length)
+    squares = build.apply(reductions.sum_squares(length), build.before_squaring(entries))
+    return times(build, squares, reciprocal(build, divisor).broadcast((squares.size,)))
+
+
+def _symmetrised(matrix: Matrix) -> Matrix:
+    """CVXPY checks symmetry loosely, and under assume_PSD not at all. A probe spares a copy."""
+    probe = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    image = matrix @ probe
+    if largest(image - probe @ matrix) <= 1e-12 * largest(image):
+        return matrix
+    return compact((matrix + matrix.T) / 2)
+
+
+def quadratic_form(build: Builder, atom: Any, arg: Term, matrix: Term) -> Affine:
+    if arg.imag or matrix.imag or not matrix.fixed:
+        flat = Term.of((arg.size,), arg.vector, arg.imag.vector if arg.imag else None)
+        image = Term.of(flat.shape, *parts_of(matmul(build, atom, matrix, flat)))
+        pairs = ((flat, image), (flat.imag, image.imag))
+        products = [times(build, a.vector, b.vector) for a, b in pairs if a and b]
+        return add(products).sum_runs(arg.size)
+    assert matrix.read is not None
+    values = _symmetrised(compact(matrix.read()))
+    op = reductions.QuadForm(
+        matrix=dense(values) if arg.size <= STACKED_SIDE else values,
+        constants=build.identify(matrix),
+        uses_blas=is_large_dense(values),
+        heavy=sp.issparse(values) and values.nnz > HEAVY_ENTRIES,
+    )
+    if build.mode is Mode.ALL:  # lm.prox has asked CVXPY for the curvature already
+        op.curvature = CONVEX if atom.is_atom_convex() else CONCAVE
+        op.nonneg = op.curvature == CONVEX
+        op.expression = lambda z: atom.copy([z, atom.args[1]]).flatten("C")
+    return build.apply(op, arg.vector, size=1)
+
+
+def sum_largest(build: Builder, atom: Any, arg: Term) -> Affine:
+    entries, length = arg.runs(atom.axis)
+    weights = np.clip(float(atom.k) - np.arange(length), 0.0, 1.0)
+    return build.apply(reductions.sorted_dot(weights), entries)
+
+
+def dotsort(build: Builder, atom: Any, arg: Term, _: Term) -> Affine:
+    weights = dense(build.number(atom.args[1])).astype(float).ravel()
+    op = reductions.sorted_dot(np.pad(weights, (0, arg.size - weights.size)))
+    return build.apply(op, arg.vector)
+
+
+def geo_mean(build: Builder, atom: Any, arg: Term) -> Affine:
+    weighted, weights = geo_mean_weights(atom)
+    axes = range(len(arg.shape)) if atom.axis is None else np.atleast_1d(atom.axis)
+    entries = arg.vector.take(arg.run_index(list(axes)[::-1])[:, weighted])
+    build.require_positive(entries, closed=True)
+    return build.apply(reductions.geo_mean(weights), entries)
+
+
+def geometric_product(build: Builder, atom: Any, arg: Term) -> Affine:
+    powers = build.number(atom.A)
+    data = Term(atom.A.shape, lambda: Affine.constant(dense(powers)), lambda: powers, fixed=True)
+    logarithms = entrywise(elementwise.LOG, above=0)(build, atom, arg)
+    assert isinstance(logarithms, Affine)
+    width = arg.size // arg.shape[0]
+    return build.apply(elementwise.EXP, data_times(build, data, False, logarithms, width))
+
+
+def one_minus(build: Builder, atom: Any, arg: Term) -> Affine:
+    return (-arg.vector).shifted(1.0)
+
+
+def distance_ratio(build: Builder, atom: Any, arg: Term, first: Term, second: Term) -> Affine:
+    offsets = concatenate([arg.vector - point.broadcast(arg.shape) for point in (first, second)])
+    distances = build.apply(reductions.norm(arg.size, 2.0), offsets)
+    return over(build, distances.take(np.array([0])), distances.take(np.array([1])))

@@ -1,0 +1,181 @@
+"""Recognises the objective's sums over data rows, so that stochastic methods can sample them."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.axis_atom import AxisAtom
+from cvxpy.atoms.elementwise.elementwise import Elementwise
+
+from lcpg_model.atoms.markers import Marker, Smooth
+from lcpg_model.frontend.builder import Builder
+from lcpg_model.frontend.layout import Layout
+from lcpg_model.frontend.lowering import Lowering
+from lcpg_model.frontend.survey import HAS_VARIABLE, Survey
+from lcpg_model.frontend.terms import Term
+from lcpg_model.graph.affine import concatenate
+from lcpg_model.graph.graph import NONLINEAR, Graph
+from lcpg_model.ops.sampled import SampledMean
+from lcpg_model.stochastic.row_loss import Input, RowLoss
+
+_ENTRYWISE = (Elementwise, AddExpression, NegExpression, cp.multiply, DivExpression, Marker)
+
+
+class NotRowwise(Exception):
+    pass
+
+
+def replace_sums_over_rows(
+    lower: Lowering, objective: Any, constraints: Iterable[Any] = ()
+) -> list[RowLoss]:
+    """Makes `lower` turn each such sum into one node that can be sampled.
+
+    A sum that the constraints share is left whole, since they read all its rows anyway.
+    """
+    losses = []
+    for term, entries, finish in _sums(objective, lower.survey, _ids_below(constraints)):
+        try:
+            row = _Row(lower.survey, entries.shape[0])
+            loss = row.compile(cp.sum(finish(row)))
+        except NotRowwise:
+            continue
+        arguments = concatenate([lower(arg).vector for arg in row.arguments])
+        op = SampledMean(name="sum over rows", population=loss)
+        mean = lower.build.graph.apply(op, [arguments], 1, origin=term)
+        lower.build.frozen += row.frozen
+        lower.substitute(term, Term.of(term.shape, mean * float(loss.count)))
+        losses.append(loss)
+    return losses
+
+
+def _ids_below(roots: Iterable[Any]) -> set[int]:
+    found, pending = set(), list(roots)
+    while pending:
+        if id(item := pending.pop()) not in found:
+            found.add(id(item))
+            pending += item.args
+    return found
+
+
+def _sums(objective: Any, survey: Survey, skipped: set[int]) -> Iterator[tuple[Any, Any, Any]]:
+    """Each additive term that sums entries: the term, the entries, and one row's share of it."""
+    pending, seen = [objective], set(skipped)
+    while pending:
+        if id(term := pending.pop()) in seen:
+            continue
+        seen.add(id(term))
+        varying = [arg for arg in term.args if survey.contents(arg) & HAS_VARIABLE]
+        if term.size != 1 or not varying or term.is_complex():
+            continue
+        first = term.args[0]
+        if isinstance(term, cp.Sum) and first.size > 1:
+            yield term, first, lambda row, e=first: row.of(e)
+        elif isinstance(term, cp.quad_over_lin) and first.size > 1 and varying[-1] is first:
+            yield (
+                term,
+                first,
+                lambda row, e=first, t=term: cp.square(row.of(e)) / row.shared(t.args[1]),
+            )
+        elif (
+            isinstance(term, cp.Power)
+            and term.p_used == 2
+            and isinstance(first, cp.Pnorm)
+            and first.p == 2
+        ):
+            (entries,) = first.args
+            while isinstance(entries, cp.reshape):  # as in the Frobenius norm
+                (entries,) = entries.args
+            if entries.size > 1:
+                yield term, entries, lambda row, e=entries: cp.square(row.of(e))
+        elif type(term) is MulExpression and all(arg.ndim == 1 for arg in term.args):
+            yield term, first, lambda row, t=term: cp.multiply(*map(row.of, t.args))
+        elif isinstance(term, AddExpression | NegExpression | Smooth | cp.Sum) or (
+            len(varying) == 1
+            and (
+                isinstance(term, cp.multiply)
+                or (isinstance(term, DivExpression) and varying[0] is first)
+            )
+        ):
+            pending += varying
+
+
+class _Row:
+    """Rewrites an expression with `count` rows for one row, with variables for its inputs."""
+
+    def __init__(self, survey: Survey, count: int) -> None:
+        self.survey, self.count = survey, count
+        self.arguments: list[Any] = []  # the expressions that all rows share
+        self.frozen: list[Any] = []
+        self._inputs: list[Input] = []
+        self._variables: list[Any] = []
+        self._rewritten: dict[int, Any] = {}
+
+    def _input(self, shape: tuple[int, ...], read: Any, shared: Any) -> Any:
+        span = None
+        if shared is not None:
+            start = sum(argument.size for argument in self.arguments)
+            span = slice(start, start + shared.size)
+            self.arguments.append(shared)
+        self._variables.append(cp.Variable(shape))
+        self._inputs.append(Input(self._variables[-1].size, read, span))
+        return self._variables[-1]
+
+    def shared(self, expr: Any) -> Any:
+        return self._input(expr.shape, None, expr) if self.survey.contents(expr) else expr
+
+    def of(self, expr: Any) -> Any:
+        if expr.shape[:1] != (self.count,) or expr.ndim > 2 or expr.is_complex():
+            raise NotRowwise
+        if id(expr) not in self._rewritten:
+            self._rewritten[id(expr)] = self._rewrite(expr, (1, *expr.shape[1:]))
+        return self._rewritten[id(expr)]
+
+    def _rewrite(self, expr: Any, shape: tuple[int, ...]) -> Any:
+        def is_data(item: Any) -> bool:
+            return not self.survey.contents(item) & HAS_VARIABLE
+
+        def broadcast(arg: Any) -> Any:
+            per_row = arg.ndim == expr.ndim and arg.shape[0] == self.count
+            return self.of(arg) if per_row else self.shared(arg)
+
+        if isinstance(expr, Promote | cp.broadcast_to):
+            return cp.broadcast_to(broadcast(expr.args[0]), shape)
+        if is_data(expr):
+            return self._input(shape, lambda: expr.value, None)
+        if isinstance(expr, _ENTRYWISE):
+            return expr.copy([broadcast(arg) for arg in expr.args])
+        if type(expr) is MulExpression:
+            left, right = expr.args
+            if left.ndim == 2 and is_data(left):
+                return self._input(shape, lambda: left.value, right)
+            if left.ndim == 1 and right.ndim == 2 and is_data(right):
+                return self._input(shape, lambda: right.value.T, left)
+            if left.ndim == 2:
+                return self.of(left) @ self.shared(right)
+        if isinstance(expr, cp.reshape) and expr.size == self.count:
+            return cp.reshape(self.of(expr.args[0]), shape, order="C")
+        if isinstance(expr, AxisAtom) and expr.axis == 1:
+            rest = [self.shared(arg) for arg in expr.args[1:]]
+            return expr.copy([self.of(expr.args[0]), *rest])
+        raise NotRowwise
+
+    def compile(self, loss: Any) -> RowLoss:
+        layout = Layout(self._variables)
+        graph = Graph(np.zeros(layout.size, dtype=bool))
+        build = Builder(graph, lambda: False)
+        vector = Lowering(build, Survey(), layout, freeze=True)(loss).vector
+        self.frozen = build.frozen
+        reads_matrix = any(item.read and item.span for item in self._inputs)
+        needed = {source for node in graph.nodes for arg in node.args for source in arg.sources}
+        nodes = [graph.nodes[source] for source in (needed | set(vector.sources)) - {0}]
+        runs_in_batches = all(node.op.family is not None for node in graph.nodes[1:])
+        # A smoothed kink stays in view, for its side to be checked and its error certified.
+        smooth = not any(node.keepable or node.op.accuracy for node in nodes)
+        if not (reads_matrix and runs_in_batches and smooth and graph.degree(vector) == NONLINEAR):
+            raise NotRowwise
+        return RowLoss(graph, vector, self._inputs, self.count)

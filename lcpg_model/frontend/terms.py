@@ -1,0 +1,91 @@
+"""A lowered expression, and the index arithmetic that rules share."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from lcpg_model.graph.affine import Affine, add, concatenate
+from lcpg_model.linalg.arrays import Array
+
+
+class Term:
+    """The real part of an expression, flat in row-major order, with `imag` if it is complex.
+
+    Data has a `read` function, and becomes a vector only if a rule asks: a matrix that multiplies
+    a variable never does. It is `fixed` if it holds no Parameter.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        build: Callable[[], Affine],
+        read: Callable[[], Any] | None = None,
+        fixed: bool = False,
+    ) -> None:
+        self.shape, self._build, self.read, self.fixed = shape, build, read, fixed
+        self.size = math.prod(shape)
+        self.imag: Term | None = None
+
+    @staticmethod
+    def of(shape: tuple[int, ...], real: Affine, imag: Affine | None = None) -> "Term":
+        term = Term(shape, lambda: real)
+        term.imag = None if imag is None else Term.of(shape, imag)
+        return term
+
+    @cached_property
+    def vector(self) -> Affine:
+        return self._build()
+
+    @property
+    def imag_or_zero(self) -> "Term":
+        return self.imag or Term.of(self.shape, Affine.constant(np.zeros(self.size)))
+
+    @property
+    def index(self) -> Array:
+        return positions(self.size).reshape(self.shape)
+
+    def broadcast(self, shape: tuple[int, ...]) -> Affine:
+        if self.size == math.prod(shape):
+            return self.vector
+        return self.vector.take(np.broadcast_to(self.index, shape))
+
+    def run_index(self, axis: Any) -> Array:
+        """One row of positions for each result of a reduction over `axis`."""
+        if axis is None or not self.shape:
+            return self.index.reshape(1, -1)
+        axes = [int(a) for a in np.atleast_1d(axis)]
+        moved = np.moveaxis(self.index, axes, range(-len(axes), 0))
+        return moved.reshape(-1, math.prod(self.shape[a] for a in axes))
+
+    def runs(self, axis: Any) -> tuple[Affine, int]:
+        """The entries in the order of `run_index`, and the length of a run."""
+        if axis is None:
+            return self.vector, self.size
+        index = self.run_index(axis)
+        return self.vector.take(index), index.shape[1]
+
+    def as_real_matrix(self) -> "Term":
+        """`[[re, -im], [im, re]]` if complex, which has each eigenvalue or singular value twice."""
+        if self.imag is None:
+            return self
+        index = self.index.reshape(self.shape[0], -1)
+        entries = concatenate([self.vector, self.imag.vector, -self.imag.vector])
+        blocks = np.block([[index, index + 2 * self.size], [index + self.size, index]])
+        return Term.of(blocks.shape, entries.take(blocks))
+
+    def transposed(self) -> Affine:
+        return self.vector.take(np.swapaxes(self.index, -1, -2))
+
+    def symmetric_part(self) -> Affine:
+        return add([self.vector, self.transposed()]) * 0.5
+
+
+@lru_cache(maxsize=16)
+def positions(size: int) -> Array:
+    """Cached, so that indexing a long vector costs only as much as what it selects."""
+    index = np.arange(size)
+    index.flags.writeable = False
+    return index

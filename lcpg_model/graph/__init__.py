@@ -1,0 +1,1 @@
+"""A model as nonlinear nodes joined by affine maps."""

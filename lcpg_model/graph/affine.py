@@ -1,0 +1,159 @@
+"""Affine maps of the graph's nodes, light enough to build one for each of 100,000 subexpressions.
+
+SciPy's sparse types spend about 100 microseconds validating each result, which dominates the
+compilation of a model built in a Python loop. These are bare triplets, sorted by row.
+"""
+
+import hashlib
+from functools import cached_property
+
+import numpy as np
+
+from lcpg_model.errors import ModelError
+from lcpg_model.linalg.arrays import Array, entries_of
+
+# A column packs a node's number and an entry of that node into one integer.
+NODE_SHIFT = 32
+ENTRY_MASK = (1 << NODE_SHIFT) - 1
+MAX_ENTRIES = 100_000_000
+_NONE = np.zeros(0, dtype=np.int64)
+
+
+def check_size(entries: int) -> None:
+    if entries > MAX_ENTRIES:
+        raise ModelError(
+            f"It needs {entries:,} entries, and the limit for one expression is {MAX_ENTRIES:,}. "
+            "Use sparse data, or name intermediate results with variables of their own."
+        )
+
+
+class Affine:
+    """The vector `offset + sum of weights * node entries`. Never changed once built."""
+
+    def __init__(self, rows: Array, columns: Array, weights: Array, offset: Array) -> None:
+        self.rows, self.columns, self.weights, self.offset = rows, columns, weights, offset
+        self.size = offset.size
+
+    @staticmethod
+    def constant(values: Array) -> "Affine":
+        return Affine(_NONE, _NONE, np.zeros(0), np.asarray(values, dtype=float).ravel())
+
+    @staticmethod
+    def of_node(node: int, size: int, start: int = 0) -> "Affine":
+        rows = np.arange(size)
+        return Affine(rows, rows + (start + (node << NODE_SHIFT)), np.ones(size), np.zeros(size))
+
+    @cached_property
+    def sources(self) -> list[int]:
+        """The nodes it reads."""
+        nodes = self.columns >> NODE_SHIFT
+        if nodes.size < 64:
+            return sorted(set(nodes.tolist()))
+        return np.flatnonzero(np.bincount(nodes)).tolist()
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        digest = hashlib.sha256(np.int64(self.size).tobytes())
+        for part in (self.rows, self.columns, self.weights, self.offset):
+            digest.update(np.ascontiguousarray(part).data)
+        return digest.digest()
+
+    @property
+    def is_selection(self) -> bool:
+        """Whether each row reads exactly one entry."""
+        return self.rows.size == self.size and bool((np.diff(self.rows) == 1).all())
+
+    def take(self, index: Array) -> "Affine":
+        """The rows at `index`, where -1 gives a zero."""
+        index = np.ravel(index)
+        starts = self.rows.searchsorted(index)
+        counts = self.rows.searchsorted(index, "right") - starts
+        check_size(int(counts.sum()))
+        entries = entries_of(starts, counts)
+        offset = self.offset[index] if self.size else np.zeros(index.size)
+        offset[index < 0] = 0.0
+        rows = np.arange(index.size).repeat(counts)
+        return Affine(rows, self.columns[entries], self.weights[entries], offset)
+
+    def where(self, entries: Array) -> "Affine":
+        """Only the masked triplets, with the offset."""
+        return Affine(self.rows[entries], self.columns[entries], self.weights[entries], self.offset)
+
+    def __mul__(self, factor: Array | float) -> "Affine":
+        each = factor[self.rows] if isinstance(factor, np.ndarray) else factor
+        scaled = Affine(self.rows, self.columns, self.weights * each, self.offset * factor)
+        return scaled if scaled.weights.all() else scaled.where(scaled.weights != 0)
+
+    def __neg__(self) -> "Affine":
+        return Affine(self.rows, self.columns, -self.weights, -self.offset)
+
+    def __add__(self, other: "Affine") -> "Affine":
+        return add([self, other])
+
+    def __sub__(self, other: "Affine") -> "Affine":
+        return add([self, -other])
+
+    def shifted(self, amount: Array | float) -> "Affine":
+        return Affine(self.rows, self.columns, self.weights, self.offset + amount)
+
+    def renumbered(self, nodes: Array) -> "Affine":
+        """Reading node `nodes[i]` in place of node i."""
+        columns = nodes[self.columns >> NODE_SHIFT] << NODE_SHIFT | self.columns & ENTRY_MASK
+        return _merged(self.rows, columns, self.weights, self.offset)
+
+    def sum_into(self, groups: Array, size: int) -> "Affine":
+        """Row i is added to row `groups[i]` of the result."""
+        offset = np.bincount(groups, self.offset, size)
+        return _merged(groups[self.rows], self.columns, self.weights, offset)
+
+    def sum_runs(self, length: int) -> "Affine":
+        """Sums of `length` consecutive rows."""
+        if length == 1:
+            return self
+        return self.sum_into(np.arange(self.size) // length, self.size // length)
+
+
+def add(terms: list[Affine]) -> Affine:
+    """The sum of equally long terms."""
+    offset = sum((term.offset for term in terms[1:]), terms[0].offset)
+    varying = [term for term in terms if term.rows.size] or terms[:1]
+    if len(varying) == 1:
+        return Affine(varying[0].rows, varying[0].columns, varying[0].weights, offset)
+    return _merged(
+        np.concatenate([term.rows for term in varying]),
+        np.concatenate([term.columns for term in varying]),
+        np.concatenate([term.weights for term in varying]),
+        offset,
+    )
+
+
+def concatenate(parts: list[Affine]) -> Affine:
+    if len(parts) <= 1:
+        return parts[0] if parts else Affine.constant(np.zeros(0))
+    starts = np.cumsum([0] + [part.size for part in parts[:-1]])
+    shift = starts.repeat([part.rows.size for part in parts])
+    return Affine(
+        np.concatenate([part.rows for part in parts]) + shift,
+        np.concatenate([part.columns for part in parts]),
+        np.concatenate([part.weights for part in parts]),
+        np.concatenate([part.offset for part in parts]),
+    )
+
+
+def interleave(parts: list[Affine], run: int = 1) -> Affine:
+    """`run` rows of each part in turn."""
+    index = np.arange(len(parts) * parts[0].size).reshape(len(parts), -1, run)
+    return concatenate(parts).take(index.transpose(1, 0, 2))
+
+
+def _merged(rows: Array, columns: Array, weights: Array, offset: Array) -> Affine:
+    """Sort the triplets and add up repeats, which would double at each step of a recurrence."""
+    if rows.size > 1:
+        order = np.lexsort((columns, rows))
+        rows, columns, weights = rows[order], columns[order], weights[order]
+        repeats = (rows[1:] == rows[:-1]) & (columns[1:] == columns[:-1])
+        if repeats.any():
+            firsts = np.flatnonzero(np.concatenate([[True], ~repeats]))
+            weights = np.add.reduceat(weights, firsts)
+            return Affine(rows[firsts], columns[firsts], weights, offset).where(weights != 0)
+    return Affine(rows, columns, weights, offset)

@@ -1,0 +1,310 @@
+"""The contract of a graph node's function, and the two shapes most of them share."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from lcpg_model.linalg.arrays import Array, Matrix, dense, largest, with_entries
+from lcpg_model.linalg.patterns import Pattern
+
+CONVEX, CONCAVE = 1, -1
+# How a function moves with an argument. WITH_SIZE: it rises with |argument|.
+RISES, FALLS, NEITHER, WITH_SIZE = 1, -1, 0, 2
+# A difference of gradients moves each argument by this share of its size, which balances rounding
+# against truncation. Smaller arguments count as being of the least size.
+DIFFERENCE, LEAST_SIZE = 1e-7, 1e-2
+# A Hessian: it takes a move of each argument to the change of the slope in each.
+Turn = Callable[[list[Array]], list[Array]]
+
+
+class Call(NamedTuple):
+    """One evaluation of an op."""
+
+    args: list[Array]
+    value: Array
+    saved: Any
+
+
+@dataclass(eq=False, kw_only=True)
+class Op:
+    """A function from flat arrays to a flat array.
+
+    A subclass must give `forward` and `pullback`. The other derivatives default to dense matrices
+    and differences of gradients, which suits users' code and small matrix functions.
+    """
+
+    name: str
+    curvature: int = 0
+    monotone: tuple[int, ...] = (NEITHER,)  # the last entry stands for any further arguments
+    kinked: bool = False  # convex, and not differentiable everywhere
+    kink_at_zero: bool = False  # only where its value is 0, so its square is smooth
+    nonneg: bool = False
+    keeps_sign: bool = False  # nonnegative wherever all its arguments are
+    linear: bool = False
+    quadratic: bool = False
+    bend: tuple[float, float] | None = None  # bounds on the Hessian's eigenvalues
+    lipschitz: float | None = None  # the user's constant, in terms of the variables
+    accuracy: float = 0.0  # how far above the function it smooths it may lie
+    has_pole: bool = False  # where its last argument changes sign
+    heavy: bool = False  # worth a thread of its own
+    uses_blas: bool = False  # may do dense algebra large enough for several threads
+    expression: Callable[..., Any] | None = None  # the same function of flat CVXPY arguments
+    constants: Hashable = None  # what tells it apart from other ops of its name
+
+    @property
+    def identity(self) -> Hashable:
+        """Equal for ops that compute the same function."""
+        return self.name, self.constants
+
+    @property
+    def family(self) -> Hashable:
+        """Equal for ops whose nodes can run as one, with their arguments laid end to end."""
+        return None
+
+    @property
+    def is_two_norm(self) -> bool:
+        return self.name == "norm" and self.constants == 2
+
+    def direction(self, argument: int) -> int:
+        return self.monotone[min(argument, len(self.monotone) - 1)]
+
+    def merged(self, members: list["Op"]) -> "Op":
+        return self
+
+    def forward(self, args: list[Array]) -> tuple[Array, Any]:
+        """The value, and whatever `pullback` needs. Outside the domain the value is not finite."""
+        raise NotImplementedError
+
+    def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
+        """`adjoint @ jacobian` for each argument, with a subgradient at a kink."""
+        raise NotImplementedError
+
+    def pushforward(self, call: Call, moves: list[Array]) -> Array:
+        """`jacobian @ moves`."""
+        if self.linear:
+            return self.forward(moves)[0]
+        size = call.value.size
+        seeds = np.ones((1, 1)) if size == 1 else sp.eye_array(size, format="csr")
+        return np.sum([a @ b for a, b in zip(self.pullback(seeds, call.saved), moves)], axis=0)
+
+    def hessian(self, call: Call, adjoint: Array) -> Turn:
+        """That of `adjoint @ value`."""
+        return partial(self._by_differences, call, adjoint)
+
+    def in_single_precision(self) -> "Op":
+        """A copy that is only good for Hessian products, if that would be quicker."""
+        return self
+
+    def _by_differences(self, call: Call, adjoint: Array, moves: list[Array]) -> list[Array]:
+        pairs = list(zip(call.args, moves))
+        reach = max(largest(move / np.maximum(np.abs(arg), LEAST_SIZE)) for arg, move in pairs)
+        for length in () if self.linear or not reach else (DIFFERENCE / reach, -DIFFERENCE / reach):
+            try:
+                value, saved = self.forward([arg + length * move for arg, move in pairs])
+            except Exception:  # a user's function may refuse a point that is no iterate
+                continue
+            there, here = (self.pullback(adjoint[None, :], at) for at in (saved, call.saved))
+            turns = [dense(a - b)[0] / length for a, b in zip(there, here)]
+            if np.isfinite(value.sum() + sum(turn.sum() for turn in turns)):
+                return turns
+        return [np.zeros(move.size) for move in moves]
+
+    def jacobian_pattern(self, size: int, widths: list[int]) -> Pattern:
+        """Its columns are the arguments' entries, laid end to end."""
+        return Pattern.of_blocks(1, size, sum(widths))
+
+    def jacobian_entries(self, call: Call) -> Array:
+        parts = self.pullback(np.eye(call.value.size), call.saved)
+        return np.hstack([dense(part) for part in parts]).ravel()
+
+    def hessian_pattern(self, size: int, widths: list[int]) -> Pattern:
+        """Both triangles, over the arguments' entries and then the value's.
+
+        An entry on the value stands for a term of rank one, the gradient times itself.
+        """
+        return Pattern.of_blocks(int(not self.linear), sum(widths), sum(widths))
+
+    def hessian_entries(self, call: Call, adjoint: Array) -> Array:
+        ends = np.cumsum([arg.size for arg in call.args])
+        turn = self.hessian(call, adjoint)
+        columns = [np.concatenate(turn(np.split(unit, ends[:-1]))) for unit in np.eye(ends[-1])]
+        return (np.add(columns, np.transpose(columns)) / 2).ravel()
+
+    def dense_block(self, size: int, widths: list[int]) -> tuple[int, int]:
+        """The shape of a full block that it puts in a KKT matrix."""
+        return 0, 0
+
+    def work(self, size: int, widths: list[int]) -> int:
+        """Roughly, the multiplications in one evaluation."""
+        return size + sum(widths)
+
+    @property
+    def takes_differences(self) -> bool:
+        return not self.linear and type(self).hessian is Op.hessian
+
+
+@dataclass(eq=False, kw_only=True)
+class Elementwise(Op):
+    value: Callable[..., Array]
+    partials: Callable[..., tuple[Array, ...]]  # of (value, *args)
+    # Likewise the second derivatives that are not zero, by pair of arguments in rising order.
+    seconds: dict[tuple[int, int], Callable[..., Any]]
+
+    @property
+    def family(self) -> Hashable:
+        return self.identity
+
+    def forward(self, args: list[Array]) -> tuple[Array, Any]:
+        out = self.value(*args)
+        return out, (out, *args)
+
+    def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
+        partials = self.partials(*saved)
+        if sp.issparse(adjoint):
+            return [with_entries(adjoint, adjoint.data * p[adjoint.indices]) for p in partials]
+        return [_finite_product(adjoint, slopes) for slopes in partials]
+
+    def pushforward(self, call: Call, moves: list[Array]) -> Array:
+        return reduce(np.add, map(_times, self.partials(*call.saved), moves))
+
+    def hessian(self, call: Call, adjoint: Array) -> Turn:
+        rows: list[list[tuple[Any, int]]] = [[] for _ in call.args]
+        for (i, j), second in self.seconds.items():
+            weigh = _weighing(_times(second(*call.saved), adjoint))
+            for row, column in {(i, j), (j, i)}:
+                rows[row].append((weigh, column))
+        return lambda moves: [
+            reduce(np.add, (weigh(moves[j]) for weigh, j in row)) if row else np.zeros(adjoint.size)
+            for row in rows
+        ]
+
+    def jacobian_pattern(self, size: int, widths: list[int]) -> Pattern:
+        columns = np.arange(sum(widths))
+        return Pattern(columns % size, columns, (size, columns.size))
+
+    def jacobian_entries(self, call: Call) -> Array:
+        partials = self.partials(*call.saved)
+        return partials[0] if len(partials) == 1 else np.concatenate(partials)
+
+    def hessian_pattern(self, size: int, widths: list[int]) -> Pattern:
+        pairs = [pair for i, j in self.seconds for pair in sorted({(i, j), (j, i)})]
+        firsts = size * np.array(pairs, dtype=int).reshape(-1, 2).T
+        rows, columns = (firsts[:, :, None] + np.arange(size)).reshape(2, -1)
+        return Pattern(rows, columns, (sum(widths), sum(widths)))
+
+    def hessian_entries(self, call: Call, adjoint: Array) -> Array:
+        parts = []
+        for (i, j), second in self.seconds.items():
+            parts += [adjoint * second(*call.saved)] * (1 + (i != j))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+@dataclass(eq=False, kw_only=True)
+class Reduction(Op):
+    """Maps each run of `length` entries to one number."""
+
+    length: int
+    value: Callable[[Array], Array]  # of a (runs, length) array
+    gradient: Callable[[Array, Array], Array]  # of (value as a column, that array)
+    # Each run's Hessian is `diag(d) + c g g'`, with d and c of (value, array, gradient g),
+    diagonal: Callable[[Array, Array, Array], Any] | None = None
+    rank_one: Callable[[Array, Array, Array], Any] | None = None
+    # or else it is full, and this is its product, of (array, moves).
+    turn: Callable[[Array, Array], Array] | None = None
+
+    @property
+    def identity(self) -> Hashable:
+        return self.name, self.length, self.constants
+
+    @property
+    def family(self) -> Hashable:
+        return self.identity
+
+    def forward(self, args: list[Array]) -> tuple[Array, Any]:
+        runs = args[0].reshape(-1, self.length)
+        out = self.value(runs)
+        return out, (out[:, None], runs)
+
+    def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
+        return [spread(adjoint, self.gradient(*saved))]
+
+    def pushforward(self, call: Call, moves: list[Array]) -> Array:
+        return _times(self.gradient(*call.saved), moves[0].reshape(-1, self.length)).sum(axis=1)
+
+    def hessian(self, call: Call, adjoint: Array) -> Turn:
+        (value, runs), weights = call.saved, adjoint[:, None]
+        if (full := self.turn) is not None:
+            return lambda moves: [_times(full(runs, moves[0].reshape(runs.shape)), weights).ravel()]
+        at = value, runs, self.gradient(value, runs)
+        weigh = _weighing(_times(self.diagonal(*at) if self.diagonal else 0.0, weights))
+        outer = self.rank_one and _times(self.rank_one(*at) * at[2], weights)
+
+        def turn(moves: list[Array]) -> list[Array]:
+            own = weigh(move := moves[0].reshape(runs.shape))
+            if outer is not None:
+                own += _times(outer, _times(at[2], move).sum(axis=1, keepdims=True))
+            return [own.ravel()]
+
+        return turn
+
+    def jacobian_pattern(self, size: int, widths: list[int]) -> Pattern:
+        return Pattern.of_blocks(size, 1, self.length)
+
+    def jacobian_entries(self, call: Call) -> Array:
+        return self.gradient(*call.saved).ravel()
+
+    def hessian_pattern(self, size: int, widths: list[int]) -> Pattern:
+        if self.turn is not None:
+            return Pattern.of_blocks(size, self.length, self.length)
+        count = widths[0] * (self.diagonal is not None) + size * (self.rank_one is not None)
+        return Pattern.of_blocks(count, 1, 1)
+
+    def hessian_entries(self, call: Call, adjoint: Array) -> Array:
+        (value, runs), weights = call.saved, adjoint[:, None]
+        if self.turn is not None:
+            units = (np.broadcast_to(unit, runs.shape) for unit in np.eye(self.length))
+            return np.stack([weights * self.turn(runs, unit) for unit in units], axis=2).ravel()
+        assert self.diagonal is not None
+        at = value, runs, self.gradient(value, runs)
+        diagonal = np.multiply(weights, self.diagonal(*at), out=np.empty(runs.shape)).ravel()
+        if self.rank_one is None:
+            return diagonal
+        return np.append(diagonal, weights * self.rank_one(*at))
+
+
+def _times(derivative: Any, factor: Array) -> Array:
+    """An infinite derivative counts for nothing where its factor is 0."""
+    product = derivative * factor
+    return product if np.isfinite(product.sum()) else np.where(factor == 0, 0.0, product)
+
+
+def _weighing(derivative: Array) -> Callable[[Array], Array]:
+    """`_times` for many factors. A single number keeps their precision."""
+    if not np.isfinite(derivative.sum()):
+        return partial(_times, derivative)
+    return partial(np.multiply, derivative.item() if derivative.size == 1 else derivative)
+
+
+def spread(adjoint: Matrix, gradients: Array) -> Matrix:
+    """`adjoint @ jacobian`, where output j reads run j alone, with gradient `gradients[j]`."""
+    runs, length = gradients.shape
+    if not sp.issparse(adjoint):
+        return _finite_product(adjoint[:, :, None], gradients).reshape(adjoint.shape[0], -1)
+    data = adjoint.data[:, None] * gradients[adjoint.indices]
+    indices = adjoint.indices[:, None].astype(np.int64) * length + np.arange(length)
+    return sp.csr_array(
+        (data.ravel(), indices.ravel(), adjoint.indptr.astype(np.int64) * length),
+        shape=(adjoint.shape[0], runs * length),
+    )
+
+
+def _finite_product(adjoint: Array, slopes: Array) -> Array:
+    # One row's undefined derivative must not reach, as 0 * nan, the rows that do not read it.
+    product = adjoint * slopes
+    if adjoint.shape[0] > 1 and not np.isfinite(slopes.sum()):
+        product[np.broadcast_to(adjoint == 0, product.shape)] = 0.0
+    return product

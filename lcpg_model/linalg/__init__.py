@@ -1,0 +1,1 @@
+"""Arrays, sparse patterns, Krylov methods and the KKT system."""

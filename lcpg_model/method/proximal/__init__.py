@@ -1,0 +1,1 @@
+"""LCPG steps: a convex subproblem below rising levels."""

@@ -1,0 +1,175 @@
+"""Curvature learned from the steps: the objective's metric, and each row's constant."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from lcpg_model.autodiff.tape import Trace
+from lcpg_model.linalg.arrays import Array, Matrix, dense
+from lcpg_model.method.proximal.fixed import Curvature, Secant
+from lcpg_model.method.proximal.memory import Memory
+from lcpg_model.model.model import Point
+from lcpg_model.subproblem.data import Metric
+
+ROW_SAFETY = 1.2  # a row's constant over the curvature last measured
+
+
+class Diagonal(Curvature):
+    """Constants measured along the last step. `scale` stands for the whole Lagrangian."""
+
+    adapts = True
+
+    def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
+        in_rows = 0.0 if local else float(multipliers @ self.row_constants)
+        return Metric(max(self.scale - in_rows, 0.1 * self.scale)), self.row_constants
+
+    def measures_rows(self, local: bool) -> bool:
+        return True
+
+    def learn(self, secant: Secant) -> None:
+        self.row_constants = ROW_SAFETY * np.maximum(secant.row_bends, 0.0)
+        bend = float(secant.step @ secant.change / (secant.step @ secant.step))
+        self.scale = max(bend, 0.1 * self.scale)
+
+
+class Frobenius(Diagonal):
+    """The only metric in which spectral terms have proximal maps."""
+
+    def __init__(self, scale: float, rows: int, counts: Array) -> None:
+        super().__init__(scale, np.zeros(rows))
+        self._roots, self._unit = counts**0.5, Metric.weighing(counts)
+        self.allows_constants = bool(counts.max() == 1)
+
+    def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
+        if self.allows_constants:
+            return super().model(multipliers, local=False)
+        return self._unit.times(self.scale), np.zeros(multipliers.size)
+
+    def learn(self, secant: Secant) -> None:
+        step, change = secant.step * self._roots, secant.change / self._roots
+        super().learn(replace(secant, step=step, change=change))
+
+
+class DenseQuasiNewton(Curvature):
+    """BFGS on the Lagrangian. The rows stay linear, and corrections keep them feasible."""
+
+    adapts = True
+
+    def __init__(self, scale: float, rows: int, sizes: Array, known: Matrix | None) -> None:
+        super().__init__(scale, np.zeros(rows))
+        self._shape = np.diag((sizes.min(initial=np.inf) / sizes) ** 2)
+        # The part of the first guess that is known. The first step measures the rest.
+        self._known: Array | None = 0 * self._shape if known is None else dense(known)
+        self.matrix = scale * self._shape + self._known
+
+    def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
+        diagonal = self.matrix.diagonal()
+        floor = 1e-14 * float(diagonal.min(initial=self.scale))
+        return Metric(floor, matrix=self.matrix + np.diag(1e-14 * diagonal)), self.row_constants
+
+    def learn(self, secant: Secant) -> None:
+        step, change = secant.step, secant.change
+        bend = float(step @ change)
+        if self._known is not None:
+            unexplained = abs(bend - float(step @ self._known @ step))
+            scale = max(unexplained / float(step @ self._shape @ step), 1e-2 * self.scale)
+            self.matrix, self._known = scale * self._shape + self._known, None
+        image = self.matrix @ step
+        expected = float(step @ image)
+        if not expected > 0:
+            return
+        # BFGS is slow to unlearn curvature, so where it expected too much, all of it is reduced.
+        factor = float(np.clip(bend / expected, 0.5, 1.0))
+        image, expected = factor * image, factor * expected
+        if bend <= 0.2 * expected:
+            # Powell's damping would inflate the matrix step after step on an indefinite Lagrangian.
+            # With no curvature to go by, it is made rounder, like a trust region.
+            even = self._shape * (expected / float(step @ self._shape @ step))
+            self.matrix = 0.8 * factor * self.matrix + 0.2 * even
+            return
+        matrix = factor * self.matrix - np.outer(image, image) / expected
+        matrix += np.outer(change, change) / bend
+        try:
+            np.linalg.cholesky(matrix)
+        except np.linalg.LinAlgError:
+            matrix = self.matrix + 1e-10 * np.diag(self.matrix.diagonal())
+        self.matrix = matrix
+
+
+class LimitedQuasiNewton(Diagonal):
+    """Limited-memory BFGS on the Lagrangian, starting from `scale I + known`."""
+
+    def __init__(
+        self,
+        scale: float,
+        known_at: Callable[[Trace], Matrix | None],
+        point: Point,
+        rows: int,
+        remembers: bool,
+        conic: bool,
+    ) -> None:
+        super().__init__(scale, np.zeros(rows))
+        self._known_at, self._remembers, self._conic = known_at, remembers, conic
+        self.known = known_at(point.trace)
+        if self.known is not None:  # it bounds the first step better than a guess does
+            self.scale = scale = scale / 10
+        self._memory = Memory(point.x.size)
+        self.has_cheap_products = False
+        self._floor: tuple[Matrix | None, float] = None, 0.0
+        self._learned = Metric(scale, matrix=self.known)
+
+    def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
+        metric = self._learned
+        in_rows = float(multipliers @ self.row_constants)
+        if in_rows > metric.scale or not self.measures_rows(local):
+            # The rows' constants would drown what has been learned; corrections take their place.
+            return metric, np.zeros(multipliers.size)
+        scale, weights = max(metric.scale - in_rows, 0.1 * metric.scale), metric.weights
+        if weights is not None:
+            eigenvalues = metric.scale + weights
+            weights = np.maximum(eigenvalues - in_rows, 0.1 * eigenvalues) - scale
+        return Metric(scale, metric.basis, weights), self.row_constants
+
+    def measures_rows(self, local: bool) -> bool:
+        return self.known is None and not local
+
+    def learn(self, secant: Secant) -> None:
+        self.row_constants = ROW_SAFETY * np.maximum(secant.row_bends, 0.0)
+        self._memory = copy.copy(self._memory)  # an earlier solve may share it
+        length = float(np.linalg.norm(secant.step))
+        step, change = secant.step / length, secant.change / length
+        moving, before = step != 0, self.known
+        self.known = self._known_at(secant.end.trace)
+        unexplained = change if before is None else change - before @ step
+        if before is not None and self.known is not None and self.known is not before:
+            # Where the known part has itself changed, the secant speaks of neither end.
+            drift = self.known @ step - before @ step
+            unexplained = np.sign(unexplained) * np.maximum(np.abs(unexplained) - np.abs(drift), 0)
+            change = unexplained + self.known @ step
+            if np.linalg.norm(drift) > 0.1 * np.linalg.norm(change):
+                self._memory.forget()
+        size = float(np.linalg.norm(unexplained[moving]))
+        if step @ unexplained > 1e-3 * size:
+            self.scale = size
+        else:  # no curvature to go by, so the steps lengthen
+            self.scale = max(0.25 * self.scale, self._least_scale())
+        # A conic solver cannot be shown that a sparse matrix less a low-rank one is definite.
+        remembers = self._remembers and not (self._conic and self.known is not None)
+        if remembers and step @ change > 1e-3 * np.linalg.norm(change[moving]):
+            is_dear = self._conic or self.has_cheap_products
+            self._memory.add(step, change, self.known is None, is_dear)
+            self.scale = min(self.scale, self._memory.bend_of_the_rest(moving))
+        else:
+            self._memory.forget()
+        basis, weights = self._memory.updates(self.scale, self.known)
+        self._learned = Metric(self.scale, basis, weights, self.known)
+
+    def _least_scale(self) -> float:
+        if self.known is None:
+            return 0.0
+        if self._floor[0] is not self.known:
+            diagonal = self.known.diagonal()
+            self._floor = self.known, 1e-8 * float(np.median(diagonal[diagonal > 0]))
+        return self._floor[1]

@@ -1,0 +1,1 @@
+"""From any point to one at which a descent can begin."""

@@ -1,1 +1,0 @@
-"""Newton steps: a primal-dual interior method with a filter line search."""

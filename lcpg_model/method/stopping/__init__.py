@@ -1,0 +1,1 @@
+"""The KKT residuals of a point, and when a descent ends."""

@@ -1,0 +1,1 @@
+"""An objective and rows on a flat vector, and their transforms."""

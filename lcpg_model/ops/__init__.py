@@ -1,0 +1,1 @@
+"""The functions at a graph's nodes, each with its derivatives."""

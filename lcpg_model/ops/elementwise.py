@@ -1,0 +1,353 @@
+"""Functions applied entry by entry. Each derivative takes the value first, then the arguments."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from fractions import Fraction
+from functools import cache
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import special
+
+from lcpg_model.graph.op import CONCAVE, CONVEX, FALLS, NEITHER, RISES, WITH_SIZE, Elementwise
+from lcpg_model.linalg.arrays import Array
+
+# Derivatives that are infinite at the edge of a closed domain are taken this far inside it.
+EDGE = 1e-30
+# On the edge itself they are taken here, so that a subproblem can weigh them against the others.
+ON_EDGE = 1e-12
+# The name by which working sets find the ops that they ease in.
+CONCAVE_PART = "penalty's concave part"
+
+
+def _unary(
+    name: str,
+    value: Callable[[Array], Array],
+    slope: Callable[[Array, Array], Array],
+    second: Callable[[Array, Array], Any] | None,
+    **facts: Any,
+) -> Elementwise:
+    """`second` is None for a function that is piecewise linear."""
+    seconds = {(0, 0): second} if second else {}
+    return Elementwise(
+        name=name, value=value, partials=lambda y, x: (slope(y, x),), seconds=seconds, **facts
+    )
+
+
+def as_fractions(*numbers: float) -> list[Fraction] | None:
+    """The numbers, if CVXPY's second-order cones are exact for them. Those solve more reliably."""
+    fractions = [Fraction(number).limit_denominator(1024) for number in numbers]
+    exact = all(math.isclose(a, b, rel_tol=1e-14) for a, b in zip(fractions, numbers))
+    common = math.lcm(*(fraction.denominator for fraction in fractions))
+    return fractions if exact and common * (1 + max(map(abs, fractions))) <= 1024 else None
+
+
+def _inside(x: Array) -> Array:
+    return np.where(x > 0, np.maximum(x, EDGE), ON_EDGE)
+
+
+ABS = _unary(
+    "abs",
+    np.abs,
+    # An extreme subgradient at 0: the zero one would make the kink look stationary.
+    lambda y, x: np.where(x < 0, -1.0, 1.0),
+    None,
+    curvature=CONVEX,
+    monotone=(WITH_SIZE,),
+    kinked=True,
+    kink_at_zero=True,
+    nonneg=True,
+    expression=cp.abs,
+)
+HINGE = _unary(
+    "pos",
+    lambda x: np.maximum(x, 0.0),
+    lambda y, x: (x >= 0).astype(float),
+    None,
+    curvature=CONVEX,
+    monotone=(RISES,),
+    kinked=True,
+    kink_at_zero=True,
+    nonneg=True,
+    expression=cp.pos,
+)
+SQUARE = _unary(
+    "square",
+    np.square,
+    lambda y, x: 2 * x,
+    lambda y, x: 2.0,
+    curvature=CONVEX,
+    monotone=(WITH_SIZE,),
+    nonneg=True,
+    quadratic=True,
+    bend=(2.0, 2.0),
+    expression=cp.square,
+)
+EXP = _unary(
+    "exp",
+    np.exp,
+    lambda y, x: y,
+    lambda y, x: y,
+    curvature=CONVEX,
+    monotone=(RISES,),
+    nonneg=True,
+    expression=cp.exp,
+)
+LOG = _unary(
+    "log",
+    np.log,
+    lambda y, x: 1 / x,
+    lambda y, x: -1 / (x * x),
+    curvature=CONCAVE,
+    monotone=(RISES,),
+    expression=cp.log,
+)
+LOG1P = _unary(
+    "log1p",
+    np.log1p,
+    lambda y, x: 1 / (1 + x),
+    lambda y, x: -1 / (1 + x) ** 2,
+    curvature=CONCAVE,
+    monotone=(RISES,),
+    keeps_sign=True,
+    expression=cp.log1p,
+)
+LOGISTIC = _unary(
+    "logistic",
+    # Three times faster than np.logaddexp, and as accurate.
+    lambda x: np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x))),
+    lambda y, x: np.exp(x - y),  # several times quicker than SciPy's expit
+    lambda y, x: np.exp(x - 2 * y),
+    curvature=CONVEX,
+    monotone=(RISES,),
+    nonneg=True,
+    bend=(0.0, 0.25),
+    expression=cp.logistic,
+)
+ENTR = _unary(
+    "entr",
+    special.entr,
+    lambda y, x: -np.log(_inside(x)) - 1,
+    lambda y, x: -1 / _inside(x),
+    curvature=CONCAVE,
+    expression=cp.entr,
+)
+XEXP = _unary(
+    "xexp",
+    lambda x: x * np.exp(x),
+    lambda y, x: np.exp(x) + y,
+    lambda y, x: 2 * np.exp(x) + y,
+    keeps_sign=True,
+)
+CONVEX_XEXP = replace(  # where the argument is nonnegative
+    XEXP,
+    constants="half line",
+    curvature=CONVEX,
+    monotone=(RISES,),
+    nonneg=True,
+    expression=lambda x: cp.xexp(cp.pos(x)),
+)
+SIN = _unary("sin", np.sin, lambda y, x: np.cos(x), lambda y, x: -y, bend=(-1.0, 1.0))
+COS = _unary("cos", np.cos, lambda y, x: -np.sin(x), lambda y, x: -y, bend=(-1.0, 1.0))
+TAN = _unary(
+    "tan",
+    lambda x: np.where(np.abs(x) < np.pi / 2, np.tan(x), np.nan),
+    lambda y, x: 1 + y * y,
+    lambda y, x: 2 * y * (1 + y * y),
+)
+_ODD = {"monotone": (RISES,), "keeps_sign": True}
+SINH = _unary("sinh", np.sinh, lambda y, x: np.cosh(x), lambda y, x: y, **_ODD)
+TANH = _unary(
+    "tanh",
+    np.tanh,
+    lambda y, x: 1 - y * y,
+    lambda y, x: 2 * y * (y * y - 1),
+    bend=(-0.77, 0.77),
+    **_ODD,
+)
+ASINH = _unary(
+    "asinh",
+    np.arcsinh,
+    lambda y, x: 1 / np.hypot(1, x),
+    lambda y, x: -x / np.hypot(1, x) ** 3,
+    bend=(-0.385, 0.385),
+    **_ODD,
+)
+ATANH = _unary(
+    "atanh", np.arctanh, lambda y, x: 1 / (1 - x * x), lambda y, x: 2 * x / (1 - x * x) ** 2, **_ODD
+)
+NORMCDF = _unary(
+    "normcdf",
+    special.ndtr,
+    lambda y, x: np.exp(-x * x / 2) / np.sqrt(2 * np.pi),
+    lambda y, x: -x * np.exp(-x * x / 2) / np.sqrt(2 * np.pi),
+    monotone=(RISES,),
+    nonneg=True,
+    bend=(-0.242, 0.242),
+)
+PRODUCT = Elementwise(
+    name="product",
+    value=np.multiply,
+    partials=lambda y, a, b: (b, a),
+    seconds={(0, 1): lambda y, a, b: 1.0},
+    keeps_sign=True,
+    quadratic=True,
+)
+QUOTIENT = Elementwise(
+    name="quotient",
+    value=np.divide,
+    partials=lambda y, a, b: (1 / b, -y / b),
+    seconds={(0, 1): lambda y, a, b: -1 / (b * b), (1, 1): lambda y, a, b: 2 * y / (b * b)},
+    keeps_sign=True,
+    has_pole=True,
+)
+REL_ENTR = Elementwise(
+    name="rel_entr",
+    value=special.rel_entr,
+    partials=lambda y, a, b: (np.log(_inside(a) / _inside(b)) + 1, -_inside(a) / _inside(b)),
+    seconds={
+        (0, 0): lambda y, a, b: 1 / _inside(a),
+        (0, 1): lambda y, a, b: -1 / _inside(b),
+        (1, 1): lambda y, a, b: _inside(a) / _inside(b) ** 2,
+    },
+    curvature=CONVEX,
+    monotone=(NEITHER, FALLS),
+    expression=cp.rel_entr,
+)
+SQUARE_OVER = Elementwise(
+    name="quad_over_lin",
+    value=lambda a, b: np.where(b > 0, a * a / b, np.nan),
+    partials=lambda y, a, b: (2 * a / b, -y / b),
+    seconds={
+        (0, 0): lambda y, a, b: 2 / b,
+        (0, 1): lambda y, a, b: -2 * a / (b * b),
+        (1, 1): lambda y, a, b: 2 * y / (b * b),
+    },
+    curvature=CONVEX,
+    monotone=(WITH_SIZE, FALLS),
+    nonneg=True,
+    expression=lambda a, b: cp.hstack([cp.quad_over_lin(a[i], b[i]) for i in range(a.size)]),
+)
+
+
+@cache
+def odd_power(p: float) -> Elementwise:
+    return _unary(
+        "odd power",
+        lambda x: x**p,
+        lambda y, x: p * x ** (p - 1),
+        lambda y, x: p * (p - 1) * x ** (p - 2),
+        constants=p,
+        **_ODD,
+    )
+
+
+@cache
+def power(p: float) -> Elementwise:
+    """Of a nonnegative argument, unless p is positive and even."""
+    if p == 2:
+        return SQUARE
+    approx = as_fractions(p) is not None
+    facts: dict[str, Any] = {"constants": p, "expression": lambda x: cp.power(x, p, approx=approx)}
+    if p > 0 and p % 2 == 0:
+        # CVXPY takes the even powers other than 2, 4, 8, ... to be increasing.
+        facts["expression"] = lambda x: cp.power(cp.abs(x), p, approx=approx)
+        monotone = WITH_SIZE
+    else:
+        monotone = FALLS if p < 0 else RISES
+    return _unary(
+        "power",
+        (lambda x: np.where(x > 0, x**p, np.nan)) if p < 0 else (lambda x: x**p),
+        lambda y, x: p * (_inside(x) if 0 < p < 1 else x) ** (p - 1),
+        lambda y, x: p * (p - 1) * (_inside(x) if 0 < p < 2 else x) ** (p - 2),
+        curvature=CONCAVE if 0 < p < 1 else CONVEX,
+        monotone=(monotone,),
+        nonneg=True,
+        **facts,
+    )
+
+
+@cache
+def huber(threshold: float) -> Elementwise:
+    return _unary(
+        "huber",
+        lambda x: 2 * special.huber(threshold, x),
+        lambda y, x: 2 * np.clip(x, -threshold, threshold),
+        lambda y, x: 2.0 * (np.abs(x) < threshold),
+        constants=threshold,
+        curvature=CONVEX,
+        monotone=(WITH_SIZE,),
+        nonneg=True,
+        bend=(0.0, 2.0),
+        expression=lambda x: cp.huber(x, threshold),
+    )
+
+
+@cache
+def ramp_integral(start: float, end: float, height: float) -> Elementwise:
+    """The even convex function whose slope climbs from 0 at `start` to `height` at `end`.
+
+    SCAD, MCP and capped l1 are each `height |x|` less one of these.
+    """
+    width = end - start
+
+    def climbed(x: Array) -> Array:
+        if width == 0:
+            return (np.abs(x) >= start).astype(float)
+        return np.clip((np.abs(x) - start) / width, 0.0, 1.0)
+
+    return _unary(
+        CONCAVE_PART,
+        lambda x: height * (width * climbed(x) ** 2 / 2 + np.maximum(np.abs(x) - end, 0.0)),
+        lambda y, x: height * np.sign(x) * climbed(x),
+        (lambda y, x: height / width * ((start <= np.abs(x)) & (np.abs(x) < end)))
+        if width
+        else None,
+        constants=(start, end, height),
+        curvature=CONVEX,
+        monotone=(WITH_SIZE,),
+        nonneg=True,
+        bend=(0.0, height / width) if width else None,
+    )
+
+
+@cache
+def smoothed_interval(low: float, accuracy: float) -> Elementwise:
+    """max of `x y + accuracy (1 - y^2)` over low <= y <= 1: abs or the hinge, from above."""
+    modulus = 2 * accuracy
+
+    def maximiser(x: Array) -> Array:
+        return np.clip(x / modulus, low, 1.0)
+
+    def value(x: Array) -> Array:
+        y = maximiser(x)
+        return x * y + accuracy * (1 - y * y)
+
+    return _unary(
+        "smoothed",
+        value,
+        lambda y, x: maximiser(x),
+        lambda y, x: ((low * modulus < x) & (x < modulus)) / modulus,
+        constants=(low, accuracy),
+        accuracy=accuracy,
+        curvature=CONVEX,
+        monotone=(WITH_SIZE if low else RISES,),
+        nonneg=True,
+        bend=(0.0, 1 / modulus),
+    )
+
+
+def constant_given(lipschitz: float) -> Elementwise:
+    """The identity, marking a term whose Lipschitz constant the user gave."""
+    return _unary(
+        "smooth",
+        lambda x: x,
+        lambda y, x: np.ones_like(x),
+        None,
+        constants=lipschitz,
+        monotone=(RISES,),
+        keeps_sign=True,
+        lipschitz=lipschitz,
+    )

@@ -1,0 +1,51 @@
+"""An atom that has no rule, evaluated and differentiated by its own code."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lcpg_model.graph.op import Op
+from lcpg_model.linalg.arrays import Array, Matrix, dense
+
+
+@dataclass(eq=False, kw_only=True)
+class Foreign(Op):
+    """Both functions take the arguments in their shapes. `slopes` gives what `Atom.grad` does:
+    for each argument a transposed Jacobian over column-major entries, or None outside the domain.
+    """
+
+    uses_blas: bool = True
+    value: Callable[[list[Array]], Any]
+    slopes: Callable[[list[Array]], list[Any]]
+    shapes: list[tuple[int, ...]]  # of the arguments, and last of the value
+    varies: list[bool]
+
+    def forward(self, args: list[Array]) -> tuple[Array, Any]:
+        shaped = [arg.reshape(shape).copy() for arg, shape in zip(args, self.shapes)]
+        if not all(np.isfinite(arg).all() for arg in args):
+            return np.full(np.prod(self.shapes[-1], dtype=int), np.nan), shaped
+        return dense(self.value(shaped)).astype(float).ravel(), shaped
+
+    def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
+        *places, outputs = (_column_major(shape) for shape in self.shapes)
+        parts = []
+        for slope, inputs, varies in zip(
+            [*self.slopes(saved), *[None] * len(places)], places, self.varies
+        ):
+            if slope is None or not varies:
+                parts.append(np.full((adjoint.shape[0], inputs.size), np.nan if varies else 0.0))
+                continue
+            shape = (inputs.size, outputs.size)
+            jacobian = sp.csr_array(
+                slope.reshape(shape) if sp.issparse(slope) else np.reshape(slope, shape)
+            )
+            parts.append(adjoint @ jacobian[inputs][:, outputs].T.tocsr())
+        return parts
+
+
+def _column_major(shape: tuple[int, ...]) -> Array:
+    """For each entry in row-major order, its place in the other."""
+    return np.arange(np.prod(shape, dtype=int)).reshape(shape, order="F").ravel()

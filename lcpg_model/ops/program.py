@@ -1,0 +1,37 @@
+"""Functions that CVXPY defines by a convex program, such as a support function."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from lcpg_model.graph.op import Op, spread
+from lcpg_model.linalg.arrays import Array, Matrix
+
+
+@dataclass(eq=False, kw_only=True)
+class Program(Op):
+    """Evaluated by solving for `expression` at a fixed argument, whose dual is a subgradient."""
+
+    kinked: bool = True
+    restoring: Callable[[], AbstractContextManager[None]]  # the values that a solve overwrites
+
+    def forward(self, args: list[Array]) -> tuple[Array, Any]:
+        assert self.expression is not None
+        (point,) = args
+        if np.isfinite(point).all():
+            argument = cp.Variable(point.size)
+            fixed = argument == point
+            problem = cp.Problem(cp.Minimize(self.curvature * self.expression(argument)), [fixed])
+            with self.restoring(), suppress(cp.SolverError):
+                problem.solve(solver=cp.CLARABEL)
+            if problem.status in cp.settings.SOLUTION_PRESENT:
+                value = self.curvature * problem.solution.opt_val
+                return np.array([value]), -self.curvature * fixed.dual_value
+        return np.full(1, np.nan), np.full(point.size, np.nan)
+
+    def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
+        return [spread(adjoint, saved[None, :])]

@@ -1,0 +1,317 @@
+"""Functions from a run of entries to one number. Arrays here hold one run a row."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from scipy import special
+
+from lcpg_model.graph.op import (
+    CONCAVE,
+    CONVEX,
+    RISES,
+    WITH_SIZE,
+    Call,
+    Op,
+    Reduction,
+    Turn,
+    spread,
+)
+from lcpg_model.linalg.arrays import Array, Matrix, single, stored_entries
+from lcpg_model.linalg.patterns import Pattern
+from lcpg_model.ops.elementwise import EDGE, as_fractions
+
+COMPLEX_STEP = 2.0**-200
+
+
+def _runs(flat: Any, length: int) -> Any:
+    return cp.reshape(flat, (flat.size // length, length), order="C")
+
+
+def _each_run(function: Any, length: int) -> Any:
+    """For the CVXPY atoms that take no axis."""
+    return lambda z: cp.hstack([function(z[i : i + length]) for i in range(0, z.size, length)])
+
+
+def _squares(z: Array) -> Array:
+    # vecdot calls BLAS for each run, which pays only on long ones.
+    return np.vecdot(z, z) if z.shape[1] > 8 else np.einsum("ij,ij->i", z, z)
+
+
+@cache
+def sum_squares(length: int) -> Reduction:
+    return Reduction(
+        name="sum_squares",
+        length=length,
+        value=_squares,
+        gradient=lambda y, z: 2 * z,
+        diagonal=lambda y, z, g: 2.0,
+        curvature=CONVEX,
+        monotone=(WITH_SIZE,),
+        nonneg=True,
+        quadratic=True,
+        bend=(2.0, 2.0),
+        expression=lambda z: (
+            cp.hstack([cp.sum_squares(z)])
+            if z.size == length
+            else cp.sum(cp.square(_runs(z, length)), axis=1)
+        ),
+    )
+
+
+@cache
+def norm(length: int, p: float) -> Reduction:
+    """The p-norm for p > 1; for p < 1 the concave function of the same formula."""
+
+    def gradient(y: Array, z: Array) -> Array:
+        if p < 1:
+            return (np.maximum(z, EDGE) / np.maximum(y, EDGE)) ** (p - 1)
+        slopes = z / y if p == 2 else np.sign(z) * (np.abs(z) / y) ** (p - 1)
+        at_zero = y[:, 0] == 0
+        if at_zero.any():
+            # An extreme subgradient, in general position so that it breaks any symmetry.
+            direction = np.random.default_rng(0).standard_normal(length)
+            slopes[at_zero] = direction / np.linalg.norm(direction, p / (p - 1))
+        return slopes
+
+    def value(z: Array) -> Array:
+        if p == 2:
+            return np.sqrt(_squares(z))
+        # Dividing by the dominant entry keeps high powers from overflowing or vanishing.
+        unit = np.abs(z).max(axis=1) if p > 0 else np.abs(z).min(axis=1)
+        norms = np.where(unit == 0, 0.0, unit * np.linalg.norm(z / unit[:, None], p, axis=1))
+        return np.where((z >= 0).all(axis=1) | (p > 1), norms, np.nan)
+
+    def outer(y: Array, z: Array, g: Array) -> Array:
+        return np.where(y > 0, (1 - p) / y, 0.0)  # the kink itself is given no curvature
+
+    def diagonal(y: Array, z: Array, g: Array) -> Array:
+        shares = 1.0 if p == 2 else np.maximum(np.abs(z) / np.maximum(y, EDGE), EDGE) ** (p - 2)
+        return -outer(y, z, g) * shares
+
+    return Reduction(
+        name="norm",
+        constants=p,
+        length=length,
+        value=value,
+        gradient=gradient,
+        diagonal=diagonal,
+        rank_one=outer,
+        curvature=CONVEX if p > 1 else CONCAVE,
+        monotone=(WITH_SIZE if p > 1 else RISES,),
+        kinked=p > 1,
+        kink_at_zero=p > 1,
+        nonneg=True,
+        expression=(lambda z: cp.norm(_runs(z, length), 2, axis=1))
+        if p == 2
+        else _each_run(lambda z: cp.pnorm(z, p, approx=as_fractions(p) is not None), length),
+    )
+
+
+@cache
+def maximum(length: int) -> Reduction:
+    return Reduction(
+        name="max",
+        length=length,
+        value=lambda z: z.max(axis=1),
+        gradient=lambda y, z: (np.arange(length) == z.argmax(axis=1)[:, None]).astype(float),
+        curvature=CONVEX,
+        monotone=(RISES,),
+        kinked=True,
+        keeps_sign=True,
+        expression=lambda z: cp.max(_runs(z, length), axis=1),
+    )
+
+
+def sorted_dot(weights: Array) -> Reduction:
+    """The inner product of the sorted run and the sorted weights."""
+    weights = np.sort(weights)
+    drops = np.diff(weights)
+
+    def expression(z: Any) -> Any:
+        # A mix of sums of largest entries is far smaller than CVXPY's own form of dotsort.
+        total = weights[0] * cp.sum(z) if weights[0] else 0
+        for j in np.flatnonzero(drops):
+            total += drops[j] * cp.sum_largest(z, int(weights.size - 1 - j))
+        return total + 0 * z[0]
+
+    return Reduction(
+        name="dotsort",
+        constants=weights.tobytes(),
+        length=weights.size,
+        value=lambda z: np.sort(z, axis=1) @ weights,
+        gradient=lambda y, z: weights[z.argsort(axis=1).argsort(axis=1)],
+        curvature=CONVEX,
+        monotone=(RISES if weights[0] >= 0 else 0,),
+        kinked=True,
+        expression=_each_run(expression, weights.size),
+    )
+
+
+@cache
+def log_sum_exp(length: int) -> Reduction:
+    return Reduction(
+        name="log_sum_exp",
+        length=length,
+        value=lambda z: special.logsumexp(z, axis=1),
+        gradient=lambda y, z: np.exp(z - y),
+        diagonal=lambda y, z, g: g,
+        rank_one=lambda y, z, g: -1.0,
+        curvature=CONVEX,
+        monotone=(RISES,),
+        keeps_sign=True,
+        bend=(0.0, 0.5),
+        expression=lambda z: cp.log_sum_exp(_runs(z, length), axis=1),
+    )
+
+
+def geo_mean(weights: Array) -> Reduction:
+    def gradient(y: Array, z: Array) -> Array:
+        z = np.maximum(z, EDGE)
+        return np.prod(z**weights, axis=1, keepdims=True) * weights / z
+
+    def expression(z: Any) -> Any:
+        fractions = as_fractions(*weights)
+        return cp.geo_mean(z, fractions or list(weights), approx=fractions is not None)
+
+    return Reduction(
+        name="geo_mean",
+        constants=weights.tobytes(),
+        length=weights.size,
+        value=lambda z: np.prod(z**weights, axis=1),
+        gradient=gradient,
+        diagonal=lambda y, z, g: -g / np.maximum(z, EDGE),
+        rank_one=lambda y, z, g: 1 / np.maximum(y, EDGE),
+        curvature=CONCAVE,
+        monotone=(RISES,),
+        nonneg=True,
+        expression=_each_run(expression, weights.size),
+    )
+
+
+@cache
+def product(length: int) -> Reduction:
+    def gradient(y: Array, z: Array) -> Array:
+        # Products before and after each entry, since dividing fails at a zero.
+        others = np.ones_like(z)
+        others[:, 1:] = z[:, :-1].cumprod(axis=1)
+        others[:, :-1] *= z[:, :0:-1].cumprod(axis=1)[:, ::-1]
+        return others
+
+    return Reduction(
+        name="prod",
+        length=length,
+        value=lambda z: z.prod(axis=1),
+        gradient=gradient,
+        # The gradient is a polynomial, so a complex step differentiates it exactly.
+        turn=lambda z, moves: gradient(z, z + COMPLEX_STEP * 1j * moves).imag / COMPLEX_STEP,
+        keeps_sign=True,
+    )
+
+
+@cache
+def smoothed_support(length: int, over: str, accuracy: float) -> Reduction:
+    """max of `z @ y - modulus |y - centre|^2 / 2` over a "ball" or "simplex", plus `accuracy`.
+
+    It lies between the 2-norm (or the maximum) and `accuracy` above it.
+    """
+    centre = 0.0 if over == "ball" else 1 / length
+    modulus = 2 * accuracy / (1 - centre or 1.0)
+
+    def maximiser(z: Array) -> Array:
+        if over == "ball":
+            return z / np.maximum(np.sqrt(_squares(z)), modulus)[:, None]
+        z = (z - z.max(axis=1, keepdims=True)) / modulus
+        thresholds = (np.sort(z, axis=1)[:, ::-1].cumsum(axis=1) - 1) / np.arange(1, length + 1)
+        return np.maximum(z - thresholds.max(axis=1, keepdims=True), 0.0)
+
+    def value(z: Array) -> Array:
+        y = maximiser(z)
+        return np.einsum("ij,ij->i", z, y) - modulus * _squares(y - centre) / 2 + accuracy
+
+    def turn_on_simplex(z: Array, moves: Array) -> Array:
+        used = maximiser(z) > 0
+        mean = (used * moves).sum(axis=1, keepdims=True) / used.sum(axis=1, keepdims=True)
+        return used * (moves - mean) / modulus
+
+    def on_ball(y: Array, z: Array, g: Array) -> Array:
+        return 1 / np.maximum(np.sqrt(_squares(z)), modulus)[:, None]
+
+    def along_radius(y: Array, z: Array, g: Array) -> Array:
+        return -on_ball(y, z, g) * (_squares(z) > modulus**2)[:, None]
+
+    hessian: dict[str, Any] = {"turn": turn_on_simplex}
+    if over == "ball":
+        hessian = {"diagonal": on_ball, "rank_one": along_radius}
+    return Reduction(
+        name="smoothed",
+        constants=(over, accuracy),
+        accuracy=accuracy,
+        length=length,
+        value=value,
+        gradient=lambda y, z: maximiser(z),
+        **hessian,
+        curvature=CONVEX,
+        monotone=(WITH_SIZE if over == "ball" else RISES,),
+        keeps_sign=True,
+        bend=(0.0, 1 / modulus),
+    )
+
+
+@dataclass(eq=False, kw_only=True)
+class QuadForm(Op):
+    """`z @ matrix @ z` for a symmetric matrix, or for each of a stack of small dense ones."""
+
+    name: str = "quad_form"
+    quadratic: bool = True
+    matrix: Matrix
+
+    @property
+    def family(self) -> Hashable:
+        stackable = isinstance(self.matrix, np.ndarray) and self.expression is None
+        return (self.name, self.matrix.shape) if stackable else None
+
+    def merged(self, members: list[Any]) -> Op:
+        return replace(self, matrix=np.stack([member.matrix for member in members]))
+
+    def forward(self, args: list[Array]) -> tuple[Array, Any]:
+        runs = args[0].reshape(-1, self.matrix.shape[-1])
+        if self.matrix.ndim == 2:
+            images = (self.matrix @ args[0].astype(self.matrix.dtype, copy=False))[None, :]
+        else:
+            images = (self.matrix @ runs[:, :, None])[:, :, 0]
+        return np.einsum("ij,ij->i", runs, images), images
+
+    def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
+        return [spread(adjoint, 2 * saved)]
+
+    def pushforward(self, call: Call, moves: list[Array]) -> Array:
+        return 2 * np.vecdot(call.saved, moves[0].reshape(call.saved.shape))
+
+    def hessian(self, call: Call, adjoint: Array) -> Turn:
+        return lambda moves: [(2 * adjoint[:, None] * self.forward(moves)[1]).ravel()]
+
+    def in_single_precision(self) -> Op:
+        return replace(self, matrix=single(self.matrix)) if self.heavy or self.uses_blas else self
+
+    def work(self, size: int, widths: list[int]) -> int:
+        return stored_entries(self.matrix)
+
+    def jacobian_pattern(self, size: int, widths: list[int]) -> Pattern:
+        return Pattern.of_blocks(size, 1, self.matrix.shape[-1])
+
+    def jacobian_entries(self, call: Call) -> Array:
+        return 2 * call.saved.ravel()
+
+    def hessian_pattern(self, size: int, widths: list[int]) -> Pattern:
+        if sp.issparse(self.matrix):
+            return Pattern.of(self.matrix)
+        return Pattern.of_blocks(size, *self.matrix.shape[-2:])
+
+    def hessian_entries(self, call: Call, adjoint: Array) -> Array:
+        entries = self.matrix.data if sp.issparse(self.matrix) else self.matrix
+        return (2 * adjoint[:, None] * entries.reshape(adjoint.size, -1)).ravel()

@@ -1,1 +1,0 @@
-"""Values and derivatives on flat NumPy arrays."""

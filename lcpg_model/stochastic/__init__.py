@@ -1,0 +1,1 @@
+"""Means over data rows, and estimates of their gradients."""

@@ -1,0 +1,130 @@
+"""The populations that users give as code: rows in memory, rows on Dask workers, random draws."""
+
+import copy
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lcpg_model.linalg.arrays import Array, dense, with_entries
+from lcpg_model.ops.code import Code
+from lcpg_model.ops.sampled import Sample
+
+
+def _read_only(data: Any) -> Any:
+    if type(data) in (tuple, list):
+        return type(data)(map(_read_only, data))
+    if sp.issparse(data) and data.format in ("csr", "csc"):
+        return with_entries(data, _read_only(data.data))
+    if isinstance(data, np.ndarray):
+        data = data.view()
+        data.flags.writeable = False
+    return data
+
+
+def _call(code: Code, point: Array, *data: Any) -> tuple[float, Array]:
+    """The data is used again, so the function gets it read-only, or a copy if it must write."""
+    try:
+        value, jacobian = code.call(point, *map(_read_only, data))
+    except ValueError as error:
+        if "read-only" not in str(error) and "not writeable" not in str(error).lower():
+            raise
+        value, jacobian = code.call(point, *copy.deepcopy(data))
+    return float(value[0]), dense(jacobian)[0]
+
+
+class LocalRows:
+    def __init__(self, code: Code, data: list[Any]) -> None:
+        self.code, self.data, self.count = code, data, data[0].shape[0]
+        self._batch: tuple[Sample | None, list[Any]] = (None, data)
+
+    def mean(self, point: Array, sample: Sample | None) -> tuple[float, Array]:
+        if self._batch[0] != sample:
+            rows = sample.rows(self.count) if sample else None
+            self._batch = (sample, [part if rows is None else part[rows] for part in self.data])
+        return _call(self.code, point, *self._batch[1])
+
+
+class Draws:
+    """A batch is drawn afresh; the whole is one fixed sample of `count` draws."""
+
+    def __init__(self, code: Code, draw: Callable[..., Any], count: int) -> None:
+        self.code, self.draw, self.count = code, draw, count
+        self._batch: tuple[Sample, Any] | None = None
+
+    def mean(self, point: Array, sample: Sample | None) -> tuple[float, Array]:
+        sample = sample or Sample(0, self.count)
+        if self._batch is None or self._batch[0] != sample:
+            self._batch = (sample, self.draw(np.random.default_rng(sample.seed), sample.size))
+        return _call(self.code, point, self._batch[1])
+
+
+class DaskRows:
+    """Each block of rows stays on its worker, which gets a point and a seed and returns a sum."""
+
+    def __init__(self, code: Code, data: list[Any]) -> None:
+        self.code, self.data, self.count = code, data, int(data[0].shape[0])
+        self._placed: _Placed | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_placed": None}
+
+    def mean(self, point: Array, sample: Sample | None) -> tuple[float, Array]:
+        try:
+            return self._mean(point, sample)
+        except CancelledError:  # a restart of the cluster has dropped the blocks
+            self._placed = None
+            return self._mean(point, sample)
+
+    def _mean(self, point: Array, sample: Sample | None) -> tuple[float, Array]:
+        import dask
+        from dask.base import get_scheduler
+
+        scheduler = get_scheduler(collections=list(filter(is_dask_array, self.data)))
+        if self._placed is None or self._placed.scheduler != scheduler:  # another Client took over
+            self._placed = _Placed(self.data, scheduler)
+        call = dask.delayed(_BlockSum(self.code, point, sample, self.count), pure=False)
+        tasks = [call(start, *parts) for start, parts in self._placed.blocks]
+        total = np.sum(dask.compute(*tasks), axis=0) / (sample.size if sample else self.count)
+        return float(total[0]), total[1:]
+
+
+class _Placed:
+    """Aligned blocks, held by the workers. The scheduler rebuilds those of a worker that dies."""
+
+    def __init__(self, data: list[Any], scheduler: Any) -> None:
+        import dask
+        import dask.array as da
+
+        lengths = next(part for part in data if is_dask_array(part)).chunks[0]
+        arrays = []
+        for part in data:
+            chunks = (lengths, *part.shape[1:])
+            if is_dask_array(part):
+                arrays.append(part.rechunk(chunks))
+            else:
+                arrays.append(da.from_array(part, chunks, name=False, asarray=False))
+        self.scheduler = scheduler
+        self._arrays = dask.persist(*arrays)  # the workers drop the blocks when these are freed
+        blocks = zip(*(array.to_delayed(optimize_graph=False).ravel() for array in self._arrays))
+        self.blocks = list(zip(np.cumsum([0, *lengths]).tolist(), blocks))
+
+
+class _BlockSum:
+    def __init__(self, code: Code, point: Array, sample: Sample | None, count: int) -> None:
+        self.code, self.point, self.sample, self.count = code, point, sample, count
+
+    def __call__(self, start: int, *parts: Any) -> Array:
+        if self.sample is not None:
+            rows = self.sample.rows(self.count) - start
+            rows = rows[(rows >= 0) & (rows < parts[0].shape[0])]
+            parts = tuple(part[rows] for part in parts)
+        if not parts[0].shape[0]:
+            return np.zeros(1 + self.point.size)
+        return parts[0].shape[0] * np.append(*_call(self.code, self.point, *parts))
+
+
+def is_dask_array(data: Any) -> bool:
+    return hasattr(data, "__dask_graph__") and hasattr(data, "chunks")

@@ -1,0 +1,130 @@
+"""Each example runs as a script, and its answer is checked without the solver's help."""
+
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+from scipy.spatial.distance import pdist
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Run a gallery script, and return its globals and its variables' values by name."""
+    pytest.importorskip("matplotlib")
+    monkeypatch.chdir(tmp_path)
+
+    def run_script(name):
+        script = runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+        assert script["problem"].status == cp.OPTIMAL
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        return script | {key: v.value for key, v in script["problem"].var_dict.items()}
+
+    return run_script
+
+
+def test_demo_needs_no_extra():
+    hide = "import sys; sys.modules.update(matplotlib=None, sklearn=None, psutil=None, dccp=None)"
+    code = f"{hide}; import runpy; runpy.run_path('examples/demo.py', run_name='__main__')"
+    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert ["status", "optimal"] in [line.split() for line in done.stdout.splitlines()]
+
+
+def test_circles_are_disjoint_inside_the_square_and_dense(run):
+    script = run("circle_packing")
+    centres, half_side = script["centres"], script["half_side"]
+    radii = script["sizes"](len(centres))
+    i, j = np.triu_indices(len(centres), 1)
+    assert (pdist(centres) >= radii[i] + radii[j] - 1e-9).all()
+    assert (abs(centres) + radii[:, None]).max() <= half_side + 1e-6
+    assert np.pi * radii @ radii / (2 * half_side) ** 2 > 0.77
+
+
+def test_path_clears_every_obstacle_by_a_small_detour(run):
+    script = run("obstacle_path")
+    points, (centres, radii) = script["points"], script["discs"](20)
+    clearance = np.linalg.norm(points[:, None] - centres, axis=2) - radii
+    assert -1e-9 <= clearance.min() < 1e-4
+    np.testing.assert_allclose(points[[0, -1]], [[0, 0], [20, 0]], atol=1e-6)
+    steps = np.linalg.norm(np.diff(points, axis=0), axis=1)
+    assert 20 < steps.sum() < 22
+    assert steps.max() < radii.min()  # no step jumps an obstacle
+
+
+def test_phase_retrieval_recovers_the_signal(run):
+    script = run("phase_retrieval")
+    truth = script["chirp"](script["z"].size)
+    assert np.linalg.norm(script["aligned"](script["z"]) - truth) < 0.02 * np.linalg.norm(truth)
+
+
+def test_portfolio_is_the_best_with_its_overweights_and_underweights(run):
+    script = run("portfolio")
+    weights, problem = script["weights"], script["problem"]
+    index = script["index_weights"](weights.size)
+    assert abs(weights - index).sum() / 2 == pytest.approx(script["ACTIVE_SHARE"], abs=1e-5)
+    assert weights.sum() == pytest.approx(1, abs=1e-7)
+    active = np.sign(weights - index) @ (problem.var_dict["weights"] - index) / 2
+    fixed = [active >= script["ACTIVE_SHARE"], problem.constraints[1]]
+    best = cp.Problem(problem.objective, fixed).solve(solver="CLARABEL")
+    assert problem.value == pytest.approx(best, rel=1e-4)
+
+
+def test_classifier_keeps_its_miss_rate_which_plain_regression_does_not(run):
+    linear_model = pytest.importorskip("sklearn.linear_model")
+    script = run("classifier")
+    A, malignant = script["tumours"]()
+    flagged = A @ script["w"] > 0
+    plain = linear_model.LogisticRegression(C=1e6).fit(A, malignant).predict(A)
+    assert np.mean(~flagged[malignant]) <= script["MISS_RATE"] < np.mean(~plain[malignant])
+    assert np.mean(flagged == malignant) > 0.75
+
+
+def test_blackbox_plan_matches_slsqp_on_finite_differences(run):
+    script = run("blackbox")
+    plan, simulate, cap = script["distancing"], script["simulate"], script["CAP"]
+    assert simulate(plan)[0].max() <= cap < simulate(0 * plan)[0].max()
+    reference = minimize(
+        lambda u: u @ u,
+        np.full(plan.size, 0.7),
+        bounds=[(0, 1)] * plan.size,
+        constraints={"type": "ineq", "fun": lambda u: 1 - simulate(u)[0] / cap},
+        options={"ftol": 1e-9},
+    )
+    assert plan @ plan == pytest.approx(reference.fun, rel=1e-4)
+
+
+def test_the_gallery_page_shows_every_script():
+    page = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
+    for script in (ROOT / "examples").glob("*.py"):
+        assert f"(../examples/{script.name})" in page
+        if script.stem != "demo":
+            assert f"(img/{script.stem}.png)" in page
+            assert (ROOT / "docs" / "img" / f"{script.stem}.png").exists()
+
+
+def test_the_pendulum_ends_upright_within_its_motors_limit(run):
+    angle, torque, _ = run("control_loop")["log"].T
+    assert abs(angle[-1]) < 0.02 and np.abs(torque).max() <= 7.5
+
+
+def test_the_car_parks_without_touching_its_neighbours(run):
+    script = run("parking")
+    x, y, heading = (script[name] for name in ("x", "y", "heading"))
+    for ahead in script["ALONG"]:
+        disc = np.c_[x + ahead * np.cos(heading), y + ahead * np.sin(heading)]
+        assert np.linalg.norm(disc[:, None] - script["PARKED"], axis=2).min() >= 1.9 - 1e-9
+    assert np.abs([x[-1], y[-1], heading[-1]]).max() < 1e-6 and script["duration"] < 10
+
+
+def test_tuning_follows_the_true_slope_to_a_lower_error(run):
+    weight, error, slope = run("tuning")["path"].T
+    assert error[-1] < error[0] / 1.5
+    secant = np.diff(np.log(error))[-1] / np.diff(weight)[-1]
+    assert secant == pytest.approx(slope[-2:].mean(), rel=0.05)
