@@ -12,9 +12,8 @@ import scipy.sparse as sp
 from lcpg_model.atoms.base import NonconvexAtom
 from lcpg_model.atoms.markers import checked_lipschitz
 from lcpg_model.errors import ModelError
-from lcpg_model.frontend.survey import first_not_finite
 from lcpg_model.graph.op import Op
-from lcpg_model.linalg.arrays import dense
+from lcpg_model.linalg.arrays import dense, first_not_finite
 from lcpg_model.ops.code import Code
 from lcpg_model.ops.sampled import SampledMean
 from lcpg_model.stochastic.populations import DaskRows, Draws, LocalRows, is_dask_array

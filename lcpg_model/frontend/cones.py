@@ -37,6 +37,10 @@ class Cones:
         sides = [c.shape[-1] for c in self.given + self.attributes if isinstance(c, PSD)]
         return max(sides, default=0)
 
+    def snapshot(self) -> "Cones":
+        """At the Parameters' present values."""
+        return self
+
     def flat(self) -> Any:
         return self.layout.flat(self.variables)
 

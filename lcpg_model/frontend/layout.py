@@ -10,10 +10,9 @@ import scipy.sparse as sp
 from lcpg_model.errors import ModelError
 from lcpg_model.frontend.cvxpy_internals import value_of
 from lcpg_model.frontend.naming import describe
-from lcpg_model.frontend.survey import first_not_finite
 from lcpg_model.graph.affine import Affine, check_size
 from lcpg_model.graph.graph import VARIABLES
-from lcpg_model.linalg.arrays import Array, dense
+from lcpg_model.linalg.arrays import Array, dense, first_not_finite
 
 SHOWN_NAMES = 6
 

@@ -24,12 +24,11 @@ from lcpg_model.frontend.survey import (
     Survey,
     arguments,
     children_first,
-    first_not_finite,
 )
 from lcpg_model.frontend.terms import Term
 from lcpg_model.graph.affine import Affine, check_size
 from lcpg_model.graph.graph import NONLINEAR, Mode
-from lcpg_model.linalg.arrays import dense
+from lcpg_model.linalg.arrays import dense, first_not_finite
 from lcpg_model.ops.foreign import Foreign
 from lcpg_model.ops.linear import Slot
 

@@ -4,14 +4,13 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
-import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from lcpg_model.errors import ModelError
 from lcpg_model.frontend.naming import describe
+from lcpg_model.linalg.arrays import first_not_finite
 
 # CVXPY's own recursion stops near depth 300 unless the user raises Python's limit.
 MAX_DEPTH = 5_000
@@ -30,18 +29,6 @@ def children_first(root: Any, children: Callable[[Any], list[Any]], done: Any) -
         else:
             stack.append((item, True))
             stack += [(child, False) for child in reversed(children(item))]
-
-
-def first_not_finite(value: Any) -> str | None:
-    value = value.tocoo() if getattr(value, "format", "") in ("lil", "dok", "dia") else value
-    entries = value.data if sp.issparse(value) else np.asarray(value)
-    finite = np.isfinite(entries)
-    if finite.all():
-        return None
-    first = np.unravel_index(finite.argmin(), finite.shape)
-    place = tuple(axis[first] for axis in value.tocoo().coords) if sp.issparse(value) else first
-    kind = "NaN" if np.isnan(entries[first]) else "an infinite value"
-    return f"{kind} at index {list(map(int, place))}" if place else kind
 
 
 def check_parameter(parameter: Any, value: Any) -> None:

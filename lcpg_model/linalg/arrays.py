@@ -138,3 +138,15 @@ def first_and_rest(matrix: Matrix) -> tuple[Array, Matrix]:
     rest = matrix.data[end:], matrix.indices[end:], matrix.indptr[1:] - end
     first = np.bincount(matrix.indices[:end], matrix.data[:end], size).astype(float)
     return first, sp.csr_array(rest, shape=(count - 1, size))
+
+
+def first_not_finite(value: Any) -> str | None:
+    value = value.tocoo() if getattr(value, "format", "") in ("lil", "dok", "dia") else value
+    entries = value.data if sp.issparse(value) else np.asarray(value)
+    finite = np.isfinite(entries)
+    if finite.all():
+        return None
+    first = np.unravel_index(finite.argmin(), finite.shape)
+    place = tuple(axis[first] for axis in value.tocoo().coords) if sp.issparse(value) else first
+    kind = "NaN" if np.isnan(entries[first]) else "an infinite value"
+    return f"{kind} at index {list(map(int, place))}" if place else kind

@@ -10,8 +10,7 @@ from lcpg_model.frontend.compiled import Compiled
 from lcpg_model.frontend.cvxpy_internals import values_preserved
 from lcpg_model.frontend.layout import Layout
 from lcpg_model.frontend.naming import describe
-from lcpg_model.frontend.survey import first_not_finite
-from lcpg_model.linalg.arrays import Array, dense, largest
+from lcpg_model.linalg.arrays import Array, dense, first_not_finite, largest
 from lcpg_model.options import Options
 from lcpg_model.sensitivity.active import ActiveSet
 from lcpg_model.sensitivity.lifted import Lifted
