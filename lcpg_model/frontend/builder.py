@@ -1,6 +1,6 @@
 """What a rule may do: add nodes to the graph, and record the domains that they imply."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -33,7 +33,7 @@ class Builder:
         self.graph, self._is_dcp = graph, is_dcp
         self.mode = Mode.KINKS
         self.origin: Any = None
-        self.domains: dict[bytes, Domain] = {}
+        self.domains: dict[Hashable, Domain] = {}
         self.implied_zeros: list[Affine] = []
         self.frozen: list[tuple[Any, Any]] = []  # Parameters whose values shaped the graph
         self._matrices: dict[Any, list[Matrix]] = {}
@@ -51,11 +51,12 @@ class Builder:
     def require_positive(
         self, vector: Affine, closed: bool = False, is_convention: bool = False
     ) -> None:
-        self_evident = self.graph.degree(vector) == NONLINEAR and self.graph.is_nonneg(vector)
-        varying = self.graph.row_maximum(vector, "degree") > CONSTANT
-        if varying.any() and not self_evident:
+        degree = self.graph.degree(vector)
+        is_evident = degree == NONLINEAR and self.graph.is_nonneg(vector)
+        if degree != CONSTANT and not is_evident:
             # An entry that is data may lie on the edge, where no step could move it inside.
-            vector = vector if varying.all() else vector.take(np.flatnonzero(varying))
+            if vector.size > 1 and not (varying := self.graph.row_maximum(vector, "degree")).all():
+                vector = vector.take(np.flatnonzero(varying))
             earlier = self.domains.get(vector.fingerprint)
             closed = closed or (earlier is not None and earlier.closed)
             self.domains[vector.fingerprint] = Domain(vector, closed, self.origin, is_convention)
@@ -95,11 +96,11 @@ class Builder:
             else vector
         )
 
-    def identify(self, data: Term) -> int:
-        """A number shared by equal matrices. CVXPY copies a matrix at each use."""
+    def identify(self, data: Term) -> Hashable:
+        """A key shared by equal matrices. CVXPY copies a matrix at each use."""
         assert data.read is not None
         if not data.fixed:
-            return id(data)
+            return data.read
         matrix = data.read()
         entries = matrix.data if sp.issparse(matrix) else matrix
         sample = entries.flat[:: max(entries.size // 64, 1)].tobytes()

@@ -1,5 +1,6 @@
 """Turns CVXPY expressions into graph nodes, one rule an atom."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.binary_operators import BinaryOperator
+from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.wraps import nonneg_wrap
 from cvxpy.atoms.atom import Atom
 
@@ -24,15 +26,17 @@ from lcpg_model.frontend.survey import (
     Survey,
     arguments,
     children_first,
+    is_a,
 )
-from lcpg_model.frontend.terms import Term
-from lcpg_model.graph.affine import Affine, check_size
+from lcpg_model.frontend.terms import Data, Term
+from lcpg_model.graph.affine import Affine, Scalar, check_size
 from lcpg_model.graph.graph import NONLINEAR, Mode
 from lcpg_model.linalg.arrays import dense, first_not_finite
 from lcpg_model.ops.foreign import Foreign
 from lcpg_model.ops.linear import Slot
 
 _MODES = {markers.Smooth: Mode.NONE, markers.Prox: Mode.ALL}
+_CLOSED = {*_MODES, *REFUSED}  # the walk does not enter these
 _UNKNOWN = "it has no rule and no real gradient. If it is smooth, give it as code with lm.blackbox."
 
 
@@ -61,7 +65,19 @@ def _of_empty(atom: Any, args: list[Term]) -> Term:
         value = np.array(np.nan)
     if first_not_finite(value):
         raise ModelError(f"{describe(atom)} has no value, as its argument is empty. Drop the term.")
-    return Term.of(atom.shape, Affine.constant(value))
+    return Term(atom.shape, Affine.constant(value))
+
+
+def _number(expr: Any) -> Term | None:
+    """A real scalar constant, or its negative, as CVXPY writes a constraint's right side."""
+    is_negated = type(expr) is NegExpression
+    leaf = expr.args[0] if is_negated else expr
+    if type(leaf) is not cp.Constant or leaf.shape or type(number := leaf.value.item()) is complex:
+        return None
+    number = -number if is_negated else number
+    term = Term((), Scalar({}, number))
+    term.read, term.fixed = lambda: np.array(number), True
+    return term
 
 
 def _not_finite(data: Any) -> ModelError:
@@ -76,54 +92,59 @@ class Lowering:
         self.build, self.survey, self.layout, self.freeze = build, survey, layout, freeze
         self.assumed_nonneg: list[Any] = []  # the model is compiled again once one is not
         self.foreign = 0  # how many atoms without a rule it has met
-        self._terms: dict[tuple[int, Mode], Term] = {}
-        self._kept_alive: list[Any] = []  # ids above stay unique only while their objects live
+        self._terms: dict[Mode, dict[int, Term]] = {mode: {} for mode in Mode}
 
     def substitute(self, expr: Any, term: Term) -> None:
         """From now on `expr` stands for `term`."""
-        self._terms.update({(id(expr), mode): term for mode in Mode})
+        for terms in self._terms.values():
+            terms[id(expr)] = term
 
     def __call__(self, root: Any, mode: Mode = Mode.KINKS) -> Term:
-        self._kept_alive.append(root)
-        for expr, own_mode in children_first(
-            (root, mode), self._children, lambda item: (id(item[0]), item[1]) in self._terms
-        ):
-            self._terms[id(expr), own_mode] = self._lower(expr, own_mode)
-        return self._terms[id(root), mode]
+        terms = self._terms[mode]
+        for expr, children in children_first(root, self._children, terms):
+            if children:
+                terms[id(expr)] = self._by_rule(expr, [terms[id(arg)] for arg in children], mode)
+            else:
+                terms[id(expr)] = self._leaf(expr, mode)
+        return terms[id(root)]
 
-    def _children(self, item: tuple[Any, Mode]) -> list[tuple[Any, Mode]]:
-        expr, mode = item
-        is_refused = type(expr) in REFUSED or not (rule_for(expr) or isinstance(expr, Atom))
-        if is_refused or not self.survey.contents(expr) & HAS_VARIABLE:
+    def _children(self, expr: Any) -> list[Any]:
+        if not (expr.args and self.survey.contents(expr) & HAS_VARIABLE):
             return []
-        return [(arg, _MODES.get(type(expr), mode)) for arg in arguments(expr)]
+        kind = type(expr)
+        is_open = kind not in _CLOSED and (rule_for(expr) or is_a(kind, Atom))
+        return arguments(expr) if is_open else []
 
-    def _lower(self, expr: Any, mode: Mode) -> Term:
+    def _leaf(self, expr: Any, mode: Mode) -> Term:
+        """Of an expression that the walk does not enter."""
         if not self.survey.contents(expr) & HAS_VARIABLE:
-            return self._data(expr)
+            return _number(expr) or self._data(expr)
         if isinstance(expr, cp.Variable | cp.Parameter):
             parts = {p.imaginary: p.vector(expr.size) for p in self.layout.parts[expr.id]}
             real = parts.get(False) or Affine.constant(np.zeros(expr.size))
-            return Term.of(expr.shape, real, parts.get(True))
-        args = [self._terms[id(arg), own] for arg, own in self._children((expr, mode))]
-        if not args and not expr.variables():  # a step function of lifted Parameters
-            return self._data(expr)
-        if not args:
+            return Term(expr.shape, real, parts.get(True))
+        if inner := _MODES.get(type(expr)):
+            return self._by_rule(expr, [self(expr.args[0], inner)], mode)
+        if expr.variables():
             raise _unsupported(expr)
-        if any(arg.size == 0 for arg in args) and all(_is_known(arg) for arg in args):
-            return _of_empty(expr, args)
-        if isinstance(expr, BinaryOperator):
+        return self._data(expr)  # a step function of lifted Parameters
+
+    def _by_rule(self, expr: Any, args: list[Term], mode: Mode) -> Term:
+        for arg in args:
+            if not arg.size and all(map(_is_known, args)):
+                return _of_empty(expr, args)
+        if self.survey.parameters and is_a(type(expr), BinaryOperator):
             args = [self._signed(expr.args[i], args[i], args[1 - i]) for i in range(2)]
-        self.build.mode, self.build.origin = mode, expr
-        other: Any = self._perspective if type(expr) is cp.perspective else self._foreign
+        self.build.mode, self.build.origin, shape = mode, expr, expr.shape
+        rule: Any = rule_for(expr)
+        rule = rule or (self._perspective if type(expr) is cp.perspective else self._foreign)
         try:
-            check_size(expr.size)
-            lowered = (rule_for(expr) or other)(self.build, expr, *args)
+            check_size(math.prod(shape))
+            return Term(shape, *parts_of(rule(self.build, expr, *args)))
         except (ZeroDivisor, UnsupportedAtom):
             raise
         except ModelError as error:
             raise type(error)(f"In {describe(expr)}: {error}") from None
-        return Term.of(expr.shape, *parts_of(lowered))
 
     def _signed(self, factor: Any, term: Term, other: Term) -> Term:
         """A weight on a convex term counts as nonnegative while it is, as a constant would."""
@@ -139,10 +160,9 @@ class Lowering:
     def _perspective(self, build: Builder, atom: Any, scale: Term, *variables: Term) -> Affine:
         build.require_positive(scale.vector, closed=True)
         mode, inner = build.mode, Lowering(build, self.survey, self.layout, self.freeze)
-        self._kept_alive.append(inner)
         for variable, term in zip(atom.f.variables(), variables):
             ratio = over(build, term.vector, scale.broadcast(term.shape))
-            inner.substitute(variable, Term.of(term.shape, ratio))
+            inner.substitute(variable, Term(term.shape, ratio))
         return times(build, scale.vector, inner(atom.f, mode).vector)
 
     def _foreign(self, build: Builder, atom: Any, *args: Term) -> Affine:
@@ -203,4 +223,4 @@ class Lowering:
             slot = Slot(read=read, constants=read, nonneg=expr.is_nonneg())
             return self.build.graph.apply(slot, [], expr.size, origin=expr)
 
-        return Term(expr.shape, vector, read, fixed)
+        return Data(expr.shape, vector, read, fixed)

@@ -1,6 +1,6 @@
 """Turns constraints into rows, in the smoothest form that describes the same set."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
@@ -33,8 +33,8 @@ class Rows:
     factor: complex = 1.0
 
     @staticmethod
-    def of(vector: Affine, kind: Any, factor: complex = 1.0) -> "Rows":
-        return Rows(vector, np.full(vector.size, kind), np.arange(vector.size), factor)
+    def of(vector: Affine, kind: RowKind, factor: complex = 1.0) -> "Rows":
+        return Rows(vector, np.full(vector.size, kind.value), np.arange(vector.size), factor)
 
 
 def constraint_rows(lower: Lowering, constraint: Any) -> list[Rows] | None:
@@ -88,12 +88,13 @@ def _inequality(build: Builder, vector: Affine) -> list[Rows]:
     if build.graph.degree(vector) != NONLINEAR:
         return [Rows.of(vector, RowKind.AFFINE)]
     nonlinear = build.graph.row_maximum(vector, "degree") == NONLINEAR
-    rows = Rows.of(vector, np.where(nonlinear, RowKind.STRICT, RowKind.AFFINE))
+    kinds = np.where(nonlinear, RowKind.STRICT.value, RowKind.AFFINE.value)
+    entries = np.arange(vector.size)
     # `max(a, b) <= c` is `a <= c` and `b <= c`, which need no kept term.
-    while (pieces := pieces_of(build.graph, rows.vector)) is not None:
-        count = pieces.size // rows.vector.size
-        rows = Rows(pieces, rows.kinds.repeat(count), rows.entries.repeat(count))
-    return [replace(rows, vector=_smooth_sphere(build, rows.vector, equality=False))]
+    while (pieces := pieces_of(build.graph, vector)) is not None:
+        count = pieces.size // vector.size
+        vector, kinds, entries = pieces, kinds.repeat(count), entries.repeat(count)
+    return [Rows(_smooth_sphere(build, vector, equality=False), kinds, entries)]
 
 
 def _equality(build: Builder, vector: Affine, factor: complex) -> list[Rows]:
@@ -145,8 +146,7 @@ def objective_rows(graph: Graph, objective: Affine) -> tuple[Affine, list[Rows]]
             and not is_l1(node)
             and not any(graph.nodes[below].sided for below in node.args[0].sources)
         ]
-        own = np.isin(nodes, chosen) & (objective.weights > 0)
-        if own.any():
+        if chosen and (own := np.isin(nodes, chosen) & (objective.weights > 0)).any():
             args = [graph.nodes[source].args[0] for source in chosen]
             starts = np.cumsum([0] + [arg.size for arg in args])[
                 np.searchsorted(chosen, nodes[own])

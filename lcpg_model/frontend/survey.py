@@ -1,6 +1,8 @@
 """One walk over the user's expressions: finds the leaves, and refuses unusable data."""
 
-from collections.abc import Callable, Iterator
+import cmath
+from collections.abc import Callable, Container, Iterator
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -14,21 +16,28 @@ from lcpg_model.linalg.arrays import first_not_finite
 
 # CVXPY's own recursion stops near depth 300 unless the user raises Python's limit.
 MAX_DEPTH = 5_000
-HAS_PARAMETER, HAS_VARIABLE, HAS_PROGRAM = 1, 2, 4
+HAS_PARAMETER, HAS_VARIABLE, HAS_PROGRAM, _NOT_FINITE = 1, 2, 4, 8
+PROGRAMS = (SuppFuncAtom, PartialProblem)
+# CVXPY's classes are abstract, which makes `isinstance` several times slower than this.
+is_a: Callable[[Any, Any], bool] = cache(issubclass)
 
 
-def children_first(root: Any, children: Callable[[Any], list[Any]], done: Any) -> Iterator[Any]:
-    """Each item after its children, without recursion. The caller marks items as `done`."""
-    stack = [(root, False)]
+def children_first(
+    root: Any, children: Callable[[Any], list[Any]], done: Container[int]
+) -> Iterator[tuple[Any, list[Any]]]:
+    """Each item with its children, and after them. The caller puts the item's id in `done`."""
+    stack: list[Any] = [(None, [], iter([root]))]
     while stack:
-        item, expanded = stack.pop()
-        if done(item):
-            continue
-        if expanded:
-            yield item
+        for item in stack[-1][2]:
+            if id(item) not in done:
+                if below := children(item):
+                    stack.append((item, below, iter(below)))
+                    break
+                yield item, below
         else:
-            stack.append((item, True))
-            stack += [(child, False) for child in reversed(children(item))]
+            item, below, _ = stack.pop()
+            if stack:
+                yield item, below
 
 
 def check_parameter(parameter: Any, value: Any) -> None:
@@ -48,7 +57,6 @@ class Survey:
         self._contents: dict[int, int] = {}
         self._depths: dict[int, int] = {}
         self._roots: list[Any] = []  # keeps alive what the ids above refer to
-        self._bad_data: dict[int, str] = {}
 
     def contents(self, expr: Any) -> int:
         """HAS_VARIABLE, HAS_PARAMETER and HAS_PROGRAM, as bits."""
@@ -58,21 +66,30 @@ class Survey:
 
     def add(self, root: Any, shown_as: Any = None) -> None:
         self._roots.append(root)
-        for expr in children_first(root, _children, lambda e: id(e) in self._contents):
-            contents, depth = self._leaf_contents(expr), 0
-            for child in _children(expr):
-                self._refuse_bad_data(child, expr)
+        for expr, children in children_first(root, _children, self._contents):
+            contents, depth = 0, 0
+            for child in children:
                 contents |= self._contents[id(child)]
-                depth = max(depth, self._depths[id(child)] + 1)
+                if self._depths[id(child)] >= depth:
+                    depth = self._depths[id(child)] + 1
+            if contents & _NOT_FINITE:
+                self._refuse_data(children, expr)
             if depth > MAX_DEPTH:
                 raise ModelError(
                     f"An expression is nested more than {MAX_DEPTH:,} deep. Give intermediate "
                     "results variables of their own, tied by equality constraints."
                 )
-            self._contents[id(expr)], self._depths[id(expr)] = contents, depth
-        self._refuse_bad_data(root, root if shown_as is None else shown_as)
+            self._contents[id(expr)] = contents | self._own_contents(expr)
+            self._depths[id(expr)] = depth
+        if self._contents[id(root)] & _NOT_FINITE:
+            self._refuse_data([root], root if shown_as is None else shown_as)
 
-    def _leaf_contents(self, expr: Any) -> int:
+    def _own_contents(self, expr: Any) -> int:
+        if expr.args:
+            return HAS_PROGRAM * is_a(type(expr), PROGRAMS)
+        if is_a(type(expr), cp.Constant):
+            is_finite = not expr.shape and cmath.isfinite(expr.value.item())
+            return 0 if is_finite or not first_not_finite(expr.value) else _NOT_FINITE
         if isinstance(expr, cp.Variable):
             if expr.attributes["boolean"] is not False or expr.attributes["integer"] is not False:
                 raise ModelError(
@@ -85,30 +102,33 @@ class Survey:
         if isinstance(expr, cp.Parameter):
             self.parameters.append(expr)
             return self._of_parameter
-        if isinstance(expr, cp.Constant) and (found := first_not_finite(expr.value)):
-            self._bad_data[id(expr)] = found
-        return HAS_PROGRAM if isinstance(expr, SuppFuncAtom | PartialProblem) else 0
+        return 0
 
-    def _refuse_bad_data(self, child: Any, parent: Any) -> None:
-        if id(child) in self._bad_data:
-            raise ModelError(
-                f"A constant in {describe(parent)} holds {self._bad_data[id(child)]}. Clean the "
-                "data; for a missing bound, drop that row or use Variable(bounds=...)."
-            )
+    def _refuse_data(self, children: list[Any], parent: Any) -> None:
+        data = next(child for child in children if self._contents[id(child)] & _NOT_FINITE)
+        raise ModelError(
+            f"A constant in {describe(parent)} holds {first_not_finite(data.value)}. Clean the "
+            "data; for a missing bound, drop that row or use Variable(bounds=...)."
+        )
 
 
 def arguments(expr: Any) -> list[Any]:
     """What a rule is given."""
-    if isinstance(expr, PartialProblem):
-        return expr.dont_opt_vars
-    return expr.variables() if isinstance(expr, SuppFuncAtom) else expr.args
+    if not is_a(type(expr), PROGRAMS):
+        return expr.args
+    return expr.dont_opt_vars if isinstance(expr, PartialProblem) else expr.variables()
 
 
 def _children(expr: Any) -> list[Any]:
-    if isinstance(expr, Atom):
+    children = expr.args
+    if not children:
+        return children
+    if is_a(type(expr), Atom):
         # Some atoms hold an exponent, a threshold or a function outside their arguments.
-        held = [getattr(expr, name, None) for name in ("p", "M", "A", "f")]
-        return expr.args + [item for item in held if isinstance(item, cp.Expression)]
+        for name in ("p", "M", "A", "f"):
+            if hasattr(expr, name) and is_a(type(held := getattr(expr, name)), cp.Expression):
+                children = [*children, held]
+        return children
     if isinstance(expr, PartialProblem):
         return [*expr.dont_opt_vars, *expr.parameters(), *expr.constants()]
-    return [*expr.variables(), *expr.parameters()] if expr.args else []
+    return [*expr.variables(), *expr.parameters()]

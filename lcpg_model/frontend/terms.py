@@ -12,36 +12,22 @@ from lcpg_model.linalg.arrays import Array
 
 
 class Term:
-    """The real part of an expression, flat in row-major order, with `imag` if it is complex.
+    """The real part of an expression, flat in row-major order, with `imag` if it is complex."""
 
-    Data has a `read` function, and becomes a vector only if a rule asks: a matrix that multiplies
-    a variable never does. It is `fixed` if it holds no Parameter.
-    """
+    read: Callable[[], Any] | None = None  # of data
+    fixed = False  # data that holds no Parameter
 
-    def __init__(
-        self,
-        shape: tuple[int, ...],
-        build: Callable[[], Affine],
-        read: Callable[[], Any] | None = None,
-        fixed: bool = False,
-    ) -> None:
-        self.shape, self._build, self.read, self.fixed = shape, build, read, fixed
-        self.size = math.prod(shape)
-        self.imag: Term | None = None
+    def __init__(self, shape: tuple[int, ...], real: Affine, imag: Affine | None = None) -> None:
+        self.shape, self.size, self.vector = shape, real.size, real
+        self.imag = None if imag is None else Term(shape, imag)
 
     @staticmethod
     def of(shape: tuple[int, ...], real: Affine, imag: Affine | None = None) -> "Term":
-        term = Term(shape, lambda: real)
-        term.imag = None if imag is None else Term.of(shape, imag)
-        return term
-
-    @cached_property
-    def vector(self) -> Affine:
-        return self._build()
+        return Term(shape, real, imag)
 
     @property
     def imag_or_zero(self) -> "Term":
-        return self.imag or Term.of(self.shape, Affine.constant(np.zeros(self.size)))
+        return self.imag or Term(self.shape, Affine.constant(np.zeros(self.size)))
 
     @property
     def index(self) -> Array:
@@ -74,13 +60,31 @@ class Term:
         index = self.index.reshape(self.shape[0], -1)
         entries = concatenate([self.vector, self.imag.vector, -self.imag.vector])
         blocks = np.block([[index, index + 2 * self.size], [index + self.size, index]])
-        return Term.of(blocks.shape, entries.take(blocks))
+        return Term(blocks.shape, entries.take(blocks))
 
     def transposed(self) -> Affine:
         return self.vector.take(np.swapaxes(self.index, -1, -2))
 
     def symmetric_part(self) -> Affine:
         return add([self.vector, self.transposed()]) * 0.5
+
+
+class Data(Term):
+    """It becomes a vector only if a rule asks: a matrix that multiplies a variable never does."""
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        build: Callable[[], Affine],
+        read: Callable[[], Any],
+        fixed: bool,
+    ) -> None:
+        self.shape, self._build, self.read, self.fixed = shape, build, read, fixed
+        self.size, self.imag = math.prod(shape), None
+
+    @cached_property
+    def vector(self) -> Affine:  # type: ignore[override]
+        return self._build()
 
 
 @lru_cache(maxsize=16)

@@ -1,11 +1,15 @@
 """Affine maps of the graph's nodes, light enough to build one for each of 100,000 subexpressions.
 
 SciPy's sparse types spend about 100 microseconds validating each result, which dominates the
-compilation of a model built in a Python loop. These are bare triplets, sorted by row.
+compilation of a model built in a Python loop. These are bare triplets, sorted by row. Even NumPy's
+calls are too slow for scalar expressions, so one short row is held in Python's own numbers.
 """
 
 import hashlib
+from collections.abc import Hashable, Iterator
 from functools import cached_property
+from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +20,8 @@ from lcpg_model.linalg.arrays import Array, entries_of
 NODE_SHIFT = 32
 ENTRY_MASK = (1 << NODE_SHIFT) - 1
 MAX_ENTRIES = 100_000_000
+# Up to this many entries a Python loop is quicker than a few NumPy calls.
+SHORT = 64
 _NONE = np.zeros(0, dtype=np.int64)
 
 
@@ -33,26 +39,34 @@ class Affine:
     def __init__(self, rows: Array, columns: Array, weights: Array, offset: Array) -> None:
         self.rows, self.columns, self.weights, self.offset = rows, columns, weights, offset
         self.size = offset.size
+        self.intercept: Any = offset  # the same, but a plain number in a Scalar
 
     @staticmethod
     def constant(values: Array) -> "Affine":
-        return Affine(_NONE, _NONE, np.zeros(0), np.asarray(values, dtype=float).ravel())
+        flat = np.asarray(values, dtype=float).ravel()
+        return Scalar({}, flat.item()) if flat.size == 1 else Affine(_NONE, _NONE, flat[:0], flat)
 
     @staticmethod
     def of_node(node: int, size: int, start: int = 0) -> "Affine":
+        first = start + (node << NODE_SHIFT)
+        if size == 1:
+            return Scalar({first: 1.0}, 0.0, [node])
         rows = np.arange(size)
-        return Affine(rows, rows + (start + (node << NODE_SHIFT)), np.ones(size), np.zeros(size))
+        return Affine(rows, rows + first, np.ones(size), np.zeros(size))
 
     @cached_property
     def sources(self) -> list[int]:
         """The nodes it reads."""
         nodes = self.columns >> NODE_SHIFT
-        if nodes.size < 64:
+        if nodes.size <= SHORT:
             return sorted(set(nodes.tolist()))
         return np.flatnonzero(np.bincount(nodes)).tolist()
 
     @cached_property
-    def fingerprint(self) -> bytes:
+    def fingerprint(self) -> Hashable:
+        """Equal for equal maps, however they are held."""
+        if self.size == 1 and type(row := self.take(np.zeros(1, dtype=int))) is Scalar:
+            return row.fingerprint
         digest = hashlib.sha256(np.int64(self.size).tobytes())
         for part in (self.rows, self.columns, self.weights, self.offset):
             digest.update(np.ascontiguousarray(part).data)
@@ -65,7 +79,13 @@ class Affine:
 
     def take(self, index: Array) -> "Affine":
         """The rows at `index`, where -1 gives a zero."""
-        index = np.ravel(index)
+        index = np.asarray(index).ravel()
+        if index.size == 1 and (row := index.item()) >= 0:
+            start, end = self.rows.searchsorted((row, row + 1)).tolist()
+            if end - start <= SHORT:
+                terms = dict(zip(*[at[start:end].tolist() for at in (self.columns, self.weights)]))
+                if len(terms) == end - start:  # a rewritten graph may repeat a column
+                    return Scalar(terms, self.offset.item(row))
         starts = self.rows.searchsorted(index)
         counts = self.rows.searchsorted(index, "right") - starts
         check_size(int(counts.sum()))
@@ -113,8 +133,70 @@ class Affine:
         return self.sum_into(np.arange(self.size) // length, self.size // length)
 
 
+class Scalar(Affine):
+    """One row, as `terms` from column to weight in rising order. Arrays are made on demand."""
+
+    size = 1
+    rows = cached_property(lambda self: np.zeros(len(self.terms), dtype=np.int64))
+    columns = cached_property(lambda self: np.fromiter(self.terms, np.int64))
+    weights = cached_property(lambda self: np.fromiter(self.terms.values(), float))
+    offset = cached_property(lambda self: np.array([self.intercept], dtype=float))
+
+    def __init__(
+        self, terms: dict[int, float], intercept: float, sources: list[int] | None = None
+    ) -> None:
+        self.terms, self.intercept = terms, intercept
+        self.sources = sources or (sorted({at >> NODE_SHIFT for at in terms}) if terms else [])
+
+    @property
+    def fingerprint(self) -> Hashable:
+        return self.intercept, *self.terms.items()
+
+    @property
+    def is_selection(self) -> bool:
+        return len(self.terms) == 1
+
+    def __mul__(self, factor: Array | float) -> Affine:
+        factor = factor.item() if isinstance(factor, np.ndarray) else factor
+        terms = {column: w * factor for column, w in self.terms.items() if w * factor}
+        is_whole = len(terms) == len(self.terms)
+        return Scalar(terms, self.intercept * factor, self.sources if is_whole else None)
+
+    def __neg__(self) -> Affine:
+        return self * -1.0
+
+    def shifted(self, amount: Array | float) -> Affine:
+        amount = amount.item() if isinstance(amount, np.ndarray) else amount
+        return Scalar(self.terms, self.intercept + amount, self.sources)
+
+
+def _sum_of_scalars(scalars: list[Scalar]) -> Affine:
+    terms: dict[int, float] = {}
+    intercept = 0.0
+    for scalar in scalars:
+        intercept += scalar.intercept
+        for column, weight in scalar.terms.items():
+            terms[column] = terms.get(column, 0.0) + weight
+    total = Scalar({column: terms[column] for column in sorted(terms) if terms[column]}, intercept)
+    return total if len(total.terms) <= SHORT else _stacked([total])
+
+
+def _stacked(scalars: list[Scalar]) -> Affine:
+    return Affine(
+        np.arange(len(scalars)).repeat([len(scalar.terms) for scalar in scalars]),
+        np.array([column for scalar in scalars for column in scalar.terms], dtype=np.int64),
+        np.array([weight for scalar in scalars for weight in scalar.terms.values()], dtype=float),
+        np.array([scalar.intercept for scalar in scalars], dtype=float),
+    )
+
+
 def add(terms: list[Affine]) -> Affine:
     """The sum of equally long terms."""
+    if scalars := [term for term in terms if type(term) is Scalar]:
+        total = _sum_of_scalars(scalars)
+        if len(scalars) == len(terms):
+            return total
+        terms = [total, *(term for term in terms if type(term) is not Scalar)]
     offset = sum((term.offset for term in terms[1:]), terms[0].offset)
     varying = [term for term in terms if term.rows.size] or terms[:1]
     if len(varying) == 1:
@@ -128,6 +210,13 @@ def add(terms: list[Affine]) -> Affine:
 
 
 def concatenate(parts: list[Affine]) -> Affine:
+    if len(parts) > 1:
+        groups: Iterator[tuple[type, Any]] = groupby(parts, type)
+        parts = [
+            part
+            for kind, group in groups
+            for part in ([_stacked(list(group))] if kind is Scalar else group)
+        ]
     if len(parts) <= 1:
         return parts[0] if parts else Affine.constant(np.zeros(0))
     starts = np.cumsum([0] + [part.size for part in parts[:-1]])

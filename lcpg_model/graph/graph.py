@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lcpg_model.graph.affine import ENTRY_MASK, NODE_SHIFT, Affine, check_size
+from lcpg_model.graph.affine import ENTRY_MASK, NODE_SHIFT, Affine, Scalar, check_size
 from lcpg_model.graph.op import CONCAVE, CONVEX, NEITHER, WITH_SIZE, Op
 from lcpg_model.linalg.arrays import Array
 from lcpg_model.ops.linear import Loaded
@@ -55,8 +55,13 @@ class Graph:
     ) -> Affine:
         """The output of a node, which is shared with any equal node made before."""
         check_size(size)
-        degrees = [self.degree(arg) for arg in args]
-        degree = max(degrees, default=CONSTANT)
+        degrees, depth, sided = [], 0, op.accuracy > 0
+        for arg in args:
+            degrees.append(self.degree(arg))
+            for source in arg.sources:
+                below = self.nodes[source]
+                depth, sided = max(depth, below.depth), sided or below.sided
+        degree = max(degrees) if args else CONSTANT
         is_scaling = op.quadratic and len(args) == 2 and CONSTANT in degrees
         if degree != CONSTANT and not (op.linear or is_scaling):
             degree = NONLINEAR
@@ -65,25 +70,26 @@ class Graph:
             and op.expression is not None
             and (mode is Mode.ALL or (mode is Mode.KINKS and op.kinked))
         )
-        key = (op.identity, keepable, *(arg.fingerprint for arg in args))
-        if key in self._outputs:
-            return self._outputs[key]
-        below = [self.nodes[source] for arg in args for source in arg.sources]
-        depth = 1 + max((node.depth for node in below), default=0)
-        node = Node(op, args, size, depth, degree, keepable, is_scaling=is_scaling, origin=origin)
-        node.sided = keepable or op.accuracy > 0 or any(source.sided for source in below)
+        key = (op.identity, keepable, *[arg.fingerprint for arg in args])
+        output = Affine.of_node(len(self.nodes), size)
+        if (earlier := self._outputs.setdefault(key, output)) is not output:
+            return earlier
+        node = Node(op, args, size, depth + 1, degree, keepable, sided or keepable)
+        node.is_scaling, node.origin = is_scaling, origin
         node.plain = keepable and _is_plain(args[0])
         node.nonneg = op.nonneg or (op.keeps_sign and all(map(self.is_nonneg, args)))
-        node.monotone = tuple(self._monotone(op, args, i) for i in range(len(args)))
+        node.monotone = tuple([self._monotone(op, args, i, own) for i, own in enumerate(degrees)])
         node.curvature = self._curvature(node, degrees)
         if isinstance(op, Loaded):
             self.loaded.append(op)
-        self._outputs[key] = Affine.of_node(len(self.nodes), size)
         self.nodes.append(node)
-        return self._outputs[key]
+        return output
 
     def degree(self, vector: Affine) -> int:
-        return max((self.nodes[source].degree for source in vector.sources), default=CONSTANT)
+        degree = CONSTANT
+        for source in vector.sources:
+            degree = max(degree, self.nodes[source].degree)
+        return degree
 
     def per_entry(self, vector: Affine, attribute: str) -> Array:
         """An attribute of the node behind each triplet."""
@@ -93,11 +99,21 @@ class Graph:
 
     def row_maximum(self, vector: Affine, attribute: str) -> Array:
         """For each row, the greatest value of an attribute among the nodes it reads."""
+        if vector.size == 1 and vector.sources:
+            nodes = [self.nodes[source] for source in vector.sources]
+            return np.array([max(map(attrgetter(attribute), nodes))], dtype=int)
         greatest = np.zeros(vector.size, dtype=int)
         np.maximum.at(greatest, vector.rows, self.per_entry(vector, attribute).astype(int))
         return greatest
 
     def is_nonneg(self, vector: Affine) -> bool:
+        if type(vector) is Scalar:
+            for column, weight in vector.terms.items():
+                node = column >> NODE_SHIFT
+                is_known = self.nodes[node].nonneg if node else self.nonneg_variables[column]
+                if weight < 0 or not is_known:
+                    return False
+            return vector.intercept >= 0
         if (vector.weights < 0).any() or (vector.offset < 0).any():
             return False
         if not all(self.nodes[source].nonneg for source in vector.sources if source != VARIABLES):
@@ -114,25 +130,24 @@ class Graph:
         """`vector` with its sole source replaced by `output`."""
         return (output.take(vector.columns & ENTRY_MASK) * vector.weights).shifted(vector.offset)
 
-    def _monotone(self, op: Op, args: list[Affine], i: int) -> int:
+    def _monotone(self, op: Op, args: list[Affine], i: int, degree: int) -> int:
         if op.linear:
             return int(op.keeps_sign)
         if op.quadratic and len(args) == 2:  # a product rises with one factor if the other is >= 0
-            worth_knowing = self.degree(args[i]) == NONLINEAR
-            return int(worth_knowing and self.is_nonneg(args[1 - i]))
+            return int(degree == NONLINEAR and self.is_nonneg(args[1 - i]))
         direction = op.direction(i)
         if direction != WITH_SIZE:
             return direction
-        if self.degree(args[i]) != NONLINEAR:
+        if degree != NONLINEAR:
             return NEITHER
         return int(self.is_nonneg(args[i])) or -int(self.is_nonneg(-args[i]))
 
     def _curvature(self, node: Node, degrees: list[int]) -> int:
-        outer = node.op.curvature
         passes_on = node.op.linear or node.is_scaling
-        candidates = (CONVEX, CONCAVE) if passes_on else (outer,)
-        for curvature in candidates:
-            if curvature and all(
+        if not passes_on and not (node.op.curvature and NONLINEAR in degrees):
+            return node.op.curvature
+        for curvature in (CONVEX, CONCAVE) if passes_on else (node.op.curvature,):
+            if all(
                 self.is_convex(arg, curvature * direction)
                 for arg, direction, degree in zip(node.args, node.monotone, degrees)
                 if degree == NONLINEAR
@@ -141,8 +156,11 @@ class Graph:
         return 0
 
     def is_convex(self, vector: Affine, sign: int) -> bool:
-        bends = sign * vector.weights * self.per_entry(vector, "curvature")
-        return bool(((bends > 0) | (self.per_entry(vector, "degree") < NONLINEAR)).all())
+        if type(vector) is Scalar:
+            terms = [(self.nodes[at >> NODE_SHIFT], w) for at, w in vector.terms.items()]
+            return all(n.degree < NONLINEAR or sign * w * n.curvature > 0 for n, w in terms)
+        curvatures = sign * vector.weights * self.per_entry(vector, "curvature")
+        return bool(((curvatures > 0) | (self.per_entry(vector, "degree") < NONLINEAR)).all())
 
 
 def _is_plain(arg: Affine) -> bool:

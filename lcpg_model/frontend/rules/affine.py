@@ -1,5 +1,6 @@
 """Rules for affine atoms and for products."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ import scipy.sparse as sp
 from lcpg_model.errors import ModelError
 from lcpg_model.frontend.builder import Builder
 from lcpg_model.frontend.naming import describe
-from lcpg_model.frontend.terms import Term
+from lcpg_model.frontend.terms import Term, positions
 from lcpg_model.graph.affine import Affine, add, check_size, concatenate
 from lcpg_model.graph.graph import NONLINEAR
 from lcpg_model.linalg.arrays import Array, dense, triplets
@@ -35,9 +36,10 @@ def linear(rule: Callable[..., Affine]) -> RuleFunction:
 
     def lower(build: Builder, atom: Any, *args: Term) -> Lowered:
         real = rule(build, atom, *args)
-        if not any(arg.imag for arg in args):
-            return real
-        return real, rule(build, atom, *(arg.imag_or_zero for arg in args))
+        for arg in args:
+            if arg.imag:
+                return real, rule(build, atom, *(each.imag_or_zero for each in args))
+        return real
 
     return lower
 
@@ -47,11 +49,12 @@ def bilinear(rule: Callable[..., Affine]) -> RuleFunction:
 
     def lower(build: Builder, atom: Any, left: Term, right: Term) -> Lowered:
         real = rule(build, atom, left, right)
+        if not (left.imag or right.imag):
+            return real
         if left.imag and right.imag:
             real -= rule(build, atom, left.imag, right.imag)
         mixed = [(left, right.imag), (left.imag, right)]
-        imag = [rule(build, atom, a, b) for a, b in mixed if a and b]
-        return real, add(imag) if imag else None
+        return real, add([rule(build, atom, a, b) for a, b in mixed if a and b])
 
     return lower
 
@@ -59,9 +62,14 @@ def bilinear(rule: Callable[..., Affine]) -> RuleFunction:
 @linear
 def rearrange(build: Builder, atom: Any, *args: Term) -> Affine:
     """Atoms that only move entries: CVXPY's own code is run on the entries' positions."""
-    starts = np.cumsum([0] + [arg.size for arg in args])
-    index = atom.numeric([arg.index + s if s else arg.index for arg, s in zip(args, starts)])
-    return concatenate([arg.vector for arg in args]).take(np.asarray(index).astype(np.int64))
+    if len(args) == 1 and args[0].size == 1 == math.prod(atom.shape):
+        return args[0].vector
+    joined = concatenate([arg.vector for arg in args])
+    index, start = [], 0
+    for arg in args:
+        index.append(positions(joined.size)[start : start + arg.size].reshape(arg.shape))
+        start += arg.size
+    return joined.take(np.asarray(atom.numeric(index), dtype=np.int64))
 
 
 @linear
@@ -81,7 +89,8 @@ def negate(build: Builder, atom: Any, arg: Term) -> Affine:
 
 @linear
 def addition(build: Builder, atom: Any, *args: Term) -> Affine:
-    return add([arg.broadcast(atom.shape) for arg in args])
+    shape = atom.shape
+    return add([arg.broadcast(shape) for arg in args])
 
 
 @linear
@@ -128,9 +137,9 @@ def conjugate(build: Builder, atom: Any, arg: Term) -> Lowered:
 
 def times(build: Builder, left: Affine, right: Affine) -> Affine:
     if not left.sources:
-        return right * left.offset
+        return right * left.intercept
     if not right.sources:
-        return left * right.offset
+        return left * right.intercept
     if left.fingerprint == right.fingerprint:
         return build.apply(elementwise.SQUARE, build.before_squaring(left))
     return build.apply(elementwise.PRODUCT, left, right)
@@ -155,17 +164,18 @@ def reciprocal(build: Builder, data: Term) -> Term:
     read, origin = data.read, build.origin
     assert read is not None
     if data.fixed:
-        return Term.of(data.shape, Affine.constant(_inverted(dense(read()), origin)))
+        return Term(data.shape, Affine.constant(_inverted(dense(read()), origin)))
     slot = Slot(
         read=lambda: _inverted(dense(read()), origin),
         constants=("reciprocal", read),
         nonneg=build.graph.is_nonneg(data.vector),
     )
-    return Term.of(data.shape, build.apply(slot, size=data.size))
+    return Term(data.shape, build.apply(slot, size=data.size))
 
 
 def _entrywise(build: Builder, atom: Any, left: Term, right: Term) -> Affine:
-    return times(build, left.broadcast(atom.shape), right.broadcast(atom.shape))
+    shape = atom.shape
+    return times(build, left.broadcast(shape), right.broadcast(shape))
 
 
 multiply = bilinear(_entrywise)
@@ -175,7 +185,7 @@ def divide(build: Builder, atom: Any, top: Term, bottom: Term) -> Lowered:
     if bottom.imag:
         re, im = bottom.vector, bottom.imag.vector
         size = times(build, re, re) + times(build, im, im)
-        inverse = Term.of(bottom.shape, over(build, re, size), over(build, -im, size))
+        inverse = Term(bottom.shape, over(build, re, size), over(build, -im, size))
         return multiply(build, atom, top, inverse)
     if bottom.read is not None:
         return multiply(build, atom, top, reciprocal(build, bottom))
@@ -239,7 +249,7 @@ def matrix_product(build: Builder, atom: Any, left: Term, right: Term) -> Affine
             if height == 1:
                 return data_times(build, right, True, left.vector, 1)
             product = data_times(build, right, True, left.transposed(), height)
-            return Term.of((width, height), product).transposed()
+            return Term((width, height), product).transposed()
         if height * width > 1 and height * inner * width > FOLD_LIMIT:
             op = MatrixProduct(inner=inner, constants=inner)
             op.uses_blas = height * inner * width > THREADED_PRODUCT

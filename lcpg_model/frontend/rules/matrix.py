@@ -21,7 +21,7 @@ def _copies(*args: Term) -> int:
 
 def _embedded(arg: Term, copies: int) -> Term:
     imag = arg.imag_or_zero.vector if copies == 2 else None
-    return Term.of(arg.shape, arg.vector, imag).as_real_matrix()
+    return Term(arg.shape, arg.vector, imag).as_real_matrix()
 
 
 def _definite(build: Builder, matrix: Term) -> Affine:
@@ -36,7 +36,7 @@ def top_eigenvalues(build: Builder, arg: Term, count: float = 1) -> Affine:
     copies, sums = _copies(arg), []
     for index in arg.index.reshape(-1, *arg.shape[-2:]):
         imag = arg.imag.vector.take(index) if arg.imag else None
-        matrix = Term.of(index.shape, arg.vector.take(index), imag).as_real_matrix()
+        matrix = Term(index.shape, arg.vector.take(index), imag).as_real_matrix()
         repeats = 1 if count == 1 else copies
         op = matrices.largest_eigenvalues(matrix.shape[0], count * repeats)
         sums.append(build.apply(op, matrix.symmetric_part(), size=1) * (1 / repeats))
@@ -90,7 +90,7 @@ def quantum_relative_entropy(build: Builder, atom: Any, first: Term, second: Ter
 def condition_number(build: Builder, atom: Any, arg: Term) -> Affine:
     arg = arg.as_real_matrix()
     _definite(build, arg)
-    least = -top_eigenvalues(build, Term.of(arg.shape, -arg.vector))
+    least = -top_eigenvalues(build, Term(arg.shape, -arg.vector))
     return over(build, largest_eigenvalues(build, atom, arg), least)
 
 

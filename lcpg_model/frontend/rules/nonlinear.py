@@ -21,7 +21,7 @@ from lcpg_model.frontend.rules.affine import (
     reciprocal,
     times,
 )
-from lcpg_model.frontend.terms import Term
+from lcpg_model.frontend.terms import Data, Term
 from lcpg_model.graph.affine import Affine, add, concatenate, interleave
 from lcpg_model.graph.graph import Mode
 from lcpg_model.graph.op import CONCAVE, CONVEX, Op
@@ -155,12 +155,12 @@ def running_product(build: Builder, atom: Any, arg: Term) -> Affine:
 
 
 def one_norm(build: Builder, atom: Any, arg: Term) -> Affine:
-    entries, length = Term.of(arg.shape, absolute(build, atom, arg)).runs(atom.axis)
+    entries, length = Term(arg.shape, absolute(build, atom, arg)).runs(atom.axis)
     return entries.sum_runs(length)
 
 
 def _real_runs(build: Builder, atom: Any, arg: Term) -> tuple[Affine, int]:
-    return (Term.of(arg.shape, absolute(build, atom, arg)) if arg.imag else arg).runs(atom.axis)
+    return (Term(arg.shape, absolute(build, atom, arg)) if arg.imag else arg).runs(atom.axis)
 
 
 def _runs_of_parts(arg: Term, axis: Any) -> tuple[Affine, int]:
@@ -208,8 +208,8 @@ def _symmetrised(matrix: Matrix) -> Matrix:
 
 def quadratic_form(build: Builder, atom: Any, arg: Term, matrix: Term) -> Affine:
     if arg.imag or matrix.imag or not matrix.fixed:
-        flat = Term.of((arg.size,), arg.vector, arg.imag.vector if arg.imag else None)
-        image = Term.of(flat.shape, *parts_of(matmul(build, atom, matrix, flat)))
+        flat = Term((arg.size,), arg.vector, arg.imag.vector if arg.imag else None)
+        image = Term(flat.shape, *parts_of(matmul(build, atom, matrix, flat)))
         pairs = ((flat, image), (flat.imag, image.imag))
         products = [times(build, a.vector, b.vector) for a, b in pairs if a and b]
         return add(products).sum_runs(arg.size)
@@ -250,7 +250,7 @@ def geo_mean(build: Builder, atom: Any, arg: Term) -> Affine:
 
 def geometric_product(build: Builder, atom: Any, arg: Term) -> Affine:
     powers = build.number(atom.A)
-    data = Term(atom.A.shape, lambda: Affine.constant(dense(powers)), lambda: powers, fixed=True)
+    data = Data(atom.A.shape, lambda: Affine.constant(dense(powers)), lambda: powers, fixed=True)
     logarithms = entrywise(elementwise.LOG, above=0)(build, atom, arg)
     assert isinstance(logarithms, Affine)
     width = arg.size // arg.shape[0]

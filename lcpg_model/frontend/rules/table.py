@@ -173,10 +173,12 @@ RULES: dict[type, RuleFunction] = {
 
 def rule_for(expr: Any) -> RuleFunction | None:
     """A subclass that computes the same function inherits its rule."""
-    for base in (atom := type(expr)).__mro__:
+    if (atom := type(expr)) in RULES:
+        return RULES[atom]
+    for base in atom.__mro__:
         if base in RULES:
             is_same = getattr(atom, "numeric", None) is getattr(base, "numeric", None)
-            return RULES[base] if base is atom or is_same else None
+            return RULES[base] if is_same else None
     return None
 
 
