@@ -21,7 +21,7 @@ from lcpg_model.stochastic.populations import DaskRows, Draws, LocalRows, is_das
 
 class CodeAtom(NonconvexAtom):
     def __init__(self, x: Any, op: Op, shape: tuple[int, ...] = ()) -> None:
-        self.op, self.title, self._output_shape = op, op.name, shape
+        self.op, self.title, self._output_shape = op, op.title, shape
         super().__init__(x)
 
     def get_data(self) -> list[Any]:
@@ -72,7 +72,7 @@ def blackbox(
     sparse. It returns NaN outside its domain. `lipschitz` is for `step="fixed"`.
     """
     op = Code(
-        name=checked_call("blackbox", fun, x),
+        title=checked_call("blackbox", fun, x),
         fun=fun,
         input_shape=x.shape,
         output_shape=() if size is None else (checked_count("size", size),),
@@ -87,7 +87,7 @@ def finite_sum(fun: Callable[..., Any], x: Any, *data: Any, lipschitz: float | N
     `fun(array, *rows)` gets the same rows of each array in `data`, and returns their mean loss and
     its gradient. The arrays may be NumPy, SciPy sparse or Dask arrays.
     """
-    code = Code(name=checked_call("finite_sum", fun, x), fun=fun, input_shape=x.shape)
+    code = Code(title=checked_call("finite_sum", fun, x), fun=fun, input_shape=x.shape)
     arrays = [_by_rows(part) for part in data]
     counts = [part.shape[0] if part.ndim else 0 for part in arrays]
     if not counts or not counts[0] > 0 or any(count != counts[0] for count in counts):
@@ -96,7 +96,9 @@ def finite_sum(fun: Callable[..., Any], x: Any, *data: Any, lipschitz: float | N
             f"{counts}. To get row numbers instead, pass np.arange(n)."
         )
     population = (DaskRows if any(map(is_dask_array, arrays)) else LocalRows)(code, arrays)
-    op = SampledMean(name=code.name, population=population, lipschitz=checked_lipschitz(lipschitz))
+    op = SampledMean(
+        title=code.title, population=population, lipschitz=checked_lipschitz(lipschitz)
+    )
     return CodeAtom(x, op)
 
 
@@ -129,11 +131,11 @@ def expectation(
     `draw(rng, size)` returns a batch, and `fun(array, batch)` its mean loss and that mean's
     gradient. Values and residuals are reported on one fixed batch of `samples` draws.
     """
-    code = Code(name=checked_call("expectation", fun, x), fun=fun, input_shape=x.shape)
+    code = Code(title=checked_call("expectation", fun, x), fun=fun, input_shape=x.shape)
     if not callable(draw):
         raise ModelError(f"lm.expectation needs a function draw(rng, size), not {draw!r}.")
     op = SampledMean(
-        name=code.name,
+        title=code.title,
         population=Draws(code, draw, checked_count("samples", samples)),
         is_expectation=True,
         lipschitz=checked_lipschitz(lipschitz),

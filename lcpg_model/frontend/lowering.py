@@ -169,7 +169,7 @@ class Lowering:
         shapes = [arg.shape for arg in args]
         varies = [bool(self.survey.contents(arg) & HAS_VARIABLE) for arg in atom.args]
         op = Foreign(
-            name=type(atom).__name__,
+            title=type(atom).__name__,
             constants=id(atom),
             value=atom.numeric,
             slopes=own_slopes(atom),

@@ -4,6 +4,7 @@ import numpy as np
 
 from lcpg_model.graph.affine import ENTRY_MASK, NODE_SHIFT, Affine, interleave
 from lcpg_model.graph.graph import Graph, Node
+from lcpg_model.graph.op import OpName
 
 # Copying the rest of a row to each piece may multiply the entries by at most this.
 MOST_FILL = 20
@@ -24,11 +25,11 @@ def pieces_of(graph: Graph, vector: Affine) -> Affine | None:
     if (found := one_kink(graph, vector)) is None:
         return None
     node, own, rest = found
-    if node.op.name not in ("abs", "pos", "max") or (own.weights < 0).any():
+    if node.op.name not in (OpName.ABS, OpName.POS, OpName.MAX) or (own.weights < 0).any():
         return None
     pieces = node.args[0]
-    if node.op.name != "max":
-        pieces = interleave([pieces, -pieces if node.op.name == "abs" else pieces * 0.0])
+    if node.op.name is not OpName.MAX:
+        pieces = interleave([pieces, -pieces if node.op.name is OpName.ABS else pieces * 0.0])
     count = pieces.size // node.size
     if rest.rows.size * count > MOST_FILL * (rest.rows.size + pieces.rows.size):
         return None

@@ -15,6 +15,7 @@ from lcpg_model.frontend.pieces import one_kink, pieces_of
 from lcpg_model.frontend.survey import HAS_PROGRAM
 from lcpg_model.graph.affine import ENTRY_MASK, NODE_SHIFT, Affine, concatenate
 from lcpg_model.graph.graph import CONSTANT, NONLINEAR, Graph, Mode
+from lcpg_model.graph.op import OpName
 from lcpg_model.linalg.arrays import Array
 from lcpg_model.model.prox_terms import is_l1
 from lcpg_model.model.rows import RowKind
@@ -112,7 +113,7 @@ def _smooth_sphere(build: Builder, vector: Affine, equality: bool) -> Affine:
     if found is None:
         return vector
     node, own, rest = found
-    round_norm = node.op.name == "abs" or node.op.is_two_norm
+    round_norm = node.op.name is OpName.ABS or node.op.is_two_norm
     if not round_norm or graph.degree(rest) != CONSTANT:
         return vector
     if any(graph.nodes[source].sided for source in node.args[0].sources):
@@ -137,12 +138,12 @@ def objective_rows(graph: Graph, objective: Affine) -> tuple[Affine, list[Rows]]
     """
     rows, moved = [], np.zeros(objective.weights.size, dtype=bool)
     nodes = objective.columns >> NODE_SHIFT
-    for name, kind in (("abs", RowKind.ABS_TERM), ("pos", RowKind.HINGE_TERM)):
+    for name, kind in ((OpName.ABS, RowKind.ABS_TERM), (OpName.POS, RowKind.HINGE_TERM)):
         chosen = [
             source
             for source in objective.sources
             if (node := graph.nodes[source]).keepable
-            and node.op.name == name
+            and node.op.name is name
             and not is_l1(node)
             and not any(graph.nodes[below].sided for below in node.args[0].sources)
         ]

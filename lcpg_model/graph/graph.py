@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lcpg_model.graph.affine import ENTRY_MASK, NODE_SHIFT, Affine, Scalar, check_size
-from lcpg_model.graph.op import CONCAVE, CONVEX, NEITHER, WITH_SIZE, Op
+from lcpg_model.graph.op import CONCAVE, CONVEX, NEITHER, WITH_SIZE, Op, OpName
 from lcpg_model.linalg.arrays import Array
 from lcpg_model.ops.linear import Loaded
 
@@ -46,7 +46,7 @@ class Node:
 class Graph:
     def __init__(self, nonneg: Array) -> None:
         self.nonneg_variables = nonneg
-        self.nodes = [Node(Op(name="variables"), [], nonneg.size, 0, AFFINE)]
+        self.nodes = [Node(Op(name=OpName.VARIABLES), [], nonneg.size, 0, AFFINE)]
         self.loaded: list[Loaded] = []
         self._outputs: dict[Hashable, Affine] = {}
 

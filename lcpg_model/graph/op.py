@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from enum import StrEnum
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -21,6 +22,75 @@ DIFFERENCE, LEAST_SIZE = 1e-7, 1e-2
 Turn = Callable[[list[Array]], list[Array]]
 
 
+class OpName(StrEnum):
+    """Every function that a node can hold."""
+
+    # Leaves, and maps too large to fold
+    VARIABLES = "variables"
+    PARAMETER = "parameter"
+    MATRIX_TIMES = "data matrix product"
+    MATRIX_PRODUCT = "matrix product"
+    CUMSUM = "cumsum"
+    # Entry by entry
+    ABS = "abs"
+    POS = "pos"
+    SQUARE = "square"
+    POWER = "power"
+    ODD_POWER = "odd power"
+    EXP = "exp"
+    LOG = "log"
+    LOG1P = "log1p"
+    LOGISTIC = "logistic"
+    ENTR = "entr"
+    XEXP = "xexp"
+    HUBER = "huber"
+    SIN = "sin"
+    COS = "cos"
+    TAN = "tan"
+    SINH = "sinh"
+    TANH = "tanh"
+    ASINH = "asinh"
+    ATANH = "atanh"
+    NORMCDF = "normcdf"
+    PRODUCT = "product"
+    QUOTIENT = "quotient"
+    REL_ENTR = "rel_entr"
+    QUAD_OVER_LIN = "quad_over_lin"
+    CONCAVE_PART = "penalty's concave part"
+    SMOOTHED_INTERVAL = "smoothed"
+    SMOOTH = "smooth"
+    # Of segments
+    SUM_SQUARES = "sum_squares"
+    NORM = "norm"
+    MAX = "max"
+    DOTSORT = "dotsort"
+    LOG_SUM_EXP = "log_sum_exp"
+    GEO_MEAN = "geo_mean"
+    PROD = "prod"
+    QUAD_FORM = "quad_form"
+    SMOOTHED_NORM = "smoothed norm"
+    SMOOTHED_MAX = "smoothed max"
+    # Of matrices
+    EIGENVALUES = "eigenvalues"
+    LAMBDA_MAX = "lambda_max"
+    LAMBDA_SUM_LARGEST = "lambda_sum_largest"
+    GEN_LAMBDA_MAX = "gen_lambda_max"
+    PF_EIGENVALUE = "pf_eigenvalue"
+    SIGMA_MAX = "sigma_max"
+    NORM_NUC = "normNuc"
+    LOG_DET = "log_det"
+    TR_INV = "tr_inv"
+    INVERSE = "inverse"
+    MATRIX_FRAC = "matrix_frac"
+    VON_NEUMANN_ENTR = "von_neumann_entr"
+    QUANTUM_REL_ENTR = "quantum_rel_entr"
+    # Known only by their code, and shown by their `title`
+    CODE = "code"
+    FOREIGN = "foreign"
+    PROGRAM = "program"
+    SAMPLED_MEAN = "sampled mean"
+
+
 class Call(NamedTuple):
     """One evaluation of an op."""
 
@@ -37,7 +107,8 @@ class Op:
     and differences of gradients, which suits users' code and small matrix functions.
     """
 
-    name: str
+    name: OpName
+    title: str = ""  # for messages, where the name does not say which function it is
     curvature: int = 0
     monotone: tuple[int, ...] = (NEITHER,)  # the last entry stands for any further arguments
     kinked: bool = False  # convex, and not differentiable everywhere
@@ -67,7 +138,7 @@ class Op:
 
     @property
     def is_two_norm(self) -> bool:
-        return self.name == "norm" and self.constants == 2
+        return self.name is OpName.NORM and self.constants == 2
 
     def direction(self, argument: int) -> int:
         return self.monotone[min(argument, len(self.monotone) - 1)]

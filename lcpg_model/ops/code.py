@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lcpg_model.errors import ModelError
-from lcpg_model.graph.op import Op
+from lcpg_model.graph.op import Op, OpName
 from lcpg_model.linalg.arrays import Array, Matrix
 
 
@@ -28,6 +28,7 @@ def _undefined(count: int, size: int) -> tuple[Array, Matrix]:
 
 @dataclass(eq=False, kw_only=True)
 class Code(Op):
+    name: OpName = OpName.CODE
     uses_blas: bool = True
     fun: Callable[..., Any]
     input_shape: tuple[int, ...]
@@ -35,7 +36,7 @@ class Code(Op):
 
     @property
     def identity(self) -> Hashable:
-        return self.name, id(self.fun), self.input_shape, self.output_shape, self.lipschitz
+        return self.title, id(self.fun), self.input_shape, self.output_shape, self.lipschitz
 
     def forward(self, args: list[Array]) -> tuple[Array, Any]:
         return self.call(args[0])
@@ -92,4 +93,4 @@ class Code(Op):
                 f"(a number, gradient of shape {self.input_shape}). "
                 "For a blackbox with several values, pass size=."
             )
-        return ModelError(f"The function in {self.name} returned {found}. It must return {wanted}")
+        return ModelError(f"The function in {self.title} returned {found}. It must return {wanted}")

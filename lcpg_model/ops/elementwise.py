@@ -11,7 +11,16 @@ import cvxpy as cp
 import numpy as np
 from scipy import special
 
-from lcpg_model.graph.op import CONCAVE, CONVEX, FALLS, NEITHER, RISES, WITH_SIZE, Elementwise
+from lcpg_model.graph.op import (
+    CONCAVE,
+    CONVEX,
+    FALLS,
+    NEITHER,
+    RISES,
+    WITH_SIZE,
+    Elementwise,
+    OpName,
+)
 from lcpg_model.linalg.arrays import Array
 
 # Derivatives that are infinite at the edge of a closed domain are taken this far inside it.
@@ -19,11 +28,11 @@ EDGE = 1e-30
 # On the edge itself they are taken here, so that a subproblem can weigh them against the others.
 ON_EDGE = 1e-12
 # The name by which working sets find the ops that they ease in.
-CONCAVE_PART = "penalty's concave part"
+CONCAVE_PART = OpName.CONCAVE_PART
 
 
 def _unary(
-    name: str,
+    name: OpName,
     value: Callable[[Array], Array],
     slope: Callable[[Array, Array], Array],
     second: Callable[[Array, Array], Any] | None,
@@ -49,7 +58,7 @@ def _inside(x: Array) -> Array:
 
 
 ABS = _unary(
-    "abs",
+    OpName.ABS,
     np.abs,
     # An extreme subgradient at 0: the zero one would make the kink look stationary.
     lambda y, x: np.where(x < 0, -1.0, 1.0),
@@ -62,7 +71,7 @@ ABS = _unary(
     expression=cp.abs,
 )
 HINGE = _unary(
-    "pos",
+    OpName.POS,
     lambda x: np.maximum(x, 0.0),
     lambda y, x: (x >= 0).astype(float),
     None,
@@ -74,7 +83,7 @@ HINGE = _unary(
     expression=cp.pos,
 )
 SQUARE = _unary(
-    "square",
+    OpName.SQUARE,
     np.square,
     lambda y, x: 2 * x,
     lambda y, x: 2.0,
@@ -86,7 +95,7 @@ SQUARE = _unary(
     expression=cp.square,
 )
 EXP = _unary(
-    "exp",
+    OpName.EXP,
     np.exp,
     lambda y, x: y,
     lambda y, x: y,
@@ -96,7 +105,7 @@ EXP = _unary(
     expression=cp.exp,
 )
 LOG = _unary(
-    "log",
+    OpName.LOG,
     np.log,
     lambda y, x: 1 / x,
     lambda y, x: -1 / (x * x),
@@ -105,7 +114,7 @@ LOG = _unary(
     expression=cp.log,
 )
 LOG1P = _unary(
-    "log1p",
+    OpName.LOG1P,
     np.log1p,
     lambda y, x: 1 / (1 + x),
     lambda y, x: -1 / (1 + x) ** 2,
@@ -115,7 +124,7 @@ LOG1P = _unary(
     expression=cp.log1p,
 )
 LOGISTIC = _unary(
-    "logistic",
+    OpName.LOGISTIC,
     # Three times faster than np.logaddexp, and as accurate.
     lambda x: np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x))),
     lambda y, x: np.exp(x - y),  # several times quicker than SciPy's expit
@@ -127,7 +136,7 @@ LOGISTIC = _unary(
     expression=cp.logistic,
 )
 ENTR = _unary(
-    "entr",
+    OpName.ENTR,
     special.entr,
     lambda y, x: -np.log(_inside(x)) - 1,
     lambda y, x: -1 / _inside(x),
@@ -135,7 +144,7 @@ ENTR = _unary(
     expression=cp.entr,
 )
 XEXP = _unary(
-    "xexp",
+    OpName.XEXP,
     lambda x: x * np.exp(x),
     lambda y, x: np.exp(x) + y,
     lambda y, x: 2 * np.exp(x) + y,
@@ -149,18 +158,18 @@ CONVEX_XEXP = replace(  # where the argument is nonnegative
     nonneg=True,
     expression=lambda x: cp.xexp(cp.pos(x)),
 )
-SIN = _unary("sin", np.sin, lambda y, x: np.cos(x), lambda y, x: -y, bend=(-1.0, 1.0))
-COS = _unary("cos", np.cos, lambda y, x: -np.sin(x), lambda y, x: -y, bend=(-1.0, 1.0))
+SIN = _unary(OpName.SIN, np.sin, lambda y, x: np.cos(x), lambda y, x: -y, bend=(-1.0, 1.0))
+COS = _unary(OpName.COS, np.cos, lambda y, x: -np.sin(x), lambda y, x: -y, bend=(-1.0, 1.0))
 TAN = _unary(
-    "tan",
+    OpName.TAN,
     lambda x: np.where(np.abs(x) < np.pi / 2, np.tan(x), np.nan),
     lambda y, x: 1 + y * y,
     lambda y, x: 2 * y * (1 + y * y),
 )
 _ODD = {"monotone": (RISES,), "keeps_sign": True}
-SINH = _unary("sinh", np.sinh, lambda y, x: np.cosh(x), lambda y, x: y, **_ODD)
+SINH = _unary(OpName.SINH, np.sinh, lambda y, x: np.cosh(x), lambda y, x: y, **_ODD)
 TANH = _unary(
-    "tanh",
+    OpName.TANH,
     np.tanh,
     lambda y, x: 1 - y * y,
     lambda y, x: 2 * y * (y * y - 1),
@@ -168,7 +177,7 @@ TANH = _unary(
     **_ODD,
 )
 ASINH = _unary(
-    "asinh",
+    OpName.ASINH,
     np.arcsinh,
     lambda y, x: 1 / np.hypot(1, x),
     lambda y, x: -x / np.hypot(1, x) ** 3,
@@ -176,10 +185,14 @@ ASINH = _unary(
     **_ODD,
 )
 ATANH = _unary(
-    "atanh", np.arctanh, lambda y, x: 1 / (1 - x * x), lambda y, x: 2 * x / (1 - x * x) ** 2, **_ODD
+    OpName.ATANH,
+    np.arctanh,
+    lambda y, x: 1 / (1 - x * x),
+    lambda y, x: 2 * x / (1 - x * x) ** 2,
+    **_ODD,
 )
 NORMCDF = _unary(
-    "normcdf",
+    OpName.NORMCDF,
     special.ndtr,
     lambda y, x: np.exp(-x * x / 2) / np.sqrt(2 * np.pi),
     lambda y, x: -x * np.exp(-x * x / 2) / np.sqrt(2 * np.pi),
@@ -188,7 +201,7 @@ NORMCDF = _unary(
     bend=(-0.242, 0.242),
 )
 PRODUCT = Elementwise(
-    name="product",
+    name=OpName.PRODUCT,
     value=np.multiply,
     partials=lambda y, a, b: (b, a),
     seconds={(0, 1): lambda y, a, b: 1.0},
@@ -196,7 +209,7 @@ PRODUCT = Elementwise(
     quadratic=True,
 )
 QUOTIENT = Elementwise(
-    name="quotient",
+    name=OpName.QUOTIENT,
     value=np.divide,
     partials=lambda y, a, b: (1 / b, -y / b),
     seconds={(0, 1): lambda y, a, b: -1 / (b * b), (1, 1): lambda y, a, b: 2 * y / (b * b)},
@@ -204,7 +217,7 @@ QUOTIENT = Elementwise(
     has_pole=True,
 )
 REL_ENTR = Elementwise(
-    name="rel_entr",
+    name=OpName.REL_ENTR,
     value=special.rel_entr,
     partials=lambda y, a, b: (np.log(_inside(a) / _inside(b)) + 1, -_inside(a) / _inside(b)),
     seconds={
@@ -217,7 +230,7 @@ REL_ENTR = Elementwise(
     expression=cp.rel_entr,
 )
 SQUARE_OVER = Elementwise(
-    name="quad_over_lin",
+    name=OpName.QUAD_OVER_LIN,
     value=lambda a, b: np.where(b > 0, a * a / b, np.nan),
     partials=lambda y, a, b: (2 * a / b, -y / b),
     seconds={
@@ -235,7 +248,7 @@ SQUARE_OVER = Elementwise(
 @cache
 def odd_power(p: float) -> Elementwise:
     return _unary(
-        "odd power",
+        OpName.ODD_POWER,
         lambda x: x**p,
         lambda y, x: p * x ** (p - 1),
         lambda y, x: p * (p - 1) * x ** (p - 2),
@@ -258,7 +271,7 @@ def power(p: float) -> Elementwise:
     else:
         monotone = FALLS if p < 0 else RISES
     return _unary(
-        "power",
+        OpName.POWER,
         (lambda x: np.where(x > 0, x**p, np.nan)) if p < 0 else (lambda x: x**p),
         lambda y, x: p * (_inside(x) if 0 < p < 1 else x) ** (p - 1),
         lambda y, x: p * (p - 1) * (_inside(x) if 0 < p < 2 else x) ** (p - 2),
@@ -272,7 +285,7 @@ def power(p: float) -> Elementwise:
 @cache
 def huber(threshold: float) -> Elementwise:
     return _unary(
-        "huber",
+        OpName.HUBER,
         lambda x: 2 * special.huber(threshold, x),
         lambda y, x: 2 * np.clip(x, -threshold, threshold),
         lambda y, x: 2.0 * (np.abs(x) < threshold),
@@ -299,7 +312,7 @@ def ramp_integral(start: float, end: float, height: float) -> Elementwise:
         return np.clip((np.abs(x) - start) / width, 0.0, 1.0)
 
     return _unary(
-        CONCAVE_PART,
+        OpName.CONCAVE_PART,
         lambda x: height * (width * climbed(x) ** 2 / 2 + np.maximum(np.abs(x) - end, 0.0)),
         lambda y, x: height * np.sign(x) * climbed(x),
         (lambda y, x: height / width * ((start <= np.abs(x)) & (np.abs(x) < end)))
@@ -326,7 +339,7 @@ def smoothed_interval(low: float, accuracy: float) -> Elementwise:
         return x * y + accuracy * (1 - y * y)
 
     return _unary(
-        "smoothed",
+        OpName.SMOOTHED_INTERVAL,
         value,
         lambda y, x: maximiser(x),
         lambda y, x: ((low * modulus < x) & (x < modulus)) / modulus,
@@ -342,7 +355,7 @@ def smoothed_interval(low: float, accuracy: float) -> Elementwise:
 def constant_given(lipschitz: float) -> Elementwise:
     """The identity, marking a term whose Lipschitz constant the user gave."""
     return _unary(
-        "smooth",
+        OpName.SMOOTH,
         lambda x: x,
         lambda y, x: np.ones_like(x),
         None,

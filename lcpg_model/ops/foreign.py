@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.graph.op import Op
+from lcpg_model.graph.op import Op, OpName
 from lcpg_model.linalg.arrays import Array, Matrix, dense
 
 
@@ -17,6 +17,7 @@ class Foreign(Op):
     for each argument a transposed Jacobian over column-major entries, or None outside the domain.
     """
 
+    name: OpName = OpName.FOREIGN
     uses_blas: bool = True
     value: Callable[[list[Array]], Any]
     slopes: Callable[[list[Array]], list[Any]]

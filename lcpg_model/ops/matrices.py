@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import linalg, special
 
-from lcpg_model.graph.op import CONCAVE, CONVEX, Call, Op, Turn
+from lcpg_model.graph.op import CONCAVE, CONVEX, Call, Op, OpName, Turn
 from lcpg_model.linalg.arrays import Array, Matrix, dense
 from lcpg_model.ops.elementwise import EDGE
 
@@ -34,7 +34,8 @@ class MatrixFunction(Op):
     @property
     def cone_side(self) -> int:
         """Of the semidefinite block in its conic form."""
-        return sum(self.shapes[0]) if self.name in ("normNuc", "sigma_max") else self.shapes[0][0]
+        is_dilated = self.name in (OpName.NORM_NUC, OpName.SIGMA_MAX)
+        return sum(self.shapes[0]) if is_dilated else self.shapes[0][0]
 
     def forward(self, args: list[Array]) -> tuple[Array, Any]:
         if all(np.isfinite(arg).all() for arg in args):
@@ -93,7 +94,7 @@ class Spectral(MatrixFunction):
 
 
 def _spectral(
-    name: str, side: int, of_eigenvalues: Callable[[Array], Any], atom: Any, **facts: Any
+    name: OpName, side: int, of_eigenvalues: Callable[[Array], Any], atom: Any, **facts: Any
 ) -> MatrixFunction:
     """`of_eigenvalues` gives the value, and the first and second derivative in each eigenvalue."""
 
@@ -125,7 +126,7 @@ def _dilation(matrix: Array) -> Array:
 
 def largest_eigenvalues(side: int, count: float) -> MatrixFunction:
     return _spectral(
-        "lambda_sum_largest" if count != 1 else "lambda_max",
+        OpName.LAMBDA_MAX if count == 1 else OpName.LAMBDA_SUM_LARGEST,
         side,
         _sum_of_largest(side, count),
         cp.lambda_max if count == 1 else lambda matrix: cp.lambda_sum_largest(matrix, count),
@@ -138,7 +139,7 @@ def largest_eigenvalues(side: int, count: float) -> MatrixFunction:
 
 def log_det(side: int) -> MatrixFunction:
     return _spectral(
-        "log_det",
+        OpName.LOG_DET,
         side,
         lambda w: (np.log(w).sum(), 1 / w, -1 / w**2),
         cp.log_det,
@@ -148,7 +149,7 @@ def log_det(side: int) -> MatrixFunction:
 
 def trace_inverse(side: int) -> MatrixFunction:
     return _spectral(
-        "tr_inv",
+        OpName.TR_INV,
         side,
         lambda w: ((1 / w).sum() if w[0] > 0 else np.nan, -1 / w**2, 2 / w**3),
         cp.tr_inv,
@@ -168,7 +169,7 @@ def entropy(side: int) -> MatrixFunction:
         return special.entr(w).sum(), -np.log(w) - 1, -1 / w
 
     return _spectral(
-        "von_neumann_entr", side, of_eigenvalues, cp.von_neumann_entr, curvature=CONCAVE
+        OpName.VON_NEUMANN_ENTR, side, of_eigenvalues, cp.von_neumann_entr, curvature=CONCAVE
     )
 
 
@@ -183,7 +184,9 @@ def trace_times_log(side: int) -> MatrixFunction:
         slope = vectors @ (divided * (vectors.T @ first @ vectors)) @ vectors.T
         return (first * logarithm).sum(), [logarithm, slope]
 
-    return MatrixFunction(name="quantum_rel_entr", shapes=((side, side),) * 2, function=function)
+    return MatrixFunction(
+        name=OpName.QUANTUM_REL_ENTR, shapes=((side, side),) * 2, function=function
+    )
 
 
 def eigenvalues(side: int) -> MatrixFunction:
@@ -191,7 +194,9 @@ def eigenvalues(side: int) -> MatrixFunction:
         w, vectors = np.linalg.eigh(matrix)
         return w, [np.einsum("ik,jk->kij", vectors, vectors)]
 
-    return MatrixFunction(name="eigenvalues", shapes=((side, side),), function=function, size=side)
+    return MatrixFunction(
+        name=OpName.EIGENVALUES, shapes=((side, side),), function=function, size=side
+    )
 
 
 def singular_values(shape: tuple[int, int], nuclear: bool) -> MatrixFunction:
@@ -206,7 +211,7 @@ def singular_values(shape: tuple[int, int], nuclear: bool) -> MatrixFunction:
         return values[:count].sum(), [left[:, :count] @ right[:count]]
 
     return Spectral(
-        name="normNuc" if nuclear else "sigma_max",
+        name=OpName.NORM_NUC if nuclear else OpName.SIGMA_MAX,
         turn=turn,
         sorted_weights=1.0 * (np.arange(min(shape)) < count),
         of_eigenvalues=False,
@@ -226,7 +231,7 @@ def matrix_fraction(shape: tuple[int, int]) -> MatrixFunction:
 
     shapes = (shape, (shape[0], shape[0]))
     return MatrixFunction(
-        name="matrix_frac",
+        name=OpName.MATRIX_FRAC,
         shapes=shapes,
         function=function,
         curvature=CONVEX,
@@ -240,14 +245,14 @@ def generalised_eigenvalue(side: int) -> MatrixFunction:
         w, vector = linalg.eigh(matrix, weight, subset_by_index=(side - 1, side - 1))
         return w, [vector @ vector.T, -w * vector @ vector.T]
 
-    return MatrixFunction(name="gen_lambda_max", shapes=((side, side),) * 2, function=function)
+    return MatrixFunction(name=OpName.GEN_LAMBDA_MAX, shapes=((side, side),) * 2, function=function)
 
 
 @dataclass(eq=False, kw_only=True)
 class Inverse(Op):
     """Not a MatrixFunction, whose Jacobian would have side^4 entries."""
 
-    name: str = "inverse"
+    name: OpName = OpName.INVERSE
 
     def forward(self, args: list[Array]) -> tuple[Array, Any]:
         matrix = args[0].reshape(math.isqrt(args[0].size), -1)
@@ -274,5 +279,5 @@ def perron_root(side: int) -> MatrixFunction:
         return np.abs(w[top]), [(phase * np.outer(u, v) / (u @ v)).real]
 
     return MatrixFunction(
-        name="pf_eigenvalue", shapes=((side, side),), function=function, nonneg=True
+        name=OpName.PF_EIGENVALUE, shapes=((side, side),), function=function, nonneg=True
     )

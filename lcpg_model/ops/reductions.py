@@ -17,6 +17,7 @@ from lcpg_model.graph.op import (
     WITH_SIZE,
     Call,
     Op,
+    OpName,
     Reduction,
     Turn,
     spread,
@@ -45,7 +46,7 @@ def _squares(z: Array) -> Array:
 @cache
 def sum_squares(length: int) -> Reduction:
     return Reduction(
-        name="sum_squares",
+        name=OpName.SUM_SQUARES,
         length=length,
         value=_squares,
         gradient=lambda y, z: 2 * z,
@@ -94,7 +95,7 @@ def norm(length: int, p: float) -> Reduction:
         return -outer(y, z, g) * shares
 
     return Reduction(
-        name="norm",
+        name=OpName.NORM,
         constants=p,
         length=length,
         value=value,
@@ -115,7 +116,7 @@ def norm(length: int, p: float) -> Reduction:
 @cache
 def maximum(length: int) -> Reduction:
     return Reduction(
-        name="max",
+        name=OpName.MAX,
         length=length,
         value=lambda z: z.max(axis=1),
         gradient=lambda y, z: (np.arange(length) == z.argmax(axis=1)[:, None]).astype(float),
@@ -140,7 +141,7 @@ def sorted_dot(weights: Array) -> Reduction:
         return total + 0 * z[0]
 
     return Reduction(
-        name="dotsort",
+        name=OpName.DOTSORT,
         constants=weights.tobytes(),
         length=weights.size,
         value=lambda z: np.sort(z, axis=1) @ weights,
@@ -155,7 +156,7 @@ def sorted_dot(weights: Array) -> Reduction:
 @cache
 def log_sum_exp(length: int) -> Reduction:
     return Reduction(
-        name="log_sum_exp",
+        name=OpName.LOG_SUM_EXP,
         length=length,
         value=lambda z: special.logsumexp(z, axis=1),
         gradient=lambda y, z: np.exp(z - y),
@@ -179,7 +180,7 @@ def geo_mean(weights: Array) -> Reduction:
         return cp.geo_mean(z, fractions or list(weights), approx=fractions is not None)
 
     return Reduction(
-        name="geo_mean",
+        name=OpName.GEO_MEAN,
         constants=weights.tobytes(),
         length=weights.size,
         value=lambda z: np.prod(z**weights, axis=1),
@@ -203,7 +204,7 @@ def product(length: int) -> Reduction:
         return others
 
     return Reduction(
-        name="prod",
+        name=OpName.PROD,
         length=length,
         value=lambda z: z.prod(axis=1),
         gradient=gradient,
@@ -214,16 +215,17 @@ def product(length: int) -> Reduction:
 
 
 @cache
-def smoothed_support(length: int, over: str, accuracy: float) -> Reduction:
-    """max of `z @ y - modulus |y - centre|^2 / 2` over a "ball" or "simplex", plus `accuracy`.
+def smoothed_support(length: int, name: OpName, accuracy: float) -> Reduction:
+    """max of `z @ y - modulus |y - centre|^2 / 2` over a ball or a simplex, plus `accuracy`.
 
     It lies between the 2-norm (or the maximum) and `accuracy` above it.
     """
-    centre = 0.0 if over == "ball" else 1 / length
+    is_ball = name is OpName.SMOOTHED_NORM
+    centre = 0.0 if is_ball else 1 / length
     modulus = 2 * accuracy / (1 - centre or 1.0)
 
     def maximiser(z: Array) -> Array:
-        if over == "ball":
+        if is_ball:
             return z / np.maximum(np.sqrt(_squares(z)), modulus)[:, None]
         z = (z - z.max(axis=1, keepdims=True)) / modulus
         thresholds = (np.sort(z, axis=1)[:, ::-1].cumsum(axis=1) - 1) / np.arange(1, length + 1)
@@ -245,18 +247,18 @@ def smoothed_support(length: int, over: str, accuracy: float) -> Reduction:
         return -on_ball(y, z, g) * (_squares(z) > modulus**2)[:, None]
 
     hessian: dict[str, Any] = {"turn": turn_on_simplex}
-    if over == "ball":
+    if is_ball:
         hessian = {"diagonal": on_ball, "rank_one": along_radius}
     return Reduction(
-        name="smoothed",
-        constants=(over, accuracy),
+        name=name,
+        constants=accuracy,
         accuracy=accuracy,
         length=length,
         value=value,
         gradient=lambda y, z: maximiser(z),
         **hessian,
         curvature=CONVEX,
-        monotone=(WITH_SIZE if over == "ball" else RISES,),
+        monotone=(WITH_SIZE if is_ball else RISES,),
         keeps_sign=True,
         bend=(0.0, 1 / modulus),
     )
@@ -266,7 +268,7 @@ def smoothed_support(length: int, over: str, accuracy: float) -> Reduction:
 class QuadForm(Op):
     """`z @ matrix @ z` for a symmetric matrix, or for each of a stack of small dense ones."""
 
-    name: str = "quad_form"
+    name: OpName = OpName.QUAD_FORM
     quadratic: bool = True
     matrix: Matrix
 

@@ -10,7 +10,7 @@ from lcpg_model.frontend.rules.affine import Lowered, identity
 from lcpg_model.frontend.terms import Term
 from lcpg_model.graph.affine import Affine
 from lcpg_model.graph.graph import Node
-from lcpg_model.graph.op import Op
+from lcpg_model.graph.op import Op, OpName
 from lcpg_model.ops import elementwise, reductions
 
 
@@ -31,10 +31,11 @@ def penalty(build: Builder, atom: Any, arg: Term) -> Affine:
 
 def _smoothed_op(node: Node, accuracy: float) -> Op | None:
     name, length = node.op.name, node.args[0].size // node.size
-    if name in ("abs", "pos"):
-        return elementwise.smoothed_interval(-1.0 if name == "abs" else 0.0, accuracy)
-    if name == "max" or node.op.is_two_norm:
-        return reductions.smoothed_support(length, "simplex" if name == "max" else "ball", accuracy)
+    if name in (OpName.ABS, OpName.POS):
+        return elementwise.smoothed_interval(-1.0 if name is OpName.ABS else 0.0, accuracy)
+    if name is OpName.MAX or node.op.is_two_norm:
+        smoothed = OpName.SMOOTHED_MAX if name is OpName.MAX else OpName.SMOOTHED_NORM
+        return reductions.smoothed_support(length, smoothed, accuracy)
     return None
 
 

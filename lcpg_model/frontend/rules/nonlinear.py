@@ -24,7 +24,7 @@ from lcpg_model.frontend.rules.affine import (
 from lcpg_model.frontend.terms import Data, Term
 from lcpg_model.graph.affine import Affine, add, concatenate, interleave
 from lcpg_model.graph.graph import Mode
-from lcpg_model.graph.op import CONCAVE, CONVEX, Op
+from lcpg_model.graph.op import CONCAVE, CONVEX, Op, OpName
 from lcpg_model.linalg.arrays import Matrix, dense, largest
 from lcpg_model.ops import elementwise, reductions
 from lcpg_model.ops.linear import HEAVY_ENTRIES, compact, is_large_dense
@@ -67,7 +67,7 @@ def power(build: Builder, atom: Any, arg: Term) -> Affine:
     if p in (0, 1):
         return base if p else Affine.constant(np.ones(atom.size))
     node = build.graph.sole_source(base)
-    squares = node is not None and node.op.name in ("square", "sum_squares")
+    squares = node is not None and node.op.name in (OpName.SQUARE, OpName.SUM_SQUARES)
     if node and squares and p == 0.5 and not base.offset.any() and (base.weights > 0).all():
         # The root of a sum of squares hides a norm's kink.
         length = node.args[0].size // node.size
