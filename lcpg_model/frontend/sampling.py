@@ -45,7 +45,7 @@ def replace_sums_over_rows(
         except NotRowwise:
             continue
         arguments = concatenate([lower(arg).vector for arg in row.arguments])
-        op = SampledMean(name="sum over rows", population=loss)
+        op = SampledMean(title="sum over rows", population=loss)
         mean = lower.build.graph.apply(op, [arguments], 1, origin=term)
         lower.build.frozen += row.frozen
         lower.substitute(term, Term.of(term.shape, mean * float(loss.count)))

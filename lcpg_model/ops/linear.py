@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lcpg_model.errors import ModelError
-from lcpg_model.graph.op import Call, Op, Turn
+from lcpg_model.graph.op import Call, Op, OpName, Turn
 from lcpg_model.linalg.arrays import Array, Matrix, dense, single, stored_entries
 from lcpg_model.linalg.patterns import Pattern, check_terms
 
@@ -50,7 +50,7 @@ class Loaded(Op):
 
 @dataclass(eq=False, kw_only=True)
 class Slot(Loaded):
-    name: str = "parameter"
+    name: OpName = OpName.PARAMETER
 
     def load(self) -> None:
         self.values = dense(self.read()).astype(float).ravel()
@@ -63,7 +63,7 @@ class Slot(Loaded):
 class MatrixTimes(Loaded):
     """`matrix @ Z` for an argument Z with `width` columns."""
 
-    name: str = "matrix product"
+    name: OpName = OpName.MATRIX_TIMES
     linear: bool = True
     width: int
 
@@ -123,7 +123,7 @@ class MatrixTimes(Loaded):
 class MatrixProduct(Op):
     """The product of two varying matrices, the first with `inner` columns."""
 
-    name: str = "matrix product"
+    name: OpName = OpName.MATRIX_PRODUCT
     quadratic: bool = True
     keeps_sign: bool = True
     inner: int
@@ -201,7 +201,7 @@ class MatrixProduct(Op):
 class RunningSum(Op):
     """Cumulative sums within each run of `length` entries."""
 
-    name: str = "cumsum"
+    name: OpName = OpName.CUMSUM
     linear: bool = True
     length: int
 

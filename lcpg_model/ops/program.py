@@ -8,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from lcpg_model.graph.op import Op, spread
+from lcpg_model.graph.op import Op, OpName, spread
 from lcpg_model.linalg.arrays import Array, Matrix
 
 
@@ -16,6 +16,7 @@ from lcpg_model.linalg.arrays import Array, Matrix
 class Program(Op):
     """Evaluated by solving for `expression` at a fixed argument, whose dual is a subgradient."""
 
+    name: OpName = OpName.PROGRAM
     kinked: bool = True
     restoring: Callable[[], AbstractContextManager[None]]  # the values that a solve overwrites
 

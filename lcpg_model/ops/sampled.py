@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from lcpg_model.graph.op import Op
+from lcpg_model.graph.op import Op, OpName
 from lcpg_model.linalg.arrays import Array, Matrix
 
 
@@ -37,6 +37,7 @@ class Reading:
 
 @dataclass(eq=False, kw_only=True)
 class SampledMean(Op):
+    name: OpName = OpName.SAMPLED_MEAN
     uses_blas: bool = True
     population: Population
     is_expectation: bool = False  # its "rows" are one large fixed sample

@@ -92,7 +92,7 @@ def explain(session: Session) -> str:
         "answer is stationary for one choice of subgradients, and a descent direction may remain."
         for node in source.sides.under_smooth[:1]
     ]
-    foreign = (node.op.name for node in source.graph.nodes if isinstance(node.op, Foreign))
+    foreign = (node.op.title for node in source.graph.nodes if isinstance(node.op, Foreign))
     lines += [
         f"Slow: the atom {name} has no rule, so its own code is used, and taken to be smooth."
         for name in dict.fromkeys(foreign)

@@ -35,7 +35,7 @@ def optimal_value(build: Builder, atom: Any, *args: Term) -> Affine:
     ]
     flat = cp.hstack([own for own, _ in parts])
     op = Program(
-        name=type(atom).__name__,
+        title=type(atom).__name__,
         constants=id(atom),
         curvature=curvature,
         expression=lambda z: cp.hstack([body + curvature * indicator([*constraints, flat == z])]),
