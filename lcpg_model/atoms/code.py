@@ -2,15 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from numbers import Integral
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.atoms.base import NonconvexAtom
-from lcpg_model.atoms.markers import checked_lipschitz
+from lcpg_model.atoms.base import NonconvexAtom, checked, checked_lipschitz
 from lcpg_model.errors import ModelError
 from lcpg_model.graph.op import Op
 from lcpg_model.linalg.arrays import dense, first_not_finite
@@ -27,9 +25,6 @@ class CodeAtom(NonconvexAtom):
     def get_data(self) -> list[Any]:
         return [self.op, self._output_shape]
 
-    def name(self) -> str:
-        return f"{self.title}({self.args[0].name()})"
-
     def shape_from_args(self) -> tuple[int, ...]:
         return self._output_shape
 
@@ -43,12 +38,6 @@ class CodeAtom(NonconvexAtom):
         (jacobian,) = self.op.pullback(np.eye(self.size), self._forward(values)[1])
         column_major = np.arange(self.args[0].size).reshape(self.args[0].shape).ravel(order="F")
         return [sp.csc_array(jacobian[:, column_major].T)]
-
-
-def checked_count(name: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise ModelError(f"{name} must be a positive integer, not {value!r}.")
-    return int(value)
 
 
 def checked_call(atom: str, fun: Any, x: Any) -> str:
@@ -75,7 +64,7 @@ def blackbox(
         title=checked_call("blackbox", fun, x),
         fun=fun,
         input_shape=x.shape,
-        output_shape=() if size is None else (checked_count("size", size),),
+        output_shape=() if size is None else (checked("size", size, kind=int),),
         lipschitz=checked_lipschitz(lipschitz),
     )
     return CodeAtom(x, op, op.output_shape)
@@ -136,7 +125,7 @@ def expectation(
         raise ModelError(f"lm.expectation needs a function draw(rng, size), not {draw!r}.")
     op = SampledMean(
         title=code.title,
-        population=Draws(code, draw, checked_count("samples", samples)),
+        population=Draws(code, draw, checked("samples", samples, kind=int)),
         is_expectation=True,
         lipschitz=checked_lipschitz(lipschitz),
     )

@@ -1,41 +1,20 @@
 """Wrappers that leave a term's value alone and tell the compiler how to treat it."""
 
-import math
-from numbers import Real
 from typing import Any
 
 from cvxpy.atoms.affine.wraps import Wrap
 
+from lcpg_model.atoms.base import Titled, checked, checked_lipschitz
 from lcpg_model.errors import ModelError
 
 
-def checked_number(name: str, value: Any, above: float = 0.0, inclusive: bool = False) -> float:
-    if isinstance(value, Real) and not isinstance(value, bool):
-        number = float(value)
-        if math.isfinite(number) and (number > above or (inclusive and number == above)):
-            return number
-    bound = "at least" if inclusive else "above"
-    raise ModelError(f"{name} must be a finite number {bound} {above:g}, not {value!r}.")
-
-
-def checked_lipschitz(value: Any) -> float | None:
-    return None if value is None else checked_number("lipschitz", value, inclusive=True)
-
-
-class Marker(Wrap):
+class Marker(Titled, Wrap):
     def __init__(self, expr: Any, number: float | None = None) -> None:
-        self.number = number
+        self.number, self.title = number, type(self).__name__.lower()
         super().__init__(expr)
 
     def get_data(self) -> list[Any]:
         return [self.number]
-
-    @property
-    def title(self) -> str:
-        return type(self).__name__.lower()
-
-    def name(self) -> str:
-        return f"{self.title}({self.args[0].name()})"
 
 
 class Smooth(Marker):
@@ -74,4 +53,4 @@ def smoothed(expr: Any, accuracy: float) -> Any:
 
     The solver sees a function at most `accuracy` above `expr`. `.value` stays that of `expr`.
     """
-    return Smoothed(expr, checked_number("accuracy", accuracy))
+    return Smoothed(expr, checked("accuracy", accuracy))

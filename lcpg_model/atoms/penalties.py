@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.atoms.base import NonconvexAtom
-from lcpg_model.atoms.markers import checked_number
+from lcpg_model.atoms.base import NonconvexAtom, checked
 from lcpg_model.linalg.arrays import dense
 from lcpg_model.ops.elementwise import ramp_integral
 
@@ -20,9 +19,6 @@ class Penalty(NonconvexAtom):
 
     def get_data(self) -> list[Any]:
         return [self.title, self.beta, self.start, self.end]
-
-    def name(self) -> str:
-        return f"{self.title}({self.args[0].name()})"
 
     def shape_from_args(self) -> tuple[int, ...]:
         return self.args[0].shape
@@ -42,17 +38,17 @@ class Penalty(NonconvexAtom):
 
 def scad(x: Any, beta: float, theta: float) -> Any:
     """Elementwise SCAD: `beta |x|` up to `beta`, constant from `beta theta` on."""
-    beta, theta = checked_number("beta", beta), checked_number("theta", theta, above=1)
+    beta, theta = checked("beta", beta), checked("theta", theta, above=1)
     return Penalty(x, "scad", beta, beta, beta * theta)
 
 
 def mcp(x: Any, beta: float, theta: float) -> Any:
     """Elementwise minimax concave penalty: `beta |x| - x^2 / (2 theta)` up to `beta theta`."""
-    beta, theta = checked_number("beta", beta), checked_number("theta", theta)
+    beta, theta = checked("beta", beta), checked("theta", theta)
     return Penalty(x, "mcp", beta, 0.0, beta * theta)
 
 
 def capped_l1(x: Any, beta: float, theta: float) -> Any:
     """Elementwise `beta min(|x|, theta)`."""
-    beta, theta = checked_number("beta", beta), checked_number("theta", theta)
+    beta, theta = checked("beta", beta), checked("theta", theta)
     return Penalty(x, "capped_l1", beta, theta, theta)

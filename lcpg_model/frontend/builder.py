@@ -14,7 +14,7 @@ from lcpg_model.frontend.survey import check_parameter
 from lcpg_model.frontend.terms import Term
 from lcpg_model.graph.affine import NODE_SHIFT, Affine
 from lcpg_model.graph.graph import CONSTANT, NONLINEAR, Graph, Mode
-from lcpg_model.graph.op import Op, Reduction
+from lcpg_model.graph.op import Op, OpName, Reduction
 from lcpg_model.linalg.arrays import Matrix
 
 
@@ -75,26 +75,17 @@ class Builder:
         """
         if self.mode is not Mode.KINKS or not vector.is_selection:
             return vector
-        nodes = self.graph.nodes
-        if not any(nodes[source].op.kink_at_zero for source in vector.sources):
-            return vector
-        smoothed = np.arange(len(nodes))
+        nodes, smoothed = self.graph.nodes, {}
         for source in vector.sources:
-            node, own = nodes[source], vector.columns >> NODE_SHIFT == source
-            shifts = (vector.offset * vector.weights)[own]
+            node = nodes[source]
+            if not (node.op.kinked and node.op.name in (OpName.ABS, OpName.POS, OpName.NORM)):
+                continue
+            shifts = (vector.offset * vector.weights)[vector.columns >> NODE_SHIFT == source]
             is_harmless = not shifts.any() or (node.op.is_two_norm and (shifts <= 0).all())
-            if (
-                node.op.kink_at_zero
-                and is_harmless
-                and not any(nodes[s].sided for s in node.args[0].sources)
-            ):
+            if is_harmless and not self.graph.reads_sided(node.args[0]):
                 output = self.graph.apply(node.op, node.args, node.size, Mode.NONE, node.origin)
                 smoothed[source] = output.sources[0]
-        return (
-            vector.renumbered(smoothed)
-            if (smoothed[vector.sources] != vector.sources).any()
-            else vector
-        )
+        return vector.renumbered(smoothed) if smoothed else vector
 
     def identify(self, data: Term) -> Hashable:
         """A key shared by equal matrices. CVXPY copies a matrix at each use."""

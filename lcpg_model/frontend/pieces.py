@@ -21,7 +21,7 @@ def one_kink(graph: Graph, vector: Affine) -> tuple[Node, Affine, Affine] | None
 
 
 def pieces_of(graph: Graph, vector: Affine) -> Affine | None:
-    """Runs of equal length, each of which has a row of `vector` as its maximum."""
+    """Segments of equal length, each of which has a row of `vector` as its maximum."""
     if (found := one_kink(graph, vector)) is None:
         return None
     node, own, rest = found

@@ -100,7 +100,7 @@ def _inequality(build: Builder, vector: Affine) -> list[Rows]:
 
 def _equality(build: Builder, vector: Affine, factor: complex) -> list[Rows]:
     vector = _smooth_sphere(build, vector, equality=True)
-    if not any(build.graph.nodes[source].sided for source in vector.sources):
+    if not build.graph.reads_sided(vector):
         return [Rows.of(vector, RowKind.EQUALITY, factor)]
     # Each side keeps its own convex kinks exact.
     return [Rows.of(vector, RowKind.OPPOSED, factor), Rows.of(-vector, RowKind.OPPOSED, -factor)]
@@ -114,9 +114,7 @@ def _smooth_sphere(build: Builder, vector: Affine, equality: bool) -> Affine:
         return vector
     node, own, rest = found
     round_norm = node.op.name is OpName.ABS or node.op.is_two_norm
-    if not round_norm or graph.degree(rest) != CONSTANT:
-        return vector
-    if any(graph.nodes[source].sided for source in node.args[0].sources):
+    if not round_norm or graph.degree(rest) != CONSTANT or graph.reads_sided(node.args[0]):
         return vector
     if not (equality or (own.weights > 0).all()):
         return vector
@@ -145,7 +143,7 @@ def objective_rows(graph: Graph, objective: Affine) -> tuple[Affine, list[Rows]]
             if (node := graph.nodes[source]).keepable
             and node.op.name is name
             and not is_l1(node)
-            and not any(graph.nodes[below].sided for below in node.args[0].sources)
+            and not graph.reads_sided(node.args[0])
         ]
         if chosen and (own := np.isin(nodes, chosen) & (objective.weights > 0)).any():
             args = [graph.nodes[source].args[0] for source in chosen]

@@ -38,7 +38,7 @@ class Term:
             return self.vector
         return self.vector.take(np.broadcast_to(self.index, shape))
 
-    def run_index(self, axis: Any) -> Array:
+    def segment_index(self, axis: Any) -> Array:
         """One row of positions for each result of a reduction over `axis`."""
         if axis is None or not self.shape:
             return self.index.reshape(1, -1)
@@ -46,11 +46,11 @@ class Term:
         moved = np.moveaxis(self.index, axes, range(-len(axes), 0))
         return moved.reshape(-1, math.prod(self.shape[a] for a in axes))
 
-    def runs(self, axis: Any) -> tuple[Affine, int]:
-        """The entries in the order of `run_index`, and the length of a run."""
+    def segments(self, axis: Any) -> tuple[Affine, int]:
+        """The entries in the order of `segment_index`, and the length of a segment."""
         if axis is None:
             return self.vector, self.size
-        index = self.run_index(axis)
+        index = self.segment_index(axis)
         return self.vector.take(index), index.shape[1]
 
     def as_real_matrix(self) -> "Term":

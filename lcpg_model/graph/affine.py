@@ -105,7 +105,7 @@ class Affine:
         return scaled if scaled.weights.all() else scaled.where(scaled.weights != 0)
 
     def __neg__(self) -> "Affine":
-        return Affine(self.rows, self.columns, -self.weights, -self.offset)
+        return self * -1.0
 
     def __add__(self, other: "Affine") -> "Affine":
         return add([self, other])
@@ -116,9 +116,11 @@ class Affine:
     def shifted(self, amount: Array | float) -> "Affine":
         return Affine(self.rows, self.columns, self.weights, self.offset + amount)
 
-    def renumbered(self, nodes: Array) -> "Affine":
+    def renumbered(self, nodes: dict[int, int]) -> "Affine":
         """Reading node `nodes[i]` in place of node i."""
-        columns = nodes[self.columns >> NODE_SHIFT] << NODE_SHIFT | self.columns & ENTRY_MASK
+        moves = np.array([nodes.get(old, old) - old for old in self.sources], dtype=np.int64)
+        places = np.searchsorted(self.sources, self.columns >> NODE_SHIFT)
+        columns = self.columns + (moves[places] << NODE_SHIFT)
         return _merged(self.rows, columns, self.weights, self.offset)
 
     def sum_into(self, groups: Array, size: int) -> "Affine":
@@ -161,9 +163,6 @@ class Scalar(Affine):
         terms = {column: w * factor for column, w in self.terms.items() if w * factor}
         is_whole = len(terms) == len(self.terms)
         return Scalar(terms, self.intercept * factor, self.sources if is_whole else None)
-
-    def __neg__(self) -> Affine:
-        return self * -1.0
 
     def shifted(self, amount: Array | float) -> Affine:
         amount = amount.item() if isinstance(amount, np.ndarray) else amount
@@ -229,9 +228,9 @@ def concatenate(parts: list[Affine]) -> Affine:
     )
 
 
-def interleave(parts: list[Affine], run: int = 1) -> Affine:
-    """`run` rows of each part in turn."""
-    index = np.arange(len(parts) * parts[0].size).reshape(len(parts), -1, run)
+def interleave(parts: list[Affine], length: int = 1) -> Affine:
+    """`length` rows of each part in turn."""
+    index = np.arange(len(parts) * parts[0].size).reshape(len(parts), -1, length)
     return concatenate(parts).take(index.transpose(1, 0, 2))
 
 

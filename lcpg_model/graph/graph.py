@@ -120,14 +120,11 @@ class Graph:
             return False
         return bool(self.nonneg_variables[vector.columns[vector.columns <= ENTRY_MASK]].all())
 
-    def sole_source(self, vector: Affine) -> Node | None:
-        """The node, if each row is a multiple of one of its entries, plus an offset."""
-        if len(vector.sources) == 1 and vector.is_selection:
-            return self.nodes[vector.sources[0]]
-        return None
+    def reads_sided(self, vector: Affine) -> bool:
+        return any(self.nodes[source].sided for source in vector.sources)
 
     def reading(self, vector: Affine, output: Affine) -> Affine:
-        """`vector` with its sole source replaced by `output`."""
+        """A selection from one node, with `output` in place of that node."""
         return (output.take(vector.columns & ENTRY_MASK) * vector.weights).shifted(vector.offset)
 
     def _monotone(self, op: Op, args: list[Affine], i: int, degree: int) -> int:

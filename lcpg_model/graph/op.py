@@ -18,7 +18,7 @@ RISES, FALLS, NEITHER, WITH_SIZE = 1, -1, 0, 2
 # A difference of gradients moves each argument by this share of its size, which balances rounding
 # against truncation. Smaller arguments count as being of the least size.
 DIFFERENCE, LEAST_SIZE = 1e-7, 1e-2
-# A Hessian: it takes a move of each argument to the change of the slope in each.
+# A Hessian-vector product: it takes a move of each argument to the change of the slope in each.
 Turn = Callable[[list[Array]], list[Array]]
 
 
@@ -112,7 +112,6 @@ class Op:
     curvature: int = 0
     monotone: tuple[int, ...] = (NEITHER,)  # the last entry stands for any further arguments
     kinked: bool = False  # convex, and not differentiable everywhere
-    kink_at_zero: bool = False  # only where its value is 0, so its square is smooth
     nonneg: bool = False
     keeps_sign: bool = False  # nonnegative wherever all its arguments are
     linear: bool = False
@@ -172,16 +171,17 @@ class Op:
 
     def _by_differences(self, call: Call, adjoint: Array, moves: list[Array]) -> list[Array]:
         pairs = list(zip(call.args, moves))
-        reach = max(largest(move / np.maximum(np.abs(arg), LEAST_SIZE)) for arg, move in pairs)
-        for length in () if self.linear or not reach else (DIFFERENCE / reach, -DIFFERENCE / reach):
+        longest = max(largest(move / np.maximum(np.abs(arg), LEAST_SIZE)) for arg, move in pairs)
+        for sign in (1, -1) if longest and not self.linear else ():
+            length = sign * DIFFERENCE / longest
             try:
                 value, saved = self.forward([arg + length * move for arg, move in pairs])
             except Exception:  # a user's function may refuse a point that is no iterate
                 continue
             there, here = (self.pullback(adjoint[None, :], at) for at in (saved, call.saved))
-            turns = [dense(a - b)[0] / length for a, b in zip(there, here)]
-            if np.isfinite(value.sum() + sum(turn.sum() for turn in turns)):
-                return turns
+            products = [dense(a - b)[0] / length for a, b in zip(there, here)]
+            if np.isfinite(value.sum() + sum(part.sum() for part in products)):
+                return products
         return [np.zeros(move.size) for move in moves]
 
     def jacobian_pattern(self, size: int, widths: list[int]) -> Pattern:
@@ -201,8 +201,8 @@ class Op:
 
     def hessian_entries(self, call: Call, adjoint: Array) -> Array:
         ends = np.cumsum([arg.size for arg in call.args])
-        turn = self.hessian(call, adjoint)
-        columns = [np.concatenate(turn(np.split(unit, ends[:-1]))) for unit in np.eye(ends[-1])]
+        hvp = self.hessian(call, adjoint)
+        columns = [np.concatenate(hvp(np.split(unit, ends[:-1]))) for unit in np.eye(ends[-1])]
         return (np.add(columns, np.transpose(columns)) / 2).ravel()
 
     def dense_block(self, size: int, widths: list[int]) -> tuple[int, int]:
@@ -276,16 +276,16 @@ class Elementwise(Op):
 
 @dataclass(eq=False, kw_only=True)
 class Reduction(Op):
-    """Maps each run of `length` entries to one number."""
+    """Maps each segment of `length` entries to one number."""
 
     length: int
-    value: Callable[[Array], Array]  # of a (runs, length) array
+    value: Callable[[Array], Array]  # of a (segments, length) array
     gradient: Callable[[Array, Array], Array]  # of (value as a column, that array)
-    # Each run's Hessian is `diag(d) + c g g'`, with d and c of (value, array, gradient g),
+    # Each segment's Hessian is `diag(d) + c g g'`, with d and c of (value, array, gradient g),
     diagonal: Callable[[Array, Array, Array], Any] | None = None
     rank_one: Callable[[Array, Array, Array], Any] | None = None
-    # or else it is full, and this is its product, of (array, moves).
-    turn: Callable[[Array, Array], Array] | None = None
+    # or else it is full, and this is its Hessian-vector product, of (array, moves).
+    hvp: Callable[[Array, Array], Array] | None = None
 
     @property
     def identity(self) -> Hashable:
@@ -296,9 +296,9 @@ class Reduction(Op):
         return self.identity
 
     def forward(self, args: list[Array]) -> tuple[Array, Any]:
-        runs = args[0].reshape(-1, self.length)
-        out = self.value(runs)
-        return out, (out[:, None], runs)
+        segments = args[0].reshape(-1, self.length)
+        out = self.value(segments)
+        return out, (out[:, None], segments)
 
     def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
         return [spread(adjoint, self.gradient(*saved))]
@@ -307,20 +307,21 @@ class Reduction(Op):
         return _times(self.gradient(*call.saved), moves[0].reshape(-1, self.length)).sum(axis=1)
 
     def hessian(self, call: Call, adjoint: Array) -> Turn:
-        (value, runs), weights = call.saved, adjoint[:, None]
-        if (full := self.turn) is not None:
-            return lambda moves: [_times(full(runs, moves[0].reshape(runs.shape)), weights).ravel()]
-        at = value, runs, self.gradient(value, runs)
+        (value, segments), weights = call.saved, adjoint[:, None]
+        shape = segments.shape
+        if (full := self.hvp) is not None:
+            return lambda moves: [_times(full(segments, moves[0].reshape(shape)), weights).ravel()]
+        at = value, segments, self.gradient(value, segments)
         weigh = _weighing(_times(self.diagonal(*at) if self.diagonal else 0.0, weights))
         outer = self.rank_one and _times(self.rank_one(*at) * at[2], weights)
 
-        def turn(moves: list[Array]) -> list[Array]:
-            own = weigh(move := moves[0].reshape(runs.shape))
+        def hvp(moves: list[Array]) -> list[Array]:
+            own = weigh(move := moves[0].reshape(shape))
             if outer is not None:
                 own += _times(outer, _times(at[2], move).sum(axis=1, keepdims=True))
             return [own.ravel()]
 
-        return turn
+        return hvp
 
     def jacobian_pattern(self, size: int, widths: list[int]) -> Pattern:
         return Pattern.of_blocks(size, 1, self.length)
@@ -329,19 +330,19 @@ class Reduction(Op):
         return self.gradient(*call.saved).ravel()
 
     def hessian_pattern(self, size: int, widths: list[int]) -> Pattern:
-        if self.turn is not None:
+        if self.hvp is not None:
             return Pattern.of_blocks(size, self.length, self.length)
         count = widths[0] * (self.diagonal is not None) + size * (self.rank_one is not None)
         return Pattern.of_blocks(count, 1, 1)
 
     def hessian_entries(self, call: Call, adjoint: Array) -> Array:
-        (value, runs), weights = call.saved, adjoint[:, None]
-        if self.turn is not None:
-            units = (np.broadcast_to(unit, runs.shape) for unit in np.eye(self.length))
-            return np.stack([weights * self.turn(runs, unit) for unit in units], axis=2).ravel()
+        (value, segments), weights = call.saved, adjoint[:, None]
+        if self.hvp is not None:
+            units = (np.broadcast_to(unit, segments.shape) for unit in np.eye(self.length))
+            return np.stack([weights * self.hvp(segments, unit) for unit in units], axis=2).ravel()
         assert self.diagonal is not None
-        at = value, runs, self.gradient(value, runs)
-        diagonal = np.multiply(weights, self.diagonal(*at), out=np.empty(runs.shape)).ravel()
+        at = value, segments, self.gradient(value, segments)
+        diagonal = np.multiply(weights, self.diagonal(*at), out=np.empty(segments.shape)).ravel()
         if self.rank_one is None:
             return diagonal
         return np.append(diagonal, weights * self.rank_one(*at))
@@ -361,15 +362,15 @@ def _weighing(derivative: Array) -> Callable[[Array], Array]:
 
 
 def spread(adjoint: Matrix, gradients: Array) -> Matrix:
-    """`adjoint @ jacobian`, where output j reads run j alone, with gradient `gradients[j]`."""
-    runs, length = gradients.shape
+    """`adjoint @ jacobian`, where output j reads segment j alone, with gradient `gradients[j]`."""
+    segments, length = gradients.shape
     if not sp.issparse(adjoint):
         return _finite_product(adjoint[:, :, None], gradients).reshape(adjoint.shape[0], -1)
     data = adjoint.data[:, None] * gradients[adjoint.indices]
     indices = adjoint.indices[:, None].astype(np.int64) * length + np.arange(length)
     return sp.csr_array(
         (data.ravel(), indices.ravel(), adjoint.indptr.astype(np.int64) * length),
-        shape=(adjoint.shape[0], runs * length),
+        shape=(adjoint.shape[0], segments * length),
     )
 
 

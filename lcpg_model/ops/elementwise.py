@@ -66,7 +66,6 @@ ABS = _unary(
     curvature=CONVEX,
     monotone=(WITH_SIZE,),
     kinked=True,
-    kink_at_zero=True,
     nonneg=True,
     expression=cp.abs,
 )
@@ -78,7 +77,6 @@ HINGE = _unary(
     curvature=CONVEX,
     monotone=(RISES,),
     kinked=True,
-    kink_at_zero=True,
     nonneg=True,
     expression=cp.pos,
 )
@@ -166,7 +164,7 @@ TAN = _unary(
     lambda y, x: 1 + y * y,
     lambda y, x: 2 * y * (1 + y * y),
 )
-_ODD = {"monotone": (RISES,), "keeps_sign": True}
+_ODD: dict[str, Any] = {"monotone": (RISES,), "keeps_sign": True}
 SINH = _unary(OpName.SINH, np.sinh, lambda y, x: np.cosh(x), lambda y, x: y, **_ODD)
 TANH = _unary(
     OpName.TANH,
@@ -247,14 +245,9 @@ SQUARE_OVER = Elementwise(
 
 @cache
 def odd_power(p: float) -> Elementwise:
-    return _unary(
-        OpName.ODD_POWER,
-        lambda x: x**p,
-        lambda y, x: p * x ** (p - 1),
-        lambda y, x: p * (p - 1) * x ** (p - 2),
-        constants=p,
-        **_ODD,
-    )
+    """Of an argument of either sign, and so neither convex nor concave."""
+    facts = {"curvature": 0, "nonneg": False, "expression": None, **_ODD}
+    return replace(power(p), name=OpName.ODD_POWER, **facts)
 
 
 @cache

@@ -58,19 +58,19 @@ def _of_matrices(atom: Callable[..., Any], *shapes: tuple[int, int]) -> Callable
     return expression
 
 
-def _spectral_turn(matrix: Array, of_eigenvalues: Callable[[Array], Any], move: Array) -> Array:
+def _spectral_hvp(matrix: Array, of_eigenvalues: Callable[[Array], Any], move: Array) -> Array:
     """The Hessian of a separable function of the eigenvalues, times `move`. Ties add nothing."""
     eigenvalues, vectors = np.linalg.eigh(matrix)
-    _, slopes, bends = of_eigenvalues(eigenvalues)
+    _, slopes, seconds = of_eigenvalues(eigenvalues)
     gaps = eigenvalues[:, None] - eigenvalues
     is_tie = np.abs(gaps) <= TIE * np.maximum.outer(np.abs(eigenvalues), np.abs(eigenvalues))
-    divided = np.where(is_tie, bends, (slopes[:, None] - slopes) / gaps)
+    divided = np.where(is_tie, seconds, (slopes[:, None] - slopes) / gaps)
     return vectors @ (divided * (vectors.T @ (move + move.T) @ vectors)) @ vectors.T / 2
 
 
 @dataclass(eq=False, kw_only=True)
 class Spectral(MatrixFunction):
-    turn: Callable[[Array, Array], Array]  # the Hessian's product, of (matrix, move)
+    hvp: Callable[[Array, Array], Array]  # the Hessian-vector product, of (matrix, move)
     # Of a kinked one, which weighs the falling eigenvalues or singular values by these.
     sorted_weights: Array | None = None
     of_eigenvalues: bool = True
@@ -90,7 +90,7 @@ class Spectral(MatrixFunction):
 
     def hessian(self, call: Call, adjoint: Array) -> Turn:
         matrix = call.args[0].reshape(self.shapes[0])
-        return lambda moves: [adjoint * self.turn(matrix, moves[0].reshape(matrix.shape)).ravel()]
+        return lambda moves: [adjoint * self.hvp(matrix, moves[0].reshape(matrix.shape)).ravel()]
 
 
 def _spectral(
@@ -107,7 +107,7 @@ def _spectral(
         name=name,
         shapes=((side, side),),
         function=function,
-        turn=lambda matrix, move: _spectral_turn(matrix, of_eigenvalues, move),
+        hvp=lambda matrix, move: _spectral_hvp(matrix, of_eigenvalues, move),
         expression=_of_matrices(lambda matrix: atom(cp.symmetric_wrap(matrix)), (side, side)),
         **facts,
     )
@@ -202,9 +202,9 @@ def eigenvalues(side: int) -> MatrixFunction:
 def singular_values(shape: tuple[int, int], nuclear: bool) -> MatrixFunction:
     count = min(shape) if nuclear else 1
 
-    def turn(matrix: Array, move: Array) -> Array:
+    def hvp(matrix: Array, move: Array) -> Array:
         top = _sum_of_largest(sum(shape), count)
-        return 2 * _spectral_turn(_dilation(matrix), top, _dilation(move))[: shape[0], shape[0] :]
+        return 2 * _spectral_hvp(_dilation(matrix), top, _dilation(move))[: shape[0], shape[0] :]
 
     def function(matrix: Array) -> tuple[Any, list[Array]]:
         left, values, right = np.linalg.svd(matrix, full_matrices=False)
@@ -212,7 +212,7 @@ def singular_values(shape: tuple[int, int], nuclear: bool) -> MatrixFunction:
 
     return Spectral(
         name=OpName.NORM_NUC if nuclear else OpName.SIGMA_MAX,
-        turn=turn,
+        hvp=hvp,
         sorted_weights=1.0 * (np.arange(min(shape)) < count),
         of_eigenvalues=False,
         shapes=(shape,),

@@ -1,4 +1,4 @@
-"""Functions from a run of entries to one number. Arrays here hold one run a row."""
+"""Functions from a segment of entries to one number. Arrays here hold one segment a row."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -29,17 +29,17 @@ from lcpg_model.ops.elementwise import EDGE, as_fractions
 COMPLEX_STEP = 2.0**-200
 
 
-def _runs(flat: Any, length: int) -> Any:
+def _segments(flat: Any, length: int) -> Any:
     return cp.reshape(flat, (flat.size // length, length), order="C")
 
 
-def _each_run(function: Any, length: int) -> Any:
+def _each_segment(function: Any, length: int) -> Any:
     """For the CVXPY atoms that take no axis."""
     return lambda z: cp.hstack([function(z[i : i + length]) for i in range(0, z.size, length)])
 
 
 def _squares(z: Array) -> Array:
-    # vecdot calls BLAS for each run, which pays only on long ones.
+    # vecdot calls BLAS for each segment, which pays only on long ones.
     return np.vecdot(z, z) if z.shape[1] > 8 else np.einsum("ij,ij->i", z, z)
 
 
@@ -59,7 +59,7 @@ def sum_squares(length: int) -> Reduction:
         expression=lambda z: (
             cp.hstack([cp.sum_squares(z)])
             if z.size == length
-            else cp.sum(cp.square(_runs(z, length)), axis=1)
+            else cp.sum(cp.square(_segments(z, length)), axis=1)
         ),
     )
 
@@ -105,11 +105,10 @@ def norm(length: int, p: float) -> Reduction:
         curvature=CONVEX if p > 1 else CONCAVE,
         monotone=(WITH_SIZE if p > 1 else RISES,),
         kinked=p > 1,
-        kink_at_zero=p > 1,
         nonneg=True,
-        expression=(lambda z: cp.norm(_runs(z, length), 2, axis=1))
+        expression=(lambda z: cp.norm(_segments(z, length), 2, axis=1))
         if p == 2
-        else _each_run(lambda z: cp.pnorm(z, p, approx=as_fractions(p) is not None), length),
+        else _each_segment(lambda z: cp.pnorm(z, p, approx=as_fractions(p) is not None), length),
     )
 
 
@@ -124,12 +123,12 @@ def maximum(length: int) -> Reduction:
         monotone=(RISES,),
         kinked=True,
         keeps_sign=True,
-        expression=lambda z: cp.max(_runs(z, length), axis=1),
+        expression=lambda z: cp.max(_segments(z, length), axis=1),
     )
 
 
 def sorted_dot(weights: Array) -> Reduction:
-    """The inner product of the sorted run and the sorted weights."""
+    """The inner product of the sorted segment and the sorted weights."""
     weights = np.sort(weights)
     drops = np.diff(weights)
 
@@ -149,7 +148,7 @@ def sorted_dot(weights: Array) -> Reduction:
         curvature=CONVEX,
         monotone=(RISES if weights[0] >= 0 else 0,),
         kinked=True,
-        expression=_each_run(expression, weights.size),
+        expression=_each_segment(expression, weights.size),
     )
 
 
@@ -166,7 +165,7 @@ def log_sum_exp(length: int) -> Reduction:
         monotone=(RISES,),
         keeps_sign=True,
         bend=(0.0, 0.5),
-        expression=lambda z: cp.log_sum_exp(_runs(z, length), axis=1),
+        expression=lambda z: cp.log_sum_exp(_segments(z, length), axis=1),
     )
 
 
@@ -190,7 +189,7 @@ def geo_mean(weights: Array) -> Reduction:
         curvature=CONCAVE,
         monotone=(RISES,),
         nonneg=True,
-        expression=_each_run(expression, weights.size),
+        expression=_each_segment(expression, weights.size),
     )
 
 
@@ -209,7 +208,7 @@ def product(length: int) -> Reduction:
         value=lambda z: z.prod(axis=1),
         gradient=gradient,
         # The gradient is a polynomial, so a complex step differentiates it exactly.
-        turn=lambda z, moves: gradient(z, z + COMPLEX_STEP * 1j * moves).imag / COMPLEX_STEP,
+        hvp=lambda z, moves: gradient(z, z + COMPLEX_STEP * 1j * moves).imag / COMPLEX_STEP,
         keeps_sign=True,
     )
 
@@ -235,7 +234,7 @@ def smoothed_support(length: int, name: OpName, accuracy: float) -> Reduction:
         y = maximiser(z)
         return np.einsum("ij,ij->i", z, y) - modulus * _squares(y - centre) / 2 + accuracy
 
-    def turn_on_simplex(z: Array, moves: Array) -> Array:
+    def hvp_on_simplex(z: Array, moves: Array) -> Array:
         used = maximiser(z) > 0
         mean = (used * moves).sum(axis=1, keepdims=True) / used.sum(axis=1, keepdims=True)
         return used * (moves - mean) / modulus
@@ -246,7 +245,7 @@ def smoothed_support(length: int, name: OpName, accuracy: float) -> Reduction:
     def along_radius(y: Array, z: Array, g: Array) -> Array:
         return -on_ball(y, z, g) * (_squares(z) > modulus**2)[:, None]
 
-    hessian: dict[str, Any] = {"turn": turn_on_simplex}
+    hessian: dict[str, Any] = {"hvp": hvp_on_simplex}
     if is_ball:
         hessian = {"diagonal": on_ball, "rank_one": along_radius}
     return Reduction(
@@ -281,12 +280,12 @@ class QuadForm(Op):
         return replace(self, matrix=np.stack([member.matrix for member in members]))
 
     def forward(self, args: list[Array]) -> tuple[Array, Any]:
-        runs = args[0].reshape(-1, self.matrix.shape[-1])
+        segments = args[0].reshape(-1, self.matrix.shape[-1])
         if self.matrix.ndim == 2:
             images = (self.matrix @ args[0].astype(self.matrix.dtype, copy=False))[None, :]
         else:
-            images = (self.matrix @ runs[:, :, None])[:, :, 0]
-        return np.einsum("ij,ij->i", runs, images), images
+            images = (self.matrix @ segments[:, :, None])[:, :, 0]
+        return np.einsum("ij,ij->i", segments, images), images
 
     def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
         return [spread(adjoint, 2 * saved)]

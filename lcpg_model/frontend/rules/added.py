@@ -50,9 +50,5 @@ def smoothed(build: Builder, atom: Any, arg: Term) -> Affine:
         )
     # The entries of a sum share its accuracy.
     accuracy = atom.number / np.bincount(vector.rows[kinked], np.abs(vector.weights[kinked])).max()
-    renumbered = np.arange(len(nodes))
-    for source in sources:
-        op = _smoothed_op(nodes[source], accuracy)
-        assert op is not None
-        renumbered[source] = build.apply(op, *nodes[source].args).sources[0]
-    return vector.renumbered(renumbered)
+    ops: Any = {source: _smoothed_op(nodes[source], accuracy) for source in sources}
+    return vector.renumbered({s: build.apply(ops[s], *nodes[s].args).sources[0] for s in sources})

@@ -61,20 +61,15 @@ def bilinear(rule: Callable[..., Affine]) -> RuleFunction:
 
 @linear
 def rearrange(build: Builder, atom: Any, *args: Term) -> Affine:
-    """Atoms that only move entries: CVXPY's own code is run on the entries' positions."""
+    """Atoms that only move entries: CVXPY's own code is run on positions, 0 being a zero."""
     if len(args) == 1 and args[0].size == 1 == math.prod(atom.shape):
         return args[0].vector
     joined = concatenate([arg.vector for arg in args])
-    index, start = [], 0
+    index, start = [], 1
     for arg in args:
-        index.append(positions(joined.size)[start : start + arg.size].reshape(arg.shape))
+        index.append(positions(joined.size + 1)[start : start + arg.size].reshape(arg.shape))
         start += arg.size
-    return joined.take(np.asarray(atom.numeric(index), dtype=np.int64))
-
-
-@linear
-def diagonal_matrix(build: Builder, atom: Any, arg: Term) -> Affine:
-    return arg.vector.take(np.diag(arg.index.ravel() + 1, atom.k) - 1)
+    return joined.take(np.asarray(atom.numeric(index), dtype=np.int64) - 1)
 
 
 @linear
@@ -95,7 +90,7 @@ def addition(build: Builder, atom: Any, *args: Term) -> Affine:
 
 @linear
 def total(build: Builder, atom: Any, arg: Term) -> Affine:
-    entries, length = arg.runs(atom.axis)
+    entries, length = arg.segments(atom.axis)
     return entries.sum_runs(length) if length else Affine.constant(np.zeros(atom.size))
 
 
@@ -106,21 +101,21 @@ def trace(build: Builder, atom: Any, arg: Term) -> Affine:
 
 def prefixes(arg: Term, axis: Any) -> Array:
     """For each entry, the positions along `axis` up to it, padded with -1."""
-    runs = arg.run_index(axis)
-    check_size(runs.size * runs.shape[1])
-    table = np.empty((arg.size, runs.shape[1]), dtype=np.int64)
-    table[runs] = np.where(np.tri(runs.shape[1], dtype=bool), runs[:, None, :], -1)
+    segments = arg.segment_index(axis)
+    check_size(segments.size * segments.shape[1])
+    table = np.empty((arg.size, segments.shape[1]), dtype=np.int64)
+    table[segments] = np.where(np.tri(segments.shape[1], dtype=bool), segments[:, None, :], -1)
     return table
 
 
 @linear
 def running_sum(build: Builder, atom: Any, arg: Term) -> Affine:
-    runs = arg.run_index(atom.axis)
-    length = runs.shape[1]
+    segments = arg.segment_index(atom.axis)
+    length = segments.shape[1]
     if arg.size * length <= FOLD_LIMIT:
         return arg.vector.take(prefixes(arg, atom.axis)).sum_runs(length)
     op = RunningSum(length=length, constants=length, keeps_sign=True)
-    return build.apply(op, arg.vector.take(runs)).take(runs.ravel().argsort())
+    return build.apply(op, arg.vector.take(segments)).take(segments.ravel().argsort())
 
 
 def real_part(build: Builder, atom: Any, arg: Term) -> Lowered:

@@ -50,7 +50,7 @@ def entrywise(
 
 def reduction(op_of_length: Callable[[int], Op]) -> RuleFunction:
     def lower(build: Builder, atom: Any, arg: Term) -> Affine:
-        entries, length = arg.runs(atom.axis)
+        entries, length = arg.segments(atom.axis)
         return entries if length == 1 else build.apply(op_of_length(length), entries)
 
     return lower
@@ -66,9 +66,9 @@ def power(build: Builder, atom: Any, arg: Term) -> Affine:
     p, base = float(build.number(atom.p)), arg.vector
     if p in (0, 1):
         return base if p else Affine.constant(np.ones(atom.size))
-    node = build.graph.sole_source(base)
-    squares = node is not None and node.op.name in (OpName.SQUARE, OpName.SUM_SQUARES)
-    if node and squares and p == 0.5 and not base.offset.any() and (base.weights > 0).all():
+    node = build.graph.nodes[base.sources[0]] if p == 0.5 and len(base.sources) == 1 else None
+    squares = node and node.op.name in (OpName.SQUARE, OpName.SUM_SQUARES) and base.is_selection
+    if node and squares and not base.offset.any() and (base.weights > 0).all():
         # The root of a sum of squares hides a norm's kink.
         length = node.args[0].size // node.size
         norms = build.apply(reductions.norm(length, 2.0), node.args[0])
@@ -129,7 +129,7 @@ def entrywise_extreme(sign: float) -> RuleFunction:
 
 def greatest(build: Builder, atom: Any, arg: Term) -> Affine:
     """A maximum of maxima is one maximum of all their pieces."""
-    entries, length = arg.runs(atom.axis)
+    entries, length = arg.segments(atom.axis)
     count, is_nonneg = entries.size // length, build.graph.is_nonneg(entries)
     while length > 1 and (pieces := pieces_of(build.graph, entries)) is not None:
         entries = pieces
@@ -138,7 +138,7 @@ def greatest(build: Builder, atom: Any, arg: Term) -> Affine:
 
 
 def smallest(build: Builder, atom: Any, arg: Term) -> Affine:
-    entries, length = arg.runs(atom.axis)
+    entries, length = arg.segments(atom.axis)
     return -build.apply(reductions.maximum(length), -entries)
 
 
@@ -155,23 +155,23 @@ def running_product(build: Builder, atom: Any, arg: Term) -> Affine:
 
 
 def one_norm(build: Builder, atom: Any, arg: Term) -> Affine:
-    entries, length = Term(arg.shape, absolute(build, atom, arg)).runs(atom.axis)
+    entries, length = Term(arg.shape, absolute(build, atom, arg)).segments(atom.axis)
     return entries.sum_runs(length)
 
 
-def _real_runs(build: Builder, atom: Any, arg: Term) -> tuple[Affine, int]:
-    return (Term(arg.shape, absolute(build, atom, arg)) if arg.imag else arg).runs(atom.axis)
+def _real_segments(build: Builder, atom: Any, arg: Term) -> tuple[Affine, int]:
+    return (Term(arg.shape, absolute(build, atom, arg)) if arg.imag else arg).segments(atom.axis)
 
 
-def _runs_of_parts(arg: Term, axis: Any) -> tuple[Affine, int]:
-    entries, length = arg.runs(axis)
+def _part_segments(arg: Term, axis: Any) -> tuple[Affine, int]:
+    entries, length = arg.segments(axis)
     if arg.imag:
-        return interleave([entries, arg.imag.runs(axis)[0]], length), 2 * length
+        return interleave([entries, arg.imag.segments(axis)[0]], length), 2 * length
     return entries, length
 
 
 def infinity_norm(build: Builder, atom: Any, arg: Term) -> Affine:
-    entries, length = _real_runs(build, atom, arg)
+    entries, length = _real_segments(build, atom, arg)
     if not build.graph.is_nonneg(entries):
         entries, length = interleave([entries, -entries], length), 2 * length
     return build.apply(reductions.maximum(length), entries)
@@ -179,7 +179,7 @@ def infinity_norm(build: Builder, atom: Any, arg: Term) -> Affine:
 
 def p_norm(build: Builder, atom: Any, arg: Term) -> Affine:
     p = float(atom.p)
-    entries, length = _runs_of_parts(arg, atom.axis) if p == 2 else _real_runs(build, atom, arg)
+    entries, length = _part_segments(arg, atom.axis) if p == 2 else _real_segments(build, atom, arg)
     if p < 1:
         build.require_positive(entries, closed=True)
     return build.apply(reductions.norm(length, p), entries)
@@ -188,7 +188,7 @@ def p_norm(build: Builder, atom: Any, arg: Term) -> Affine:
 def squares_over(build: Builder, atom: Any, arg: Term, divisor: Term) -> Affine:
     if not arg.size:
         return Affine.constant(np.zeros(atom.size))
-    entries, length = _runs_of_parts(arg, atom.axis)
+    entries, length = _part_segments(arg, atom.axis)
     if divisor.read is None:
         build.require_positive(divisor.vector, closed=True)
         ratios = build.apply(elementwise.SQUARE_OVER, entries, divisor.broadcast((entries.size,)))
@@ -229,7 +229,7 @@ def quadratic_form(build: Builder, atom: Any, arg: Term, matrix: Term) -> Affine
 
 
 def sum_largest(build: Builder, atom: Any, arg: Term) -> Affine:
-    entries, length = arg.runs(atom.axis)
+    entries, length = arg.segments(atom.axis)
     weights = np.clip(float(atom.k) - np.arange(length), 0.0, 1.0)
     return build.apply(reductions.sorted_dot(weights), entries)
 
@@ -243,7 +243,7 @@ def dotsort(build: Builder, atom: Any, arg: Term, _: Term) -> Affine:
 def geo_mean(build: Builder, atom: Any, arg: Term) -> Affine:
     weighted, weights = geo_mean_weights(atom)
     axes = range(len(arg.shape)) if atom.axis is None else np.atleast_1d(atom.axis)
-    entries = arg.vector.take(arg.run_index(list(axes)[::-1])[:, weighted])
+    entries = arg.vector.take(arg.segment_index(list(axes)[::-1])[:, weighted])
     build.require_positive(entries, closed=True)
     return build.apply(reductions.geo_mean(weights), entries)
 

@@ -1,6 +1,5 @@
 """The one table from atom to rule. docs/atoms.md is generated from it."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
@@ -27,20 +26,9 @@ from lcpg_model.frontend.rules.affine import RuleFunction
 from lcpg_model.frontend.rules.nonlinear import entrywise, reduction
 from lcpg_model.ops import elementwise, matrices, reductions
 
-
-@dataclass(frozen=True)
-class Group:
-    title: str
-    treatment: str
-    rules: dict[Any, RuleFunction]
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "rules", {class_of(a): rule for a, rule in self.rules.items()})
-
-
 _MOVES = (
     *(index, special_index, cp.reshape, cp.transpose, Promote, cp.broadcast_to),
-    *(Hstack, Vstack, Concatenate, diag_mat, cp.upper_tri),
+    *(Hstack, Vstack, Concatenate, diag_mat, diag_vec, cp.upper_tri),
 )
 _WRAPS = (
     *(wraps.nonneg_wrap, wraps.nonpos_wrap, wraps.psd_wrap, wraps.nsd_wrap),
@@ -48,121 +36,89 @@ _WRAPS = (
 )
 
 
-def class_of(atom: Any) -> type:
-    """Where CVXPY offers an atom as a function, the class of what that builds."""
-    if isinstance(atom, type):
-        return atom
-    square = cp.Variable((2, 2), symmetric=True)
-    try:
-        return type(atom(square))
-    except TypeError:
-        return type(atom(square, square))
-
-
-GROUPS = [
-    Group(
-        "Affine",
-        "Folded into sparse maps",
-        {
-            **dict.fromkeys(_MOVES, affine.rearrange),
-            **dict.fromkeys(_WRAPS, affine.identity),
-            AddExpression: affine.addition,
-            NegExpression: affine.negate,
-            diag_vec: affine.diagonal_matrix,
-            cp.Sum: affine.total,
-            cp.Trace: affine.trace,
-            cp.cumsum: affine.running_sum,
-            cp.real: affine.real_part,
-            cp.imag: affine.imaginary_part,
-            cp.conj: affine.conjugate,
-            cp.one_minus_pos: nonlinear.one_minus,
-        },
-    ),
-    Group(
-        "Products",
-        "Affine if one factor is data, otherwise linearised",
-        {
-            cp.multiply: affine.multiply,
-            binary_operators.MulExpression: affine.matmul,
-            binary_operators.DivExpression: affine.divide,
-            cp.kron: affine.kron,
-            cp.conv: affine.convolve,
-            cp.convolve: affine.convolve,
-        },
-    ),
-    Group(
-        "Smooth",
-        "Linearised",
-        {
-            cp.exp: entrywise(elementwise.EXP),
-            cp.log: entrywise(elementwise.LOG, above=0),
-            cp.log1p: entrywise(elementwise.LOG1P, above=-1),
-            cp.logistic: entrywise(elementwise.LOGISTIC),
-            cp.entr: entrywise(elementwise.ENTR, above=0, closed=True),
-            cp.xexp: nonlinear.xexp,
-            cp.huber: nonlinear.huber,
-            cp.Power: nonlinear.power,
-            cp.PowerApprox: nonlinear.power,
-            cp.rel_entr: nonlinear.relative_entropy,
-            cp.kl_div: nonlinear.kl_divergence,
-            cp.nlp.sin: entrywise(elementwise.SIN),
-            cp.nlp.cos: entrywise(elementwise.COS),
-            cp.nlp.tan: entrywise(elementwise.TAN, above=-np.pi / 2, below=np.pi / 2),
-            cp.nlp.sinh: entrywise(elementwise.SINH),
-            cp.nlp.tanh: entrywise(elementwise.TANH),
-            cp.nlp.asinh: entrywise(elementwise.ASINH),
-            cp.nlp.atanh: entrywise(elementwise.ATANH, above=-1, below=1),
-            cp.nlp.normcdf: entrywise(elementwise.NORMCDF),
-            cp.QuadForm: nonlinear.quadratic_form,
-            cp.quad_over_lin: nonlinear.squares_over,
-            cp.log_sum_exp: reduction(reductions.log_sum_exp),
-            cp.Prod: reduction(reductions.product),
-            cp.cumprod: nonlinear.running_product,
-            cp.GeoMean: nonlinear.geo_mean,
-            cp.GeoMeanApprox: nonlinear.geo_mean,
-            cp.gmatmul: nonlinear.geometric_product,
-            cp.log_det: matrix.of_definite(matrices.log_det),
-            cp.tr_inv: matrix.of_definite(matrices.trace_inverse),
-            cp.von_neumann_entr: matrix.of_definite(matrices.entropy),
-            cp.quantum_rel_entr: matrix.quantum_relative_entropy,
-            cp.MatrixFrac: matrix.matrix_fraction,
-            cp.eye_minus_inv: matrix.resolvent,
-            cp.pf_eigenvalue: matrix.perron_root,
-            cp.gen_lambda_max: matrix.generalised_eigenvalue,
-        },
-    ),
-    Group(
-        "Nonsmooth",
-        "Kept exact on the convex side, linearised by a subgradient on the other",
-        {
-            cp.abs: nonlinear.absolute,
-            cp.maximum: nonlinear.entrywise_extreme(1.0),
-            cp.minimum: nonlinear.entrywise_extreme(-1.0),
-            cp.max: nonlinear.greatest,
-            cp.min: nonlinear.smallest,
-            cp.cummax: nonlinear.running_maximum,
-            cp.norm1: nonlinear.one_norm,
-            cp.norm_inf: nonlinear.infinity_norm,
-            cp.Pnorm: nonlinear.p_norm,
-            cp.PnormApprox: nonlinear.p_norm,
-            cp.sum_largest: nonlinear.sum_largest,
-            cp.dotsort: nonlinear.dotsort,
-            cp.dist_ratio: nonlinear.distance_ratio,
-            cp.lambda_max: matrix.largest_eigenvalues,
-            cp.lambda_sum_largest: matrix.largest_eigenvalues,
-            cp.sigma_max: matrix.singular_values(nuclear=False),
-            cp.normNuc: matrix.singular_values(nuclear=True),
-            cp.condition_number: matrix.condition_number,
-        },
-    ),
-    Group(
-        "Convex programs",
-        "As nonsmooth atoms, evaluated by Clarabel; in a convex constraint, passed to CVXPY",
-        dict.fromkeys((SuppFuncAtom, PartialProblem), programs.optimal_value),
-    ),
-]
+AFFINE: dict[type, RuleFunction] = {
+    **dict.fromkeys(_MOVES, affine.rearrange),
+    **dict.fromkeys(_WRAPS, affine.identity),
+    AddExpression: affine.addition,
+    NegExpression: affine.negate,
+    cp.Sum: affine.total,
+    cp.Trace: affine.trace,
+    cp.cumsum: affine.running_sum,
+    cp.real: affine.real_part,
+    cp.imag: affine.imaginary_part,
+    cp.conj: affine.conjugate,
+    cp.one_minus_pos: nonlinear.one_minus,
+}
+PRODUCTS: dict[type, RuleFunction] = {
+    cp.multiply: affine.multiply,
+    binary_operators.MulExpression: affine.matmul,
+    binary_operators.DivExpression: affine.divide,
+    cp.kron: affine.kron,
+    cp.conv: affine.convolve,
+    cp.convolve: affine.convolve,
+}
+SMOOTH: dict[type, RuleFunction] = {
+    cp.exp: entrywise(elementwise.EXP),
+    cp.log: entrywise(elementwise.LOG, above=0),
+    cp.log1p: entrywise(elementwise.LOG1P, above=-1),
+    cp.logistic: entrywise(elementwise.LOGISTIC),
+    cp.entr: entrywise(elementwise.ENTR, above=0, closed=True),
+    cp.xexp: nonlinear.xexp,
+    cp.huber: nonlinear.huber,
+    cp.Power: nonlinear.power,
+    cp.PowerApprox: nonlinear.power,
+    cp.rel_entr: nonlinear.relative_entropy,
+    cp.kl_div: nonlinear.kl_divergence,
+    cp.nlp.sin: entrywise(elementwise.SIN),
+    cp.nlp.cos: entrywise(elementwise.COS),
+    cp.nlp.tan: entrywise(elementwise.TAN, above=-np.pi / 2, below=np.pi / 2),
+    cp.nlp.sinh: entrywise(elementwise.SINH),
+    cp.nlp.tanh: entrywise(elementwise.TANH),
+    cp.nlp.asinh: entrywise(elementwise.ASINH),
+    cp.nlp.atanh: entrywise(elementwise.ATANH, above=-1, below=1),
+    cp.nlp.normcdf: entrywise(elementwise.NORMCDF),
+    cp.QuadForm: nonlinear.quadratic_form,
+    cp.quad_over_lin: nonlinear.squares_over,
+    cp.log_sum_exp: reduction(reductions.log_sum_exp),
+    cp.Prod: reduction(reductions.product),
+    cp.cumprod: nonlinear.running_product,
+    cp.GeoMean: nonlinear.geo_mean,
+    cp.GeoMeanApprox: nonlinear.geo_mean,
+    cp.gmatmul: nonlinear.geometric_product,
+    cp.log_det: matrix.of_definite(matrices.log_det),
+    cp.tr_inv: matrix.of_definite(matrices.trace_inverse),
+    cp.von_neumann_entr: matrix.of_definite(matrices.entropy),
+    cp.quantum_rel_entr: matrix.quantum_relative_entropy,
+    cp.MatrixFrac: matrix.matrix_fraction,
+    cp.eye_minus_inv: matrix.resolvent,
+    cp.pf_eigenvalue: matrix.perron_root,
+    cp.gen_lambda_max: matrix.generalised_eigenvalue,
+}
+NONSMOOTH: dict[type, RuleFunction] = {
+    cp.abs: nonlinear.absolute,
+    cp.maximum: nonlinear.entrywise_extreme(1.0),
+    cp.minimum: nonlinear.entrywise_extreme(-1.0),
+    cp.max: nonlinear.greatest,
+    cp.min: nonlinear.smallest,
+    cp.cummax: nonlinear.running_maximum,
+    cp.norm1: nonlinear.one_norm,
+    cp.norm_inf: nonlinear.infinity_norm,
+    cp.Pnorm: nonlinear.p_norm,
+    cp.PnormApprox: nonlinear.p_norm,
+    cp.sum_largest: nonlinear.sum_largest,
+    cp.dotsort: nonlinear.dotsort,
+    cp.dist_ratio: nonlinear.distance_ratio,
+    cp.lambda_max: matrix.largest_eigenvalues,
+    cp.lambda_sum_largest: matrix.largest_eigenvalues,
+    cp.sigma_max: matrix.singular_values(nuclear=False),
+    cp.normNuc: matrix.singular_values(nuclear=True),
+    cp.condition_number: matrix.condition_number,
+}
+PROGRAMS: dict[type, RuleFunction] = dict.fromkeys(
+    (SuppFuncAtom, PartialProblem), programs.optimal_value
+)
 RULES: dict[type, RuleFunction] = {
-    **{atom: rule for group in GROUPS for atom, rule in group.rules.items()},
+    **(AFFINE | PRODUCTS | SMOOTH | NONSMOOTH | PROGRAMS),
     markers.Smooth: added.smooth,
     markers.Prox: affine.identity,
     markers.Smoothed: added.smoothed,
