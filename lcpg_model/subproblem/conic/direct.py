@@ -5,21 +5,24 @@ than Clarabel takes to solve it. On nearly linear sparse problems Clarabel is fa
 """
 
 from collections.abc import Iterator
+from types import SimpleNamespace
 from typing import Any
 
 import clarabel
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims_to_solver_cones
 
 from lcpg_model.linalg.arrays import Matrix
 from lcpg_model.subproblem.conic.assembly import Triplets
 from lcpg_model.subproblem.conic.form import ConicForm
-from lcpg_model.subproblem.conic.scaling import TIGHT, Scaling, tolerance_for, within_reach
+from lcpg_model.subproblem.conic.refinement import needs_refining, refined
+from lcpg_model.subproblem.conic.scaling import BEST_GAP, Scaling, tolerance_for, within_reach
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
 
 # Clarabel's AlmostSolved may be off by anything from rounding to 1e-4. It is believed up to this,
 # or up to this many times the tolerance.
-CLOSE, NEARLY = 1e-7, 10
+TRUSTED_GAP, NEARLY = 1e-7, 10
 # Refining its linear solves nearly doubles the time, and equilibrating adds a third to the steps.
 _QUICK = {"iterative_refinement_enable": False, "equilibrate_enable": False}
 _REFINED = {"iterative_refinement_max_iter": 2, "equilibrate_enable": False}
@@ -46,9 +49,9 @@ class ClarabelSettings:
             self._misses = misses + 1
         if not has_cones:
             yield shared | _REFINED | _tolerances(tolerance)
-        yield shared | _CAREFUL | _tolerances(max(tolerance / 10, 10 * TIGHT))
-        if tolerance < CLOSE / 10:  # in a cone, pushing for more can ruin the primal residual
-            yield shared | _CAREFUL | _tolerances(CLOSE / 10)
+        yield shared | _CAREFUL | _tolerances(max(tolerance / 10, 10 * BEST_GAP))
+        if tolerance < TRUSTED_GAP / 10:  # in a cone, pushing for more can ruin the primal residual
+            yield shared | _CAREFUL | _tolerances(TRUSTED_GAP / 10)
 
 
 def _tolerances(tolerance: float) -> dict[str, float]:
@@ -56,8 +59,8 @@ def _tolerances(tolerance: float) -> dict[str, float]:
 
 
 def clarabel_error(answer: Any, settings: dict[str, Any]) -> float | None:
-    error = max(answer.r_prim, answer.r_dual, abs(answer.obj_val - answer.obj_val_dual), TIGHT)
-    allowed = max(CLOSE, NEARLY * settings["tol_feas"]) * max(1.0, abs(answer.obj_val))
+    error = max(answer.r_prim, answer.r_dual, abs(answer.obj_val - answer.obj_val_dual), BEST_GAP)
+    allowed = max(TRUSTED_GAP, NEARLY * settings["tol_feas"]) * max(1.0, abs(answer.obj_val))
     is_close = str(answer.status) == "AlmostSolved" and error <= allowed
     return error if str(answer.status) == "Solved" or is_close else None
 
@@ -84,16 +87,17 @@ class DirectClarabel:
     def _solve(self, problem: Subproblem, scaling: Scaling, request: Request) -> Solution | None:
         form = ConicForm(problem, scaling)
         P, q, A, b, equalities, inequalities, blocks, _ = form.program
-        cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(inequalities)]
-        cones += [clarabel.SecondOrderConeT(size) for count, size in blocks for _ in range(count)]
-        data = _by_columns(P, (q.size, q.size)), q, _by_columns(A, (b.size, q.size)), b, cones
+        P, A = _by_columns(P, (q.size, q.size)), _by_columns(A, (b.size, q.size))
+        sizes = [size for count, size in blocks for _ in range(count)]
+        dims = SimpleNamespace(
+            zero=equalities, nonneg=inequalities, soc=sizes, psd=[], exp=0, p3d=[], pnd=[]
+        )
         for options in self._settings(form, request):
-            settings = clarabel.DefaultSettings()
-            settings.verbose = False
-            for name, value in options.items():
-                setattr(settings, name, value)
+            settings = CLARABEL.parse_solver_opts(False, options)
             try:
-                answer = clarabel.DefaultSolver(*data, settings).solve()
+                answer = clarabel.DefaultSolver(
+                    P, q, A, b, dims_to_solver_cones(dims), settings
+                ).solve()
             except BaseException as raised:
                 if not is_panic(raised):
                     raise
@@ -102,8 +106,9 @@ class DirectClarabel:
                 break
         if str(answer.status) not in ("Solved", "AlmostSolved"):
             return None
-        z, duals = np.array(answer.x), np.array(answer.z)
-        return form.solution(z, duals, answer.iterations, error)
+        if needs_refining(problem, request):
+            answer = refined({"P": P, "c": q, "A": A, "b": b, "dims": dims}, answer)
+        return form.solution(np.array(answer.x), np.array(answer.z), answer.iterations, error)
 
 
 def _by_columns(entries: Triplets, shape: tuple[int, int]) -> Matrix:

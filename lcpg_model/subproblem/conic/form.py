@@ -15,7 +15,7 @@ from lcpg_model.linalg.arrays import (
     triplets,
 )
 from lcpg_model.subproblem.conic.assembly import BELOW, EQUAL, Assembly, Atom, Triplets
-from lcpg_model.subproblem.conic.scaling import LEAST_LENGTH, USUAL, Scaling
+from lcpg_model.subproblem.conic.scaling import LEAST_LENGTH, USUAL_GAP, Scaling
 from lcpg_model.subproblem.data import Metric, Solution, Subproblem
 from lcpg_model.subproblem.terms import Argument, Term
 
@@ -185,7 +185,7 @@ class ConicForm:
             converged=error is not None,
             iterations=iterations,
             error=(error or ROUGH) * scaling.cost,
-            precision=USUAL
+            precision=USUAL_GAP
             * scaling.length
             / max(scaling.length, LEAST_LENGTH * largest(source.center)),
             bound_multipliers=at_bounds,

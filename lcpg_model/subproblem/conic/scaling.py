@@ -16,7 +16,7 @@ LEAST_LENGTH = 1e-2
 STEEPEST = 100
 # A solve may be off by this share of the last decrease, between these relative tolerances. A steep
 # kink sets the scale of a subproblem with kept terms, so the rest needs the tightest.
-SHARE_OF_DECREASE, TIGHT, USUAL, LOOSE = 1e-4, 1e-12, 1e-10, 1e-5
+GAP_PER_DECREASE, BEST_GAP, USUAL_GAP, WORST_GAP = 1e-4, 1e-12, 1e-10, 1e-5
 
 
 @dataclass(frozen=True)
@@ -52,12 +52,12 @@ class Scaling:
 
 def tolerance_for(problem: Subproblem, scaling: Scaling, request: Request) -> float:
     if problem.kept or problem.cones:
-        return TIGHT
+        return BEST_GAP
     # Interior iterates meet inequalities long before they converge, but not equations.
     if (problem.multiplier_lower < 0).any():
-        return USUAL
-    allowed = max(SHARE_OF_DECREASE * request.last_decrease, request.accuracy / 10)
-    return float(np.clip(allowed / scaling.cost, USUAL, LOOSE))
+        return USUAL_GAP
+    allowed = max(GAP_PER_DECREASE * request.last_decrease, request.accuracy / 10)
+    return float(np.clip(allowed / scaling.cost, USUAL_GAP, WORST_GAP))
 
 
 def within_reach(

@@ -11,13 +11,14 @@ from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC, SOLVER_MAP_QP
 from lcpg_model.errors import OptionError, UnusableSolver
 from lcpg_model.subproblem.conic.direct import ClarabelSettings, clarabel_error, is_panic
 from lcpg_model.subproblem.conic.form import ConicForm
+from lcpg_model.subproblem.conic.refinement import needs_refining, refined
 from lcpg_model.subproblem.conic.scaling import Scaling, tolerance_for, within_reach
 from lcpg_model.subproblem.conic.template import Template, numbers_of, structure_of
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
 
 # The relative error that is assumed at a solver's default tolerances, and the least that the
 # first-order solvers are asked for, within this many of their iterations.
-USUAL, FIRST_ORDER, MOST_ITERATIONS = 1e-7, 1e-9, 20_000
+DEFAULT_ERROR, FIRST_ORDER, MOST_ITERATIONS = 1e-7, 1e-9, 20_000
 _ITERATION_LIMITS = {"SCS": "max_iters", "OSQP": "max_iter"}
 # Each template holds a solver's factor, so only the latest few are kept.
 TEMPLATES = 4
@@ -51,8 +52,13 @@ class Conic:
             if (found := self._run(template, data, settings | self._given)) is None:
                 continue
             answer, inverted = found
-            error = settings.get("eps_abs", USUAL) if inverted.status == cp.OPTIMAL else None
-            error = clarabel_error(answer, settings) if self.name == "CLARABEL" else error
+            error = (
+                settings.get("eps_abs", DEFAULT_ERROR) if inverted.status == cp.OPTIMAL else None
+            )
+            if self.name == "CLARABEL":
+                error = clarabel_error(answer, settings)
+                if needs_refining(problem, request):
+                    inverted = template.chain.invert(refined(data, answer), template.inverse)
             best = _read(form, template, inverted, error)
             if best.converged or self.name != "CLARABEL":
                 break
