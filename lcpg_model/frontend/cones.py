@@ -1,5 +1,7 @@
 """Convex constraints that have no rows: cones, semidefinite variables, and atoms without a rule."""
 
+import threading
+from copy import copy
 from typing import Any
 
 import cvxpy as cp
@@ -7,10 +9,11 @@ import numpy as np
 from cvxpy.constraints import PSD, SOC, ExpCone, PowCone3D, PowConeND
 from scipy import special
 
-from lcpg_model.frontend.cvxpy_internals import named_solvers, value_of, values_preserved
+from lcpg_model.frontend.cvxpy_internals import named_solvers, value_of
 from lcpg_model.frontend.layout import Layout
 from lcpg_model.frontend.lowering import Lowering
 from lcpg_model.frontend.rows import ALGEBRAIC
+from lcpg_model.frontend.rules.programs import private_copy
 from lcpg_model.linalg.arrays import Array, dense
 from lcpg_model.model.prox_terms import plain_matrix
 from lcpg_model.subproblem.terms import Spectrum
@@ -21,15 +24,18 @@ def is_semidefinite(variable: Any) -> bool:
 
 
 class Cones:
+    """On the user's own variables and Parameters. A solve is given a `snapshot`."""
+
     def __init__(self, layout: Layout, given: list[Any], lower: Lowering) -> None:
-        self.layout, self.given = layout, given
         used = {variable.id for constraint in given for variable in constraint.variables()}
         self.variables = [v for v in layout.variables if v.id in used or is_semidefinite(v)]
-        self.entries = layout.entries(self.variables)
+        self.given, self.entries = given, layout.entries(self.variables)
         self.attributes = [
             v >> 0 if v.attributes["PSD"] else v << 0 for v in self.variables if is_semidefinite(v)
         ]
         self.spectra = [_limit(lower, constraint) for constraint in given + self.attributes]
+        self._layout, self._per_thread = Layout(self.variables), threading.local()
+        self._lasting: Cones | None = None  # a snapshot that no Parameter can outdate
 
     @property
     def largest_side(self) -> int:
@@ -38,33 +44,36 @@ class Cones:
         return max(sides, default=0)
 
     def snapshot(self) -> "Cones":
-        """At the Parameters' present values."""
-        return self
+        """At the Parameters' present values. It shares no CVXPY object, and never changes."""
+        return self._lasting or self._copy()
+
+    def _copy(self) -> "Cones":
+        twin, parameters = copy(self), []
+
+        def read(parameter: Any) -> Any:
+            parameters.append(parameter)
+            return value_of(parameter)
+
+        originals = self.variables, self.given, self.attributes
+        twin.variables, twin.given, twin.attributes = private_copy(originals, read)
+        twin._layout, twin._per_thread = Layout(twin.variables), threading.local()
+        twin._lasting, self._lasting = twin, self._lasting or (None if parameters else twin)
+        return twin
 
     def flat(self) -> Any:
-        return self.layout.flat(self.variables)
+        return self._layout.flat(self.variables)
 
     def constraints(self) -> list[Any]:
-        # Copies, so that the user's constraints get their duals only from a finished solve.
         return [c.copy() for c in self.given]
 
-    def collect_duals(self, constraints: list[Any], factor: float) -> list[Any]:
-        return [
-            [None if dual.value is None else factor * dual.value for dual in c.dual_variables]
-            for c in constraints[: len(self.given)]
-        ]
-
     def violation(self, x: Array) -> float:
-        if all(self.spectra):
-            return max(_beyond(x, each) for each in self.spectra if each)
-        with values_preserved(self.variables):
-            self.layout.assign(x, self.variables)
-            return max(float(np.max(excess(c), initial=0.0)) for c in self.given + self.attributes)
-
-
-def _beyond(x: Array, cone: Spectrum) -> float:
-    eigenvalues = np.linalg.eigvalsh(x[cone.index] + cone.shift)
-    return float(np.max(cone.factor * (cone.limit - eigenvalues), initial=0.0))
+        """CVXPY evaluates at the values in its variables, so each thread has its own."""
+        snapshot = self.snapshot()
+        if not hasattr(snapshot._per_thread, "cones"):
+            snapshot._per_thread.cones = snapshot._copy()
+        own = snapshot._per_thread.cones
+        own._layout.assign(x[self.entries], own.variables)
+        return max(float(np.max(excess(c), initial=0.0)) for c in own.given + own.attributes)
 
 
 def _limit(lower: Lowering, constraint: Any) -> Spectrum | None:

@@ -1,7 +1,6 @@
 """Functions that CVXPY defines by a convex program, such as a support function."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +17,6 @@ class Program(Op):
 
     name: OpName = OpName.PROGRAM
     kinked: bool = True
-    restoring: Callable[[], AbstractContextManager[None]]  # the values that a solve overwrites
 
     def forward(self, args: list[Array]) -> tuple[Array, Any]:
         assert self.expression is not None
@@ -27,7 +25,7 @@ class Program(Op):
             argument = cp.Variable(point.size)
             fixed = argument == point
             problem = cp.Problem(cp.Minimize(self.curvature * self.expression(argument)), [fixed])
-            with self.restoring(), suppress(cp.SolverError):
+            with suppress(cp.SolverError):
                 problem.solve(solver=cp.CLARABEL)
             if problem.status in cp.settings.SOLUTION_PRESENT:
                 value = self.curvature * problem.solution.opt_val

@@ -1,9 +1,7 @@
 """Which solver takes a subproblem: the one named, or the fastest that applies."""
 
-import importlib.util
 import inspect
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,7 +11,7 @@ from cvxpy.reductions.solvers.defines import CONIC_SOLVERS, INSTALLED_SOLVERS, N
 from lcpg_model.errors import OptionError, UnusableSolver, suggestion
 from lcpg_model.subproblem.conex.solver import ConEx
 from lcpg_model.subproblem.conic.direct import DirectClarabel
-from lcpg_model.subproblem.conic.through_cvxpy import Conic
+from lcpg_model.subproblem.conic.through_cvxpy import Conic, mosek_obstacle
 from lcpg_model.subproblem.data import Request, Solution, Solver, Subproblem
 from lcpg_model.subproblem.interior.solver import InteriorPoint
 from lcpg_model.subproblem.native.dual_newton import DualNewton
@@ -39,24 +37,6 @@ class Needs:
     semidefinite_side: int = 0
     has_matrix_form: bool = False  # no cones, and only maxima and 2-norms to keep
     is_spectral: bool = False  # NATIVE takes them all, by their proximal maps
-
-
-@cache
-def mosek_obstacle() -> str | None:
-    """Why MOSEK cannot be used, or None. CVXPY itself finds out only in mid-solve."""
-    if importlib.util.find_spec("mosek") is None:
-        return 'MOSEK is not installed. Install the extra "mosek", and a licence.'
-    import mosek
-
-    try:
-        with mosek.Env() as environment:
-            environment.checkoutlicense(mosek.feature.pts)
-    except mosek.Error as error:
-        return (
-            f"MOSEK is installed but has no usable licence ({error}). Put mosek.lic in a folder "
-            "named mosek in your home folder, or set MOSEKLM_LICENSE_FILE."
-        )
-    return None
 
 
 def conic_name(needs: Needs) -> str:
@@ -108,11 +88,8 @@ class Automatic:
         if problem.kept or problem.cones:
             return [*direct, *self._conic]
         matrix, rows = problem.metric.matrix, problem.values.size
-        direct = (
-            direct
-            if sp.issparse(problem.jacobian) and rows > FEW_ROWS and not problem.is_curved
-            else []
-        )
+        if not sp.issparse(problem.jacobian) or rows <= FEW_ROWS or problem.is_curved:
+            direct = []
         # Under a matrix, each row costs dual Newton a solve with it.
         is_dear = isinstance(matrix, np.ndarray) or (matrix is not None and direct)
         applies = not sp.issparse(matrix) or SparseLagrangian.applies(problem)
@@ -122,18 +99,12 @@ class Automatic:
 
     @staticmethod
     def describe(needs: Needs, rows: int, is_large: bool) -> str:
-        """What `candidates` will choose for a model with this many rows, and why."""
         if needs.is_spectral and is_large:
             return f"NATIVE, which keeps {needs.general} exact by its proximal map"
         if term := needs.general or needs.groups:
             route = "CLARABEL" if needs.has_matrix_form else f"{conic_name(needs)} through CVXPY"
             return f"{route}, to keep {term} exact"
-        if rows <= FEW_ROWS:
-            return "NATIVE, since there are few rows and no kept term but weighted l1"
-        return (
-            "NATIVE while few rows are within a step's reach; with more, CLARABEL if they are "
-            "sparse and IPM if not"
-        )
+        return "NATIVE, IPM or CLARABEL, by each subproblem's rows"
 
     def solve(self, problem: Subproblem, request: Request) -> Solution | None:
         best = None

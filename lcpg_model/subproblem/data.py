@@ -81,15 +81,15 @@ class Metric:
         )
 
     def convex_parts(self) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        """The basis rows of positive weight with those weights, and the rest with prices c.
+        """The basis rows of positive weight with those weights, and the rest with coefficients c.
 
         For a unit vector q, the least of `scale |d - a q|^2 + c a^2` over a is
         `scale |d|^2 + w (q @ d)^2`, which writes a negative weight w in a visibly convex form.
         """
         assert self.basis is not None and self.weights is not None
         up, down = self.weights > 0, self.weights < -1e-6 * self.scale
-        prices = -self.scale * (self.scale + self.weights[down]) / self.weights[down]
-        return (self.basis[up], self.weights[up]), (self.basis[down], prices)
+        coefficients = -self.scale * (self.scale + self.weights[down]) / self.weights[down]
+        return (self.basis[up], self.weights[up]), (self.basis[down], coefficients)
 
     def to_dense(self, size: int) -> Array:
         full = self.scale * np.eye(size)
@@ -109,9 +109,8 @@ class ConvexSet(Protocol):
     def flat(self) -> Any:
         """Those entries, as an expression of the variables that `constraints` reads."""
 
-    def constraints(self) -> list[Any]: ...
-
-    def collect_duals(self, constraints: list[Any], factor: float) -> list[Any]: ...
+    def constraints(self) -> list[Any]:
+        """New objects at each call, in which a solve may store its duals."""
 
     def violation(self, x: Array) -> float: ...
 
@@ -191,13 +190,13 @@ class Subproblem:
         if not self.is_curved:
             return self.jacobian
         if self.local:
-            bend = self.curvature[entry_rows(self.jacobian)] * step[self.jacobian.indices]
-            return with_entries(self.jacobian, self.jacobian.data + bend)
+            change = self.curvature[entry_rows(self.jacobian)] * step[self.jacobian.indices]
+            return with_entries(self.jacobian, self.jacobian.data + change)
         if sp.issparse(self.jacobian):
-            bend = sp.csr_array(self.curvature[:, None]) @ sp.csr_array(step[None, :])
-            return self.jacobian + bend
-        bent = np.multiply.outer(self.curvature, step)
-        return np.add(bent, self.jacobian, out=bent)
+            change = sp.csr_array(self.curvature[:, None]) @ sp.csr_array(step[None, :])
+            return self.jacobian + change
+        change = np.multiply.outer(self.curvature, step)
+        return np.add(change, self.jacobian, out=change)
 
     def row_curvature(self, multipliers: Array) -> Array | float:
         """The diagonal that the rows add to the Lagrangian's Hessian."""

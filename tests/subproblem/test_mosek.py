@@ -13,7 +13,8 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 
 import lcpg_model as lm
 from lcpg_model.subproblem import choice
-from lcpg_model.subproblem.choice import Needs, conic_name, mosek_obstacle
+from lcpg_model.subproblem.choice import Needs, conic_name
+from lcpg_model.subproblem.conic.through_cvxpy import mosek_obstacle
 from reproductions import qcqp
 
 

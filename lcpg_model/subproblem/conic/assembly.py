@@ -25,7 +25,7 @@ class Atom(NamedTuple):
     heights: Array
 
 
-class Program(NamedTuple):
+class ConeProgram(NamedTuple):
     """The rows are sorted by kind. Equal triplets add up."""
 
     P: Triplets  # its upper triangle
@@ -74,7 +74,7 @@ class Assembly:
         values, own = values * factors, columns[own_columns] >= 0
         self.put(rows[own_rows[own]], columns[own_columns[own]], values[own])
 
-    def program(self, quadratic: Triplets, shape: Array) -> Program:
+    def program(self, quadratic: Triplets, shape: Array) -> ConeProgram:
         """The first variables are measured in the units `shape`."""
         kinds = np.concatenate(self._kinds)
         order = kinds.argsort(kind="stable")
@@ -82,7 +82,7 @@ class Assembly:
         rows, columns, values = map(np.concatenate, zip(*self._entries))
         units = np.append(shape, np.ones(self.width - shape.size))
         first, second, products = quadratic
-        return Program(
+        return ConeProgram(
             (first, second, products * units[first] * units[second]),
             np.concatenate(self._costs) * units,
             (places[rows], columns, values * units[columns]),

@@ -16,8 +16,8 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims
 from lcpg_model.linalg.arrays import Matrix
 from lcpg_model.subproblem.conic.assembly import Triplets
 from lcpg_model.subproblem.conic.form import ConicForm
-from lcpg_model.subproblem.conic.refinement import needs_refining, refined
-from lcpg_model.subproblem.conic.scaling import BEST_GAP, Scaling, tolerance_for, within_reach
+from lcpg_model.subproblem.conic.refinement import HAS_POINT, needs_refining, refined
+from lcpg_model.subproblem.conic.scaling import BEST_GAP, Scaling, tolerance_for, within_bounds
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
 
 # Clarabel's AlmostSolved may be off by anything from rounding to 1e-4. It is believed up to this,
@@ -82,7 +82,7 @@ class DirectClarabel:
         return is_visibly_convex and not problem.needs_cvxpy
 
     def solve(self, problem: Subproblem, request: Request) -> Solution | None:
-        return within_reach(problem, request, self._solve)
+        return within_bounds(problem, request, self._solve)
 
     def _solve(self, problem: Subproblem, scaling: Scaling, request: Request) -> Solution | None:
         form = ConicForm(problem, scaling)
@@ -102,12 +102,12 @@ class DirectClarabel:
                 if not is_panic(raised):
                     raise
                 return None
+            if needs_refining(problem, request):
+                answer = refined({"P": P, "c": q, "A": A, "b": b, "dims": dims}, answer)
             if (error := clarabel_error(answer, options)) is not None:
                 break
-        if str(answer.status) not in ("Solved", "AlmostSolved"):
+        if str(answer.status) not in HAS_POINT:
             return None
-        if needs_refining(problem, request):
-            answer = refined({"P": P, "c": q, "A": A, "b": b, "dims": dims}, answer)
         return form.solution(np.array(answer.x), np.array(answer.z), answer.iterations, error)
 
 

@@ -98,13 +98,13 @@ class ConicForm:
         if metric.matrix is not None:
             parts.append(triplets(metric.matrix))
         if metric.basis is not None:
-            (rising, weights), (falling, prices) = metric.convex_parts()
+            (rising, weights), (falling, coefficients) = metric.convex_parts()
             images, along = (assembly.variables(np.zeros(len(part))) for part in (rising, falling))
             ties = assembly.rows(EQUAL, np.zeros(images.size))
             assembly.put_matrix(ties, steps, rising)
             assembly.put(ties, images, -1.0)
             own, columns, values = triplets(falling)
-            parts += [(images, images, weights), (along, along, metric.scale + prices)]
+            parts += [(images, images, weights), (along, along, metric.scale + coefficients)]
             parts.append((columns, along[own], -metric.scale * values))
         first, second, values = map(np.concatenate, zip(*parts))
         return first[first <= second], second[first <= second], values[first <= second]
@@ -179,15 +179,14 @@ class ConicForm:
         multipliers *= scaling.cost / scaling.rows
         for sign, at, own in self._bounds:
             at_bounds[at] += sign * duals[own] * (scaling.cost / scaling.length)
+        extent = max(scaling.length, LEAST_LENGTH * largest(source.center))
         return Solution(
             step,
             np.clip(multipliers, source.multiplier_lower, source.multiplier_upper),
             converged=error is not None,
             iterations=iterations,
             error=(error or ROUGH) * scaling.cost,
-            precision=USUAL_GAP
-            * scaling.length
-            / max(scaling.length, LEAST_LENGTH * largest(source.center)),
+            precision=USUAL_GAP * scaling.length / extent,
             bound_multipliers=at_bounds,
             cone_duals=list(cone_duals),
             adjoints={

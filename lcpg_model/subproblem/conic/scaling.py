@@ -9,7 +9,7 @@ from lcpg_model.linalg.arrays import Array, largest, row_norms, scale_columns
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
 
 # A bound this many steps away is left out at first: a conic solver cannot scale it.
-OUT_OF_REACH = 1e3
+DISTANT_BOUND = 1e3
 # The unit of the step is at least this share of the point, or other pieces' offsets would be huge.
 LEAST_LENGTH = 1e-2
 # A cusp's kink may be of any steepness, and counts for at most this many times the other slopes.
@@ -30,13 +30,13 @@ class Scaling:
     def of(problem: Subproblem, step_size: float) -> "Scaling":
         size, shape = problem.center.size, np.ones(problem.center.size)
         if isinstance(problem.metric.matrix, np.ndarray):
-            stiffness = problem.metric.matrix.diagonal() + problem.metric.scale
-            shape = np.clip(10 * np.sqrt(stiffness.min() / stiffness), 1e-8, 1.0)
+            curvatures = problem.metric.matrix.diagonal() + problem.metric.scale
+            shape = np.clip(10 * np.sqrt(curvatures.min() / curvatures), 1e-8, 1.0)
         # A far origin must not coarsen short steps.
         least = min(LEAST_LENGTH * largest(problem.center), max(1.0, step_size / LEAST_LENGTH))
         length = max(step_size, least, 1e-8)
-        pull = problem.metric @ (shape * (length / size**0.5))
-        cost = largest(shape * problem.gradient) + largest(shape * pull)
+        product = problem.metric @ (shape * (length / size**0.5))
+        cost = largest(shape * problem.gradient) + largest(shape * product)
         cost += 0.0 if problem.l1 is None else largest(shape * problem.l1)
         norms = row_norms(scale_columns(problem.jacobian, shape)) + problem.curvature * length
         norms += 0.0 if problem.row_l1 is None else row_norms(problem.row_l1)
@@ -60,27 +60,21 @@ def tolerance_for(problem: Subproblem, scaling: Scaling, request: Request) -> fl
     return float(np.clip(allowed / scaling.cost, USUAL_GAP, WORST_GAP))
 
 
-def within_reach(
+def within_bounds(
     problem: Subproblem,
     request: Request,
     solve: Callable[[Subproblem, Scaling, Request], Solution | None],
 ) -> Solution | None:
-    """Solves without the bounds that the step is unlikely to reach, and again if it does."""
+    """Solves without the bounds that the step is unlikely to meet, and again if it does."""
     scaling = Scaling.of(problem, request.step_size)
     if not np.isfinite(np.square(scaling.cost) + scaling.rows @ scaling.rows):
         return None
-    reach = OUT_OF_REACH * scaling.length
+    below, above = problem.lower - problem.center, problem.upper - problem.center
+    maximum_step = DISTANT_BOUND * scaling.length
     while True:
-        lower = np.where(problem.center - problem.lower > reach, -np.inf, problem.lower)
-        upper = np.where(problem.upper - problem.center > reach, np.inf, problem.upper)
-        if (
-            solution := solve(replace(problem, lower=lower, upper=upper), scaling, request)
-        ) is None:
-            return None
-        end = problem.center + solution.step
-        is_passed = (end < problem.lower) & np.isinf(lower) | (end > problem.upper) & np.isinf(
-            upper
-        )
-        if not is_passed.any():
+        lower = np.where(below < -maximum_step, -np.inf, problem.lower)
+        upper = np.where(above > maximum_step, np.inf, problem.upper)
+        solution = solve(replace(problem, lower=lower, upper=upper), scaling, request)
+        if solution is None or not largest(solution.step.clip(below, above) - solution.step) > 0:
             return solution
-        reach = OUT_OF_REACH * largest(solution.step)
+        maximum_step = DISTANT_BOUND * largest(solution.step)

@@ -4,7 +4,6 @@ Parameters would do that too, but CVXPY needs gigabytes to compile 10 rows of 4,
 is given constants, each a tag that spells its own index, and shows where it puts each one.
 """
 
-from collections.abc import Hashable
 from typing import Any
 
 import cvxpy as cp
@@ -23,12 +22,12 @@ TAG, TAGS = 2.0**200, 2.0**32
 Numbers = list[tuple[Array, Array]]  # of P, q, A and b: each one's flat places, and its values
 
 
-def structure_of(form: ConicForm) -> Hashable:
+def structure_of(form: ConicForm) -> tuple[Any, ...]:
     """All but the numbers and their patterns."""
     program = form.program
     atoms = tuple((atom.number, atom.heights[0], atom.entries.tobytes()) for atom in form.atoms)
     sizes = program.q.size, program.equalities, program.inequalities, program.cones
-    return sizes, atoms, id(form.source.cones)
+    return sizes, atoms, form.source.cones
 
 
 def numbers_of(form: ConicForm, as_factor: bool) -> Numbers:

@@ -1,7 +1,11 @@
 """The CVXPY route: each subproblem as a `cvxpy.Problem`, for Clarabel, MOSEK or another solver."""
 
+import importlib.util
+import re
 import warnings
 from collections.abc import Hashable, Iterable
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -12,16 +16,36 @@ from lcpg_model.errors import OptionError, UnusableSolver
 from lcpg_model.subproblem.conic.direct import ClarabelSettings, clarabel_error, is_panic
 from lcpg_model.subproblem.conic.form import ConicForm
 from lcpg_model.subproblem.conic.refinement import needs_refining, refined
-from lcpg_model.subproblem.conic.scaling import Scaling, tolerance_for, within_reach
+from lcpg_model.subproblem.conic.scaling import Scaling, tolerance_for, within_bounds
 from lcpg_model.subproblem.conic.template import Template, numbers_of, structure_of
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
 
 # The relative error that is assumed at a solver's default tolerances, and the least that the
 # first-order solvers are asked for, within this many of their iterations.
-DEFAULT_ERROR, FIRST_ORDER, MOST_ITERATIONS = 1e-7, 1e-9, 20_000
+ASSUMED, FIRST_ORDER, MOST_ITERATIONS = 1e-7, 1e-9, 20_000
 _ITERATION_LIMITS = {"SCS": "max_iters", "OSQP": "max_iter"}
 # Each template holds a solver's factor, so only the latest few are kept.
 TEMPLATES = 4
+# CVXPY's and the solvers' warnings are about a problem that the user did not write.
+_SILENCE = ("ignore", None, Warning, re.compile(r"(cvxpy|lcpg_model|osqp|scs|scipy)\b"), 0)
+
+
+@cache
+def mosek_obstacle() -> str | None:
+    """Why MOSEK cannot be used, or None. CVXPY itself finds out only in mid-solve."""
+    if importlib.util.find_spec("mosek") is None:
+        return 'MOSEK is not installed. Install the extra "mosek", and a licence.'
+    import mosek
+
+    try:
+        with mosek.Env() as environment:
+            environment.checkoutlicense(mosek.feature.pts)
+    except mosek.Error as error:
+        return (
+            f"MOSEK is installed but has no usable licence ({error}). Put mosek.lic in a folder "
+            "named mosek in your home folder, or set MOSEKLM_LICENSE_FILE."
+        )
+    return None
 
 
 class Conic:
@@ -32,8 +56,14 @@ class Conic:
         self._as_factor = not (name in SOLVER_MAP_QP or SOLVER_MAP_CONIC[name].supports_quad_obj())
 
     def solve(self, problem: Subproblem, request: Request) -> Solution | None:
-        with warnings.catch_warnings(action="ignore"):
-            return within_reach(problem, request, self._solve)
+        # `catch_warnings` restores the whole list, and with it another thread's passing filter.
+        filters: Any = warnings.filters
+        filters.insert(0, _SILENCE)
+        try:
+            return within_bounds(problem, request, self._solve)
+        finally:
+            with suppress(ValueError):  # the filters were reset meanwhile
+                filters.remove(_SILENCE)
 
     def _settings(self, form: ConicForm, request: Request) -> Iterable[dict[str, Any]]:
         """In turn. A solver that cannot reach a tight tolerance may return nothing at all."""
@@ -49,16 +79,12 @@ class Conic:
         form, best = ConicForm(problem, scaling), None
         template, data = self._compiled(form)
         for settings in self._settings(form, request):
-            if (found := self._run(template, data, settings | self._given)) is None:
+            refines = self.name == "CLARABEL" and needs_refining(problem, request)
+            if (found := self._run(template, data, settings | self._given, refines)) is None:
                 continue
             answer, inverted = found
-            error = (
-                settings.get("eps_abs", DEFAULT_ERROR) if inverted.status == cp.OPTIMAL else None
-            )
-            if self.name == "CLARABEL":
-                error = clarabel_error(answer, settings)
-                if needs_refining(problem, request):
-                    inverted = template.chain.invert(refined(data, answer), template.inverse)
+            error = settings.get("eps_abs", ASSUMED) if inverted.status == cp.OPTIMAL else None
+            error = clarabel_error(answer, settings) if self.name == "CLARABEL" else error
             best = _read(form, template, inverted, error)
             if best.converged or self.name != "CLARABEL":
                 break
@@ -80,7 +106,9 @@ class Conic:
         self._templates = dict([*self._templates.items(), (key, template)][-TEMPLATES:])
         return template, data
 
-    def _run(self, template: Template, data: dict[str, Any], settings: dict[str, Any]) -> Any:
+    def _run(
+        self, template: Template, data: dict[str, Any], settings: dict[str, Any], refines: bool
+    ) -> Any:
         """The solver's answer, and CVXPY's reading of it. None if there is no point."""
         # An update in place would keep Clarabel's equilibration of the first numbers.
         is_plain = not settings.get("equilibrate_enable")
@@ -89,6 +117,7 @@ class Conic:
         try:
             answer = chain.solve_via_data(problem, dict(data), updates, False, dict(settings))
             self._has_run = True
+            answer = refined(data, answer) if refines else answer
             inverted = chain.invert(answer, template.inverse)
         except BaseException as error:  # each solver has errors of its own
             if not (isinstance(error, Exception) or is_panic(error)):
@@ -101,16 +130,14 @@ class Conic:
 
 
 def _read(form: ConicForm, template: Template, inverted: Any, error: float | None) -> Solution:
-    posed, cones, duals = template.posed, form.source.cones, np.zeros(form.program.b.size)
+    posed, duals = template.posed, np.zeros(form.program.b.size)
     linear = np.concatenate([[], *(np.ravel(inverted.dual_vars[c.id]) for c in posed.linear)])
     duals[: linear.size] = linear
+    cone_duals = []
     for constraint in posed.cones:
         if constraint.id in inverted.dual_vars:
             constraint.save_dual_value(inverted.dual_vars[constraint.id])
-    return form.solution(
-        np.ravel(inverted.primal_vars[posed.z.id]),
-        duals,
-        inverted.attr.get("num_iters") or 0,
-        error,
-        cones.collect_duals(posed.cones, form.scaling.cost) if cones else (),
-    )
+        values = [dual.value for dual in constraint.dual_variables]
+        cone_duals.append([None if v is None else form.scaling.cost * v for v in values])
+    z, iterations = np.ravel(inverted.primal_vars[posed.z.id]), inverted.attr.get("num_iters") or 0
+    return form.solution(z, duals, iterations, error, cone_duals)
