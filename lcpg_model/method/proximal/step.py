@@ -167,7 +167,7 @@ class ProximalStep:
         last = self._last_decrease if self.step_size else 0.0
         # A row that paid its price in full is likely to pay a new price in full.
         warm = np.where(self._paid == 0, self.multipliers, self._paid * problem.multiplier_upper)
-        request = Request(warm, accuracy, guess, bound, last, leeway)
+        request = Request(warm, accuracy, guess, bound, last, leeway, self.context.options.tol)
         solution = solve_screened(self.context.solver, problem, request, self._row_norms)
         if solution is None or not np.isfinite(solution.step.sum() + solution.multipliers.sum()):
             self.model.calls.failures += 1
