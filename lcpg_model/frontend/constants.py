@@ -1,7 +1,5 @@
 """The paper's global constants, for `step="fixed"`: an upper bound on each row's curvature."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
@@ -12,11 +10,15 @@ from lcpg_model.frontend.naming import describe
 from lcpg_model.graph.affine import ENTRY_MASK, NODE_SHIFT, Affine, add
 from lcpg_model.graph.graph import NONLINEAR, Graph, Mode, Node
 from lcpg_model.linalg.arrays import Array, dense, largest
+from lcpg_model.linalg.krylov import LinearMap, arnoldi
 from lcpg_model.ops import elementwise
 
 # Hessian products are differences of gradients this far out, where linear terms cost no digits.
-FAR = 2.0**200
-FEWEST_STEPS, MOST_STEPS = 16, 1024
+FAR_POINT = 2.0**200
+# Lanczos's steps double between these numbers, until the eigenvalue rises by less than this share.
+FEWEST_LANCZOS_STEPS, MOST_LANCZOS_STEPS, EIGENVALUE_ACCURACY = 16, 1024, 1e-6
+# This share of a product, or of the largest eigenvalue, is rounding.
+SPECTRUM_ROUNDING = 1e-12
 
 
 def fixed_constants(source: Compiled) -> Array:
@@ -93,31 +95,26 @@ def _top_eigenvalue(graph: Graph, quadratic: Affine) -> float:
     at_zero = gradient(np.zeros(size))
 
     def product(direction: Array) -> Array:
-        return (gradient(FAR * direction) - at_zero) / FAR
+        return (gradient(FAR_POINT * direction) - at_zero) / FAR_POINT
 
     return _lanczos(product, size)
 
 
-def _lanczos(product: Callable[[Array], Array], size: int) -> float:
+def _lanczos(product: LinearMap, size: int) -> float:
     """The greatest eigenvalue of a symmetric map, or 0 if none is positive.
 
     ARPACK waits for the eigenvector, which never settles in a cluster such as a difference
     operator's. The value's own error falls at least as 1 / steps^2, so its rise over the last half
     of the steps covers what is left.
     """
-    vector = np.random.default_rng(0).standard_normal(size)
-    vector /= np.linalg.norm(vector)
-    before, diagonal, beside, top = np.zeros(size), [], [0.0], -np.inf
-    for steps in range(1, MOST_STEPS + 1):
-        image = product(vector) - beside[-1] * before
-        diagonal.append(float(image @ vector))
-        image -= diagonal[-1] * vector
-        beside.append(float(np.linalg.norm(image)))
-        is_exhausted = beside[-1] <= 1e-12 * max(abs(diagonal[-1]), beside[-2])
-        if is_exhausted or (steps >= FEWEST_STEPS and steps.bit_count() == 1):
-            spectrum = eigvalsh_tridiagonal(diagonal, beside[1:-1])
-            rise, top = 0.0 if is_exhausted else spectrum[-1] - top, spectrum[-1]
-            if rise <= 1e-6 * largest(spectrum):
+    start = np.random.default_rng(0).standard_normal(size)
+    diagonal, beside, top = [], [], -np.inf
+    for steps, step in enumerate(arnoldi(product, [start], SPECTRUM_ROUNDING, memory=2), 1):
+        diagonal.append(step.vector @ step.image)
+        beside.append(step.next_norm)
+        if not step.next_norm or (steps >= FEWEST_LANCZOS_STEPS and steps.bit_count() == 1):
+            spectrum = eigvalsh_tridiagonal(diagonal, beside[:-1])
+            rise, top = spectrum[-1] - top if step.next_norm else 0.0, spectrum[-1]
+            if rise <= EIGENVALUE_ACCURACY * largest(spectrum) or steps >= MOST_LANCZOS_STEPS:
                 break
-        before, vector = vector, image / beside[-1]
-    return float(top + max(rise, 0.0)) if top > 1e-12 * largest(spectrum) else 0.0
+    return float(top + max(rise, 0.0)) if top > SPECTRUM_ROUNDING * largest(spectrum) else 0.0
