@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lcpg_model.autodiff.products import HessianProducts
 from lcpg_model.autodiff.tape import Tape, Trace
 from lcpg_model.errors import ModelError
 from lcpg_model.graph.affine import Affine
@@ -13,7 +14,7 @@ from lcpg_model.model.prox_terms import has_runs
 from lcpg_model.ops.program import Program
 
 # Another kind of kink shows as a change in the slopes, by this share of the largest.
-JUMP = 0.1
+SLOPE_JUMP = 0.1
 
 
 @dataclass(frozen=True)
@@ -41,49 +42,39 @@ class Kink:
 
 
 def find_kinks(
-    tape: Tape,
-    trace: Trace,
-    nearby: list[Trace],
-    adjoints: dict[int, Array],
-    name_of: Callable[[int], str],
+    tape: Tape, traces: list[Trace], multipliers: Array, name_of: Callable[[int], str]
 ) -> list[Kink]:
-    """Those that carry weight, and lie about as close as the points `nearby` do."""
+    """Those that carry weight, and lie about as close to the first trace as the others do."""
     kinks = []
-    for number, weights in adjoints.items():
-        batch = tape.batches[number]
-        if not (
-            batch.first.keepable and batch.op.kinked and (weights * batch.op.curvature > 0).any()
-        ):
+    for number, weights in HessianProducts(tape, traces[0], multipliers).adjoints.items():
+        batch, op = tape.batches[number], tape.batches[number].op
+        if not (batch.first.keepable and op.kinked and (weights * op.curvature > 0).any()):
             continue
-        name = name_of(batch.number)
-        if not has_runs(batch.op):
-            if isinstance(batch.op, Program) or _jumps(tape, number, trace, nearby):
+        if not has_runs(op):
+            if isinstance(op, Program) or _jumps(tape, number, traces):
                 raise ModelError(
-                    f"Derivatives do not cover {name}, where it has a tie such as a multiple "
-                    "eigenvalue, or is the value of a program."
+                    f"Derivatives do not cover {name_of(batch.number)}, where it has a tie such as "
+                    "a multiple eigenvalue, or is the value of a program."
                 )
             continue
-        (arg,), runs = tape.arguments[number], trace.args[number][0].reshape(weights.size, -1)
-        reach = np.max(
-            [np.abs(t.args[number][0].reshape(runs.shape) - runs) for t in nearby], axis=0
-        )
-        reach, length = reach.max(axis=1, keepdims=True), runs.shape[1]
-        reach[weights <= 0] = 0.0
-        highest = None
-        if batch.op.name == "max":
-            is_near = runs.max(axis=1, keepdims=True) - runs < reach
-            is_near[np.arange(weights.size), runs.argmax(axis=1)] = False
-            entries = np.flatnonzero(is_near)
-            highest = (length * np.arange(weights.size) + runs.argmax(axis=1))[entries // length]
+        runs, *nearby = (trace.args[number][0].reshape(weights.size, -1) for trace in traces)
+        radii = np.abs(nearby - runs).max(axis=(0, 2))[:, None]
+        radii[weights <= 0] = 0.0
+        (arg,), length, highest = tape.arguments[number], runs.shape[1], None
+        if op.name == "max":
+            is_near = runs.max(axis=1, keepdims=True) - runs < radii
+            tops = length * np.arange(weights.size) + runs.argmax(axis=1)
+            entries = np.setdiff1d(np.flatnonzero(is_near), tops)
+            highest = tops[entries // length]
         else:
-            entries = np.flatnonzero((np.abs(runs) < reach).all(axis=1).repeat(length))
+            entries = np.flatnonzero((np.abs(runs) < radii).all(axis=1).repeat(length))
         if entries.size:
             rows = arg.take(entries) if highest is None else arg.take(entries) - arg.take(highest)
-            kinks.append(Kink(number, entries, highest, rows, name))
+            kinks.append(Kink(number, entries, highest, rows, name_of(batch.number)))
     return kinks
 
 
-def _jumps(tape: Tape, number: int, trace: Trace, nearby: list[Trace]) -> bool:
+def _jumps(tape: Tape, number: int, traces: list[Trace]) -> bool:
     op, ones = tape.batches[number].op, np.ones((1, tape.batches[number].size))
-    here, *there = (dense(op.pullback(ones, t.saved[number])[0]) for t in (trace, *nearby))
-    return any(largest(slopes - here) > JUMP * largest(here) for slopes in there)
+    here, *nearby = (dense(op.pullback(ones, trace.saved[number])[0]) for trace in traces)
+    return any(largest(slopes - here) > SLOPE_JUMP * largest(here) for slopes in nearby)

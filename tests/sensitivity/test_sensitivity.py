@@ -163,7 +163,7 @@ def random_like(leaf, rng):
 @pytest.mark.parametrize("name", MODELS)
 def test_both_directions_match_differences_of_solves(name, by_products, monkeypatch):
     if by_products:
-        monkeypatch.setattr(equations.Equations, "_plan_sparse", lambda self: None)
+        monkeypatch.setattr(equations.KktEquations, "_plan_sparse", lambda self: None)
     problem, rng, step = MODELS[name](), np.random.default_rng(1), 1e-3
     assert lm.solve(problem).status == cp.OPTIMAL
     variables, parameters = problem.variables(), problem.parameters()
