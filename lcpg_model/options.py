@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from difflib import get_close_matches
+from functools import lru_cache
 from numbers import Integral, Real
 from typing import Any
 
@@ -77,23 +78,26 @@ class Options:
         return self.step != "fixed" and self.levels == "geometric" and self.solver != "CONEX"
 
 
+_NAMES = [option.name for option in fields(Options)]
+
+
 def parse_options(given: dict[str, Any]) -> Options:
     """None stands for an option's default."""
-    known = [option.name for option in fields(Options)]
-    given = {
-        k: v for k, v in given.items() if k not in _HARMLESS and (k not in _HARMLESS_IF_OFF or v)
-    }
-    if given.get("solver") is not None:  # as in CVXPY, other keywords are the solver's own
-        slips = [*known, *_OF_PEERS]
-        own = [k for k in given if k not in slips and not get_close_matches(k, known, cutoff=_SLIP)]
-        if own:
-            settings = dict(_checked("solver_opts", given.get("solver_opts") or {}))
-            given["solver_opts"] = settings | {key: given.pop(key) for key in own}
-    for name in given:
-        if name not in known:
-            hint = f" {_OF_PEERS[name]}" if name in _OF_PEERS else suggestion(name, known)
+    own, of_solver = {}, {}
+    for name, value in given.items():
+        if name in _NAMES:
+            if value is not None:
+                own[name] = _checked(name, value)
+        elif name in _HARMLESS or (name in _HARMLESS_IF_OFF and not value):
+            continue
+        elif given.get("solver") is not None and not _is_slip(name):
+            of_solver[name] = value  # as in CVXPY
+        else:
+            hint = f" {_OF_PEERS[name]}" if name in _OF_PEERS else suggestion(name, _NAMES)
             raise OptionError(f"There is no option {name!r}.{hint}")
-    options = Options(**{k: _checked(k, value) for k, value in given.items() if value is not None})
+    if of_solver:
+        own["solver_opts"] = {**own.get("solver_opts", {}), **of_solver}
+    options = Options(**own)
     if options.batch_size and not options.is_stochastic:
         raise OptionError("batch_size needs algorithm='lcspg' or 'lcsvrg'.")
     if options.strong_convexity and (options.step, options.levels) != ("fixed", "geometric"):
@@ -110,6 +114,11 @@ def parse_options(given: dict[str, Any]) -> Options:
     return options
 
 
+@lru_cache
+def _is_slip(name: str) -> bool:
+    return name in _OF_PEERS or bool(get_close_matches(name, _NAMES, cutoff=_SLIP))
+
+
 def parse_solver_path(path: Any, options: dict[str, Any]) -> list[dict[str, Any]]:
     """The options for each solver in turn. As in CVXPY, an entry is a name or (name, options)."""
     if options.get("solver") is not None:
@@ -124,25 +133,36 @@ def parse_solver_path(path: Any, options: dict[str, Any]) -> list[dict[str, Any]
     return [options | dict(own) | {"solver": name} for name, own in pairs]
 
 
+def whole_number(name: str, value: Any, least: int) -> int:
+    """A float such as 1e4 counts."""
+    if not (_is_number(value) and least <= value < math.inf and value == int(value)):
+        raise OptionError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def positive_number(name: str, value: Any, finite: bool = False) -> float:
+    if not (_is_number(value) and value > 0) or (finite and value >= _HUGE):
+        raise OptionError(f"{name} must be a positive number, not {value!r}.")
+    return math.inf if value >= _HUGE else float(value)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, (float, int, Real)) and not isinstance(value, bool)
+
+
 def _checked(name: str, value: Any) -> Any:
     def refuse(wanted: str) -> OptionError:
         return OptionError(f"{name} must be {wanted}, not {value!r}.")
 
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
     if name in _CHOICES and not (isinstance(value, str) and value in _CHOICES[name]):
         raise OptionError(f"{name}={value!r} is unknown.{suggestion(value, _CHOICES[name])}")
     if name in _LEAST_INTEGER:
-        is_whole = is_number and abs(value) < math.inf and value == int(value)  # 1e4 counts
-        if not (is_whole and value >= _LEAST_INTEGER[name]):
-            raise refuse(f"an integer of at least {_LEAST_INTEGER[name]}")
-        return int(value)
+        return whole_number(name, value, _LEAST_INTEGER[name])
     if name in _POSITIVE:
-        is_unlimited = is_number and value >= _HUGE
-        if not (is_number and value > 0) or (is_unlimited and name != "time_limit"):
-            raise refuse("a positive number")
-        if name == "tol" and value >= 1:
+        number = positive_number(name, value, finite=name != "time_limit")
+        if name == "tol" and number >= 1:
             raise refuse("below 1, since it is relative")
-        return math.inf if is_unlimited else float(value)
+        return number
     if name in _FLAGS:
         if not isinstance(value, Integral | np.bool_):
             raise refuse("True or False")

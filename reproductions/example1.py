@@ -9,9 +9,9 @@ import numpy as np
 
 import lcpg_model as lm
 from lcpg_model.linalg.arrays import Array
-from lcpg_model.report.page import Block, Heading, Image
 from lcpg_model.report.plots import panels, png
 from lcpg_model.report.table import Column, Table
+from reproductions.document import Block, Heading, Image
 from reproductions.section import Claim, Section
 
 BETA, THETA = 1.0, 5.0

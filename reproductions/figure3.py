@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from lcpg_model.linalg.arrays import Array, Matrix
-from lcpg_model.report.page import Block, Heading, Image
 from lcpg_model.report.plots import MARKERS, panels, png
 from lcpg_model.report.row import Row
 from lcpg_model.report.table import Column, Table
 from reproductions import datasets
 from reproductions.cells import Cell
+from reproductions.document import Block, Heading, Image
 from reproductions.grid import Results
 from reproductions.problems import pose_logistic
 from reproductions.section import Claim, Section

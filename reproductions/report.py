@@ -5,10 +5,10 @@ from collections import Counter
 from pathlib import Path
 
 from lcpg_model.errors import OptionError
-from lcpg_model.report.page import Block, Heading, Image, html_page, markdown
 from lcpg_model.report.row import Row
 from lcpg_model.report.table import Column, Table
 from reproductions import provenance
+from reproductions.document import Block, Heading, Image, html, markdown
 from reproductions.grid import Results
 from reproductions.section import Section
 
@@ -64,7 +64,7 @@ def digest(sections: list[Section], results: Results) -> list[Block]:
 def write(blocks: list[Block], sections: list[Section], results: Results, out: Path) -> None:
     _write_images(blocks, out)
     files = {
-        "index.html": html_page(TITLE, blocks),
+        "index.html": html(TITLE, blocks),
         "report.md": f"# {TITLE}\n\n{markdown(blocks)}",
         "cells.csv": _cells_table(results).to_csv(),
     }

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from lcpg_model.report.page import Block
 from lcpg_model.report.table import Table
+from reproductions.document import Block
 
 
 @dataclass(frozen=True)

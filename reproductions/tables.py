@@ -4,13 +4,13 @@ import functools
 import statistics
 from typing import Any
 
-from lcpg_model.report.page import Block, Heading, Image
 from lcpg_model.report.plots import MARKERS, panels, png
 from lcpg_model.report.row import Row
 from lcpg_model.report.table import Column, Table
 from reproductions import claims
 from reproductions.cells import Cell
 from reproductions.claims import BASELINES, DEFAULTS, NATIVE, PAPER, Runs
+from reproductions.document import Block, Heading, Image
 from reproductions.grid import Results
 from reproductions.problems import DCCP_START, pose_qcqp
 from reproductions.section import Section

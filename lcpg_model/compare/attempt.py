@@ -2,9 +2,9 @@
 
 import importlib
 import logging
+import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
@@ -14,23 +14,12 @@ from lcpg_model.compare.methods import Method
 from lcpg_model.errors import ModelError, OptionError
 from lcpg_model.frontend.cvxpy_internals import rename
 from lcpg_model.report.row import Point
+from lcpg_model.solving import solve
 
 _REFUSALS = (ModelError, OptionError, ImportError, cp.error.DCPError, cp.error.DNLPError)
 _REFUSAL_WORDS = ("not installed", "is installed", "cannot solve", "not support", "licen")
 
-
-@dataclass
-class Attempt:
-    """What a method claims. The checker has not seen it yet."""
-
-    outcome: str = "finished"
-    status: str = ""
-    reason: str = ""
-    time: float | None = None
-    iterations: int | None = None
-    trace: list[Point] = field(default_factory=list)
-    values: list[Any] = field(default_factory=list)  # by variable
-    duals: list[list[Any]] = field(default_factory=list)  # by constraint, then by its argument
+Fields = dict[str, Any]  # of a Row, as the method claims them
 
 
 def attempt(
@@ -39,17 +28,16 @@ def attempt(
     time_limit: float,
     next_id: int,
     start_clock: Callable[[], None],
-) -> Attempt:
+) -> tuple[Fields, list[Any], list[list[Any]]]:
+    """With the values by variable, and the duals by constraint and then by its argument."""
     # CVXPY numbers its objects from 1 in each process: new ones would clash with unpickled ones.
     while get_id() < next_id:
         pass
     for constraint in problem.constraints:
         for dual in constraint.dual_variables:
             dual.save_value(None)  # left by an earlier solve
-    options = dict(method.options)
-    target = problem if method.formulation is None else method.formulation
+    options, run = dict(method.options), _run_cvxpy
     try:
-        run: Callable[[cp.Problem, dict[str, Any]], Attempt] = _run_cvxpy
         if options.get("method") == "lcpg":
             run, options = _run_lcpg, {"time_limit": time_limit} | options
         elif options.get("method") == "dccp":
@@ -57,16 +45,14 @@ def attempt(
             run = _run_dccp
         start_clock()
         began = time.perf_counter()
-        result = run(target, options)
-        result.time = time.perf_counter() - began
+        fields = run(method.formulation or problem, options) | {"time": time.perf_counter() - began}
     except Exception as error:
-        return _failure(error)
-    result.values = [variable.value for variable in problem.variables()]
-    result.duals = [[dual.value for dual in c.dual_variables] for c in problem.constraints]
-    return result
+        return _failure(error), [], []
+    duals = [[dual.value for dual in c.dual_variables] for c in problem.constraints]
+    return fields, [variable.value for variable in problem.variables()], duals
 
 
-def _failure(error: Exception) -> Attempt:
+def _failure(error: Exception) -> Fields:
     kind, text = type(error).__name__, " ".join(str(error).split())
     refused = (
         isinstance(error, _REFUSALS)
@@ -74,26 +60,26 @@ def _failure(error: Exception) -> Attempt:
         or any(words in text.lower() for words in _REFUSAL_WORDS)
     )
     outcome = "memory" if isinstance(error, MemoryError) else "refused" if refused else "failed"
-    return Attempt(outcome, reason=f"{kind}: {text if len(text) <= 300 else text[:300] + '...'}")
+    return {"outcome": outcome, "reason": f"{kind}: {text[:300]}{'...' if text[300:] else ''}"}
 
 
-def _run_lcpg(problem: cp.Problem, options: dict[str, Any]) -> Attempt:
-    from lcpg_model import solve
-
+def _run_lcpg(problem: cp.Problem, options: dict[str, Any]) -> Fields:
     result = solve(problem, **{key: value for key, value in options.items() if key != "method"})
     trace = [Point(r.time, r.objective, r.passes, r.dual_norm) for r in result.history]
     reason = "" if result.status == cp.OPTIMAL else result.message
-    return Attempt(status=result.status, reason=reason, iterations=result.iterations, trace=trace)
+    norm = max((r.dual_norm for r in result.history if not math.isnan(r.dual_norm)), default=None)
+    path = {"iterations": result.iterations, "trace": trace, "max_dual_norm": norm}
+    return {"status": result.status, "reason": reason, **path}
 
 
-def _run_cvxpy(problem: cp.Problem, options: dict[str, Any]) -> Attempt:
+def _run_cvxpy(problem: cp.Problem, options: dict[str, Any]) -> Fields:
     problem.solve(**options)
     iterations = getattr(problem.solver_stats, "num_iters", None)
     counted = isinstance(iterations, int)  # some interfaces put text here
-    return Attempt(status=str(problem.status), iterations=iterations if counted else None)
+    return {"status": str(problem.status), "iterations": iterations if counted else None}
 
 
-def _run_dccp(problem: cp.Problem, options: dict[str, Any]) -> Attempt:
+def _run_dccp(problem: cp.Problem, options: dict[str, Any]) -> Fields:
     """DCCP has no callback and reports no count, but it logs each iteration."""
     trace, began = [], time.perf_counter()
 
@@ -108,6 +94,6 @@ def _run_dccp(problem: cp.Problem, options: dict[str, Any]) -> Attempt:
     logger = logging.getLogger("dccp")
     logger.setLevel(logging.DEBUG)
     logger.addFilter(record)
-    status = _run_cvxpy(problem, options).status
+    status = _run_cvxpy(problem, options)["status"]
     reason = "" if status == cp.OPTIMAL else "DCCP did not converge"
-    return Attempt(status=status, reason=reason, iterations=len(trace) or None, trace=trace)
+    return {"status": status, "reason": reason, "iterations": len(trace) or None, "trace": trace}

@@ -13,14 +13,14 @@ from cvxpy import constraints as cones
 
 from lcpg_model.linalg.arrays import Array, dense, largest
 
-STEP = 1e-6  # relative; long enough to cross a kink that an interior point stops just short of
+SLOPE_STEP = 1e-6  # relative; it crosses a kink that an interior point stops just short of
 COORDINATES = 500  # each costs two evaluations of the model, so larger models are sampled
 
 _STRUCTURE = ("complex", "imag", "hermitian", "symmetric", "diag", "PSD", "NSD", "sparsity")
 _DISCRETE = ("boolean", "integer")
 _CONES = (cones.NonNeg, cones.PSD, cones.SOC, cones.ExpCone, cones.PowCone3D)
 
-Term = tuple[Array, cp.Expression]  # a multiplier and what it multiplies
+DualTerm = tuple[Array, cp.Expression]  # a multiplier and what it multiplies
 
 
 def score(
@@ -32,7 +32,7 @@ def score(
     for variable, value in zip(problem.variables(), values):
         variable.save_value(value)  # assigning `value` would refuse a point outside the bounds
     with np.errstate(all="ignore"):
-        objective = _scalar(problem.objective.value)
+        objective = _objective(problem)
         scores = {"objective": objective, "violation": _violation(problem)}
         parts = [part for dual in duals for part in dual]
         if any(part is None for part in parts):
@@ -48,8 +48,8 @@ def score(
     return scores
 
 
-def _scalar(value: Any) -> float:
-    return float(np.real(value).item() if np.ndim(value) else np.real(value))
+def _objective(problem: cp.Problem) -> float:
+    return float(np.real(np.asarray(problem.objective.value)).item())
 
 
 def _has(variable: cp.Variable, attributes: tuple[str, ...]) -> bool:
@@ -81,7 +81,7 @@ def _excess(constraint: cp.Constraint) -> Array:
     return dense(constraint.violation())
 
 
-def _terms(problem: cp.Problem, duals: list[list[Any]]) -> list[list[Term]] | None:
+def _terms(problem: cp.Problem, duals: list[list[Any]]) -> list[list[DualTerm]] | None:
     """The Lagrangian's terms by constraint, or None if a constraint has no rule here."""
     terms = []
     for constraint, dual in zip(problem.constraints, duals):
@@ -101,7 +101,7 @@ def _terms(problem: cp.Problem, duals: list[list[Any]]) -> list[list[Term]] | No
     return terms
 
 
-def _gap(constraint: cp.Constraint, terms: list[Term]) -> float:
+def _gap(constraint: cp.Constraint, terms: list[DualTerm]) -> float:
     if isinstance(constraint, cones.Equality | cones.Zero):
         return 0.0
     if isinstance(constraint, _CONES):
@@ -109,11 +109,11 @@ def _gap(constraint: cp.Constraint, terms: list[Term]) -> float:
     return sum(float(np.abs(dual * dense(expression.value)).sum()) for dual, expression in terms)
 
 
-def _pairing(terms: list[Term]) -> float:
+def _pairing(terms: list[DualTerm]) -> float:
     return sum(float(np.vdot(dual, dense(factor.value)).real) for dual, factor in terms)
 
 
-def _stationarity(problem: cp.Problem, terms: list[Term]) -> float:
+def _stationarity(problem: cp.Problem, terms: list[DualTerm]) -> float:
     """The Lagrangian's steepest descent along a coordinate, relative to the objective's slope.
 
     One-sided differences make this the infinity norm of the least subgradient where the
@@ -122,7 +122,7 @@ def _stationarity(problem: cp.Problem, terms: list[Term]) -> float:
     sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
 
     def evaluate() -> Array:
-        objective = sign * _scalar(problem.objective.value)
+        objective = sign * _objective(problem)
         return np.array([objective, objective + _pairing(terms)])
 
     total = sum(variable.size for variable in problem.variables())
@@ -133,7 +133,7 @@ def _stationarity(problem: cp.Problem, terms: list[Term]) -> float:
         lower, upper = (np.broadcast_to(dense(b), point.shape) for b in variable.get_bounds())
         for index in chosen[(offset <= chosen) & (chosen < offset + point.size)] - offset:
             entry = point.flat[index]
-            step = STEP * max(1.0, abs(entry))
+            step = SLOPE_STEP * max(1.0, abs(entry))
             for moved in (entry - step, entry + step):
                 if lower.flat[index] <= moved <= upper.flat[index]:
                     point.flat[index] = moved

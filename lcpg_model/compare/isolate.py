@@ -24,6 +24,7 @@ GB = 1e9
 POLL = 0.05  # seconds between looks at the worker
 PARENT_POLL = 0.5  # and between the worker's looks at its parent
 START_LIMIT = 300.0  # seconds for imports and unpickling, which no method is charged for
+_SERVE = f"from {__name__} import serve; serve()"
 
 Job = Callable[[Callable[[], None]], Any]  # is given a function that starts its clock
 
@@ -43,17 +44,11 @@ def isolate(job: Job, time_limit: float, memory_limit: float) -> Ending:
             require("cloudpickle", "compare").dump(job, file)
         # The worker must find the modules that define the user's functions.
         paths = os.pathsep.join(os.path.abspath(path) for path in sys.path)
+        command = [sys.executable, "-P", "-c", _SERVE, name, str(os.getpid())]
         with (
             (folder / "log").open("wb") as log,
             subprocess.Popen(
-                [
-                    sys.executable,
-                    "-P",
-                    "-c",
-                    f"from {__name__} import serve; serve()",
-                    name,
-                    str(os.getpid()),
-                ],
+                command,
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,

@@ -1,6 +1,5 @@
 """Turn what `compare` is given as `methods` into keyword arguments of `Problem.solve`."""
 
-import difflib
 import importlib.util
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ import cvxpy as cp
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_NLP
 from cvxpy.settings import SOLVERS
 
-from lcpg_model.errors import OptionError
+from lcpg_model.errors import OptionError, suggestion
 
 Methods = str | Iterable[str] | Mapping[str, str | Mapping[str, Any]]
 
@@ -97,9 +96,7 @@ def _parse(name: Any, given: Any, problem: cp.Problem) -> Method:
 def _look_up(word: str) -> dict[str, Any]:
     if word.upper() in _WORDS:
         return _WORDS[word.upper()]
-    nearest = difflib.get_close_matches(word.upper(), _WORDS, n=1)
-    hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
     raise OptionError(
-        f"Unknown method or CVXPY solver {word!r}. {hint}Use 'lcpg', 'dccp', 'nlp' or a CVXPY "
-        "solver; LCPG's own options go in a dict with method='lcpg'."
+        f"Unknown method or CVXPY solver {word!r}.{suggestion(word, list(_WORDS))} LCPG's own "
+        "options go in a dict with method='lcpg'."
     )

@@ -1,7 +1,6 @@
 """Run several methods on one problem, from one start, and score them alike."""
 
 import functools
-import math
 import pickle
 from typing import Any
 
@@ -9,11 +8,12 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.lin_ops.lin_utils import get_id
 
-from lcpg_model.compare.attempt import Attempt, attempt
+from lcpg_model.compare.attempt import attempt
 from lcpg_model.compare.check import score
 from lcpg_model.compare.isolate import GB, isolate
 from lcpg_model.compare.methods import Method, Methods, parse_methods
-from lcpg_model.errors import ModelError, OptionError
+from lcpg_model.errors import ModelError
+from lcpg_model.options import positive_number, whole_number
 from lcpg_model.report.comparison import Comparison
 from lcpg_model.report.extras import require
 from lcpg_model.report.row import Row
@@ -47,11 +47,9 @@ def compare(
             raise ModelError(f"Parameter {parameter.name()} has no value; set it first.")
     if memory_limit is None:
         memory_limit = 0.8 * require("psutil", "compare").virtual_memory().available / GB
-    for name, limit in (("time_limit", time_limit), ("memory_limit", memory_limit)):
-        if not isinstance(limit, int | float | np.integer | np.floating) or not limit > 0:
-            raise OptionError(f"{name} must be a positive number, not {limit!r}.")
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise OptionError(f"seed must be a whole number from 0, not {seed!r}.")
+    time_limit = positive_number("time_limit", time_limit)
+    memory_limit = positive_number("memory_limit", memory_limit)
+    seed = whole_number("seed", seed, 0)
 
     # All copies are made before any run, so that what cannot be pickled is refused at once.
     copies = [_copy(problem, method) for method in parse_methods(methods, problem)]
@@ -101,26 +99,12 @@ def _run(
 ) -> Row:
     job = functools.partial(attempt, problem, method, time_limit, get_id())
     ending = isolate(job, time_limit + GRACE, memory_limit)
-    run = ending.value or Attempt(ending.outcome, reason=ending.reason)
-    if run.outcome == "timeout" or (run.time or 0.0) >= time_limit:
-        run.outcome, run.reason = "timeout", f"reached the time limit of {time_limit:g} s"
-    scores = {}
-    if run.values:
-        try:
-            scores = score(problem, run.values, run.duals, kkt)
-        except Exception as error:  # a blackbox may raise at a poor method's point
-            run.reason = f"the checker could not evaluate this point: {error!r}"
-    norms = [p.dual_norm for p in run.trace if p.dual_norm is not None]
-    return Row(
-        method.name,
-        run.outcome,
-        run.status,
-        run.reason,
-        method.settings,
-        max_dual_norm=max((norm for norm in norms if not math.isnan(norm)), default=None),
-        iterations=run.iterations,
-        time=run.time,
-        memory=ending.memory,
-        trace=run.trace,
-        **scores,
-    )
+    claimed, values, duals = ending.value or ({}, [], [])
+    fields: dict[str, Any] = {"outcome": ending.outcome, "reason": ending.reason} | claimed
+    if ending.outcome == "timeout" or fields.get("time", 0.0) >= time_limit:
+        fields |= {"outcome": "timeout", "reason": f"reached the time limit of {time_limit:g} s"}
+    try:
+        fields |= score(problem, values, duals, kkt) if values else {}
+    except Exception as error:  # a blackbox may raise at a poor method's point
+        fields["reason"] = f"the checker could not evaluate this point: {error!r}"
+    return Row(method.name, settings=method.settings, memory=ending.memory, **fields)

@@ -5,13 +5,18 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from lcpg_model.report.page import Block, Heading, Image, html_page
+from lcpg_model.report.page import element, html_page, image
 from lcpg_model.report.plots import plot_convergence, png
 from lcpg_model.report.row import Row
 from lcpg_model.report.table import Column, Table, one_line
 
 File = str | PathLike[str] | None
 
+_ON_TABLE = (
+    "The status is the method's own. One checker computes the objective, the violation and, where "
+    "a method returns multipliers, the KKT residuals."
+)
+_ON_PLOT = "Lines are iterates as the method reported them; markers are the checked results."
 _FIGURES = {
     "objective": Column("objective", ".8g"),
     "violation": Column("violation", ".1e"),
@@ -57,19 +62,20 @@ class Comparison:
 
     def to_html(self, path: File = None) -> str:
         """A self-contained page with the table, convergence plots and settings."""
-        settings = [[row.name, row.settings] for row in self.rows]
-        blocks: list[Block] = [
-            f"The objective is {'maximised' if self.maximize else 'minimised'}. {self.conditions}",
-            self._table(),
-            "The status is the method's own. One checker computes the objective, the violation "
-            "and, where a method returns multipliers, the KKT residuals.",
-            Heading("Convergence"),
-            Image("convergence.png", "Objective against time for each method", png(self.plot())),
-            "Lines are iterates as the method reported them; markers are the checked results.",
-            Heading("Settings"),
-            Table([Column("method"), Column("arguments of Problem.solve")], settings),
+        sense = "maximised" if self.maximize else "minimised"
+        columns = [Column("method"), Column("arguments of Problem.solve")]
+        settings = Table(columns, [[row.name, row.settings] for row in self.rows])
+        elements = [
+            element("p", f"The objective is {sense}. {self.conditions}"),
+            f"<div>{self._table().to_html()}</div>",
+            element("p", _ON_TABLE),
+            element("h2", "Convergence"),
+            image("Objective against time for each method", png(self.plot())),
+            element("p", _ON_PLOT),
+            element("h2", "Settings"),
+            f"<div>{settings.to_html()}</div>",
         ]
-        return _save(html_page("Comparison of methods", blocks), path)
+        return _save(html_page("Comparison of methods", elements), path)
 
     def plot(self) -> Any:
         """A Matplotlib figure of the objective against time."""
@@ -77,15 +83,10 @@ class Comparison:
 
     def _table(self) -> Table:
         columns = [Column("method"), Column("status"), *_FIGURES.values(), Column("reason")]
-        rows = [
-            [
-                row.name,
-                row.status if row.outcome == "finished" else row.outcome,
-                *(getattr(row, name) for name in _FIGURES),
-                row.reason,
-            ]
-            for row in self.rows
-        ]
+        rows = []
+        for row in self.rows:
+            status = row.status if row.outcome == "finished" else row.outcome
+            rows.append([row.name, status, *(getattr(row, name) for name in _FIGURES), row.reason])
         return Table(columns, rows)
 
 

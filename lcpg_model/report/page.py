@@ -1,11 +1,8 @@
-"""A document of headings, paragraphs, tables and images, as HTML or Markdown."""
+"""An HTML page with no scripts and no outside references. Text stays text."""
 
 import base64
 import html
-from collections.abc import Sequence
-from dataclasses import dataclass
-
-from lcpg_model.report.table import Table, markdown_text
+from collections.abc import Iterable
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
@@ -21,53 +18,20 @@ img { display: block; max-width: min(100%, 60rem); margin: 1rem 0; }
 """
 
 
-@dataclass(frozen=True)
-class Heading:
-    text: str
-
-
-@dataclass(frozen=True)
-class Image:
-    name: str  # of its file, where the format cannot embed it
-    description: str
-    png: bytes
-
-
-Block = Heading | Table | Image | str
-
-
-def html_page(title: str, blocks: Sequence[Block]) -> str:
-    """One file with no scripts and no outside references."""
-    body = "\n".join(map(_html, blocks))
+def html_page(title: str, elements: Iterable[str]) -> str:
+    body = "\n".join([element("h1", title), *elements])
     return (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f"<title>{html.escape(title)}</title>\n<style>{_STYLE}</style>\n</head>\n"
-        f"<body>\n<h1>{html.escape(title)}</h1>\n{body}\n</body>\n</html>\n"
+        f"{element('title', title)}\n<style>{_STYLE}</style>\n</head>\n"
+        f"<body>\n{body}\n</body>\n</html>\n"
     )
 
 
-def _html(block: Block) -> str:
-    if isinstance(block, Heading):
-        return f"<h2>{html.escape(block.text)}</h2>"
-    if isinstance(block, Table):
-        return f"<div>{block.to_html()}</div>"
-    if isinstance(block, Image):
-        source = "data:image/png;base64," + base64.b64encode(block.png).decode()
-        return f'<img alt="{html.escape(block.description)}" src="{source}">'
-    return f"<p>{html.escape(block)}</p>"
+def element(tag: str, text: str) -> str:
+    return f"<{tag}>{html.escape(text)}</{tag}>"
 
 
-def markdown(blocks: Sequence[Block], level: int = 2) -> str:
-    """Headings are of the given level, and images are expected in the folder img."""
-
-    def render(block: Block) -> str:
-        if isinstance(block, Heading):
-            return f"{'#' * level} {markdown_text(block.text)}"
-        if isinstance(block, Table):
-            return block.to_markdown()
-        if isinstance(block, Image):
-            return f"![{markdown_text(block.description)}](img/{block.name})"
-        return markdown_text(block)
-
-    return "\n\n".join(map(render, blocks)) + "\n"
+def image(description: str, png: bytes) -> str:
+    source = "data:image/png;base64," + base64.b64encode(png).decode()
+    return f'<img alt="{html.escape(description)}" src="{source}">'

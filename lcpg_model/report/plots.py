@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from lcpg_model.frontend.naming import one_line
 from lcpg_model.report.extras import require
 from lcpg_model.report.row import Point, Row
-from lcpg_model.result import Record
+from lcpg_model.report.table import one_line
 
-FEASIBLE = 1e-6  # a row that violates more cannot set the best objective
+BEST_VIOLATION = 1e-6  # a row that violates more cannot set the best objective
+LEAST_DRAWN_GAP = 1e-12  # where the best objective itself stands on a logarithmic scale
 MARKERS = "osD^vP*X"
 
 
@@ -33,8 +33,8 @@ def png(figure: Any) -> bytes:
     return output.getvalue()
 
 
-def plot_history(history: Sequence[Record]) -> Any:
-    """Objective, least slack and multiplier norm by iteration, as a pyplot figure."""
+def plot_history(history: Sequence[Any]) -> Any:
+    """Objective, least slack and multiplier norm of `Result.history`, as a pyplot figure."""
     pyplot = require("matplotlib.pyplot", "plot")
     figure, axes = pyplot.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
     iterations = np.array([record.iteration for record in history])
@@ -64,13 +64,13 @@ def plot_convergence(rows: Sequence[Row], maximize: bool) -> Any:
     """Objective, and distance from the best, against time. A marker is a checked final point."""
     figure, (values, gaps) = panels(2, width=5.2, height=3.9)
     scored = [row for row in rows if row.objective is not None and math.isfinite(row.objective)]
-    feasible = [row for row in scored if (row.violation or 0.0) <= FEASIBLE]
+    feasible = [row for row in scored if (row.violation or 0.0) <= BEST_VIOLATION]
     best = (max if maximize else min)((r.objective or 0.0 for r in feasible or scored), default=0.0)
     handles = []
     for index, row in enumerate(scored):
         path = [*row.trace, Point(row.time or 0.0, row.objective or 0.0)]
         times, objectives = np.array([point[:2] for point in path]).T
-        gap = np.maximum(np.abs(objectives - best) / max(1.0, abs(best)), 1e-12)
+        gap = np.maximum(np.abs(objectives - best) / max(1.0, abs(best)), LEAST_DRAWN_GAP)
         style = {"c": f"C{index}", "marker": MARKERS[index % len(MARKERS)], "markevery": [-1]}
         handles += values.plot(times, objectives, **style)
         gaps.plot(times, gap, **style)
