@@ -14,6 +14,7 @@ import pytest
 import lcpg_model as lm
 from lcpg_model.compare.isolate import isolate
 from lcpg_model.compare.methods import parse_methods
+from tests.compare.workers import in_process
 
 
 def nearest_outside_ball():
@@ -29,9 +30,7 @@ def nonconvex():
     methods = {
         "ours": "lcpg",
         "dccp": {"method": "dccp", "tau_ini": 10},
-        "convex": "clarabel",
         "crash": {"method": "lcpg", "callback": lambda it: os._exit(3)},
-        "error": {"method": "lcpg", "callback": lambda it: 1 / 0},
     }
     return problem, x, lm.compare(problem, methods)
 
@@ -50,12 +49,14 @@ def test_methods_agree_under_the_checker(nonconvex):
     assert dccp.stationarity is None
 
 
+@in_process()
 def test_refusals_crashes_and_errors_are_rows(nonconvex):
-    rows = nonconvex[2]
+    methods = {"convex": "clarabel", "error": {"method": "lcpg", "callback": lambda it: 1 / 0}}
+    rows, crash = lm.compare(nonconvex[0], methods), nonconvex[2]["crash"]
     assert rows["convex"].outcome == "refused" and "DCP" in rows["convex"].reason
-    assert rows["crash"].outcome == "failed" and "exit code 3" in rows["crash"].reason
+    assert crash.outcome == "failed" and "exit code 3" in crash.reason
     assert rows["error"].outcome == "failed" and "ZeroDivisionError" in rows["error"].reason
-    assert rows["crash"].objective is None
+    assert crash.objective is None
 
 
 def test_the_problem_is_left_unchanged(nonconvex):
@@ -64,6 +65,7 @@ def test_the_problem_is_left_unchanged(nonconvex):
     assert (problem.status, problem.value, problem.constraints[0].dual_value) == (None, None, None)
 
 
+@in_process()
 def test_a_solved_problem_can_be_compared_and_its_old_multipliers_earn_nothing():
     x = cp.Variable(3, name="x")
     problem = cp.Problem(cp.Maximize(cp.sum(x)), [cp.norm(x) <= 1])
@@ -75,6 +77,7 @@ def test_a_solved_problem_can_be_compared_and_its_old_multipliers_earn_nothing()
     assert rows["other"].dual_norm is None
 
 
+@in_process()
 def test_variables_without_values_get_one_common_start():
     x = cp.Variable(2, name="x")
     x.sample_bounds = (3, 4)
@@ -85,6 +88,7 @@ def test_variables_without_values_get_one_common_start():
     assert "drawn with seed 1 for x" in rows.to_html()
 
 
+@in_process()
 def test_lcpg_keeps_its_best_point_at_the_time_limit():
     problem, _ = nearest_outside_ball()
     slow = {"method": "lcpg", "callback": lambda it: time.sleep(0.1)}

@@ -75,8 +75,8 @@ def test_curvatures_that_span_many_orders_do_not_slow_a_large_model():
 
 
 def test_constraining_each_entry_of_a_large_product_is_refused():
-    matrix = cp.Variable((200, 200))
-    problem = cp.Problem(cp.Minimize(cp.trace(matrix)), [matrix.T @ matrix == np.eye(200)])
+    matrix = cp.Variable((160, 160))
+    problem = cp.Problem(cp.Minimize(cp.trace(matrix)), [matrix.T @ matrix == np.eye(160)])
     with pytest.raises(lm.ModelError, match="sum_squares of the difference"):
         lm.solve(problem)
 

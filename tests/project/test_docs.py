@@ -2,18 +2,18 @@
 
 import dataclasses
 import inspect
-import os
 import re
-import subprocess
-import sys
+import runpy
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 import lcpg_model as lm
 from lcpg_model.options import Options
 from lcpg_model.reformulation import Reformulation
 from lcpg_model.report.comparison import Comparison
+from tests.compare.workers import in_process
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -37,14 +37,13 @@ def test_only_python_blocks_are_taken():
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.name
 )
-def test_blocks_run(page, tmp_path):
+@in_process()
+def test_blocks_run(page, tmp_path, monkeypatch):
     script = tmp_path / f"page_{page.stem}.py"
     script.write_text(script_of(page.read_text("utf-8")), "utf-8")
-    environment = os.environ | {"PYTHONPATH": str(ROOT)}
-    done = subprocess.run(
-        [sys.executable, script], cwd=tmp_path, env=environment, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(script), run_name="__main__")
+    pyplot.close("all")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

@@ -38,13 +38,16 @@ def source(tmp_path):
     return copy
 
 
-def check_installs_and_solves(requirement, folder):
+def install(requirement, folder):
     site = folder / "site"
     flags = ["--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir", "--no-compile"]
     run(sys.executable, "-m", "pip", "install", *flags, "--target", site, requirement, cwd=folder)
-    value, path = run(sys.executable, "-c", SOLVE, cwd=folder, PYTHONPATH=str(site)).splitlines()
-    assert float(value) == pytest.approx(0.25, rel=1e-5)
-    assert Path(path).is_relative_to(site)
+    return site
+
+
+def modules_in(folder):
+    files = [*folder.glob("lcpg_model/**/*.py"), folder / "lcpg_model" / "py.typed"]
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
 
 
 def test_wheel(source, tmp_path):
@@ -52,21 +55,21 @@ def test_wheel(source, tmp_path):
     (wheel,) = (source / "dist").glob("*.whl")
     with zipfile.ZipFile(wheel) as archive:
         names = set(archive.namelist())
-    modules = {path.relative_to(source).as_posix() for path in source.glob("lcpg_model/**/*.py")}
-    assert {name for name in names if ".dist-info/" not in name} == {
-        *modules,
-        "lcpg_model/py.typed",
-    }
+    assert {name for name in names if ".dist-info/" not in name} == set(modules_in(source))
     assert any(name.endswith(".dist-info/licenses/LICENSE") for name in names)
-    check_installs_and_solves(wheel, tmp_path)
+    site = install(wheel, tmp_path)
+    assert modules_in(site) == modules_in(source)
+    value, path = run(sys.executable, "-c", SOLVE, cwd=tmp_path, PYTHONPATH=str(site)).splitlines()
+    assert float(value) == pytest.approx(0.25, rel=1e-5)
+    assert Path(path).is_relative_to(site)
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")
-def test_git_url(source, tmp_path):
+def test_a_git_url_installs_the_same_files(source, tmp_path):
     identity = ["-c", "user.name=Test", "-c", "user.email=test@example.invalid"]
     for command in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Add the package"]):
         run("git", *identity, *command, cwd=source)
-    check_installs_and_solves(f"git+{source.as_uri()}", tmp_path)
+    assert modules_in(install(f"git+{source.as_uri()}", tmp_path)) == modules_in(source)
 
 
 @needs_make

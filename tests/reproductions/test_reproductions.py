@@ -3,7 +3,6 @@
 import csv
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -15,25 +14,36 @@ from reproductions.__main__ import main
 from reproductions.claims import DEFAULTS, NATIVE, PAPER
 from reproductions.grid import run_grid
 from reproductions.settings import Settings
+from tests.compare.workers import in_process
+
+# As abrupt as a kill, and always in the third cell.
+KILLED_RUN = """
+import os, runpy
+from reproductions import grid
+from tests.compare.workers import in_process
+turns = iter([grid.measure, grid.measure, lambda *_: os._exit(9)])
+grid.measure = lambda *cell: next(turns)(*cell)
+with in_process():
+    runpy.run_module("reproductions", run_name="__main__")
+"""
 
 
 def read(path):
     return list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
 
 
+@in_process()
 def test_a_killed_run_resumes_and_reports(tmp_path, capsys):
     out, page = tmp_path / "report", tmp_path / "page.md"
     page.write_text(f"Before.\n{report.BEGIN}\nstale\n{report.END}\nAfter.\n")
     arguments = ["--sizes", "40", "--iterations", "40", "--solver", "clarabel", "--offline"]
     arguments += ["--only", "tables", "figure3", "--out", str(out), "--docs", str(page)]
-    command = [sys.executable, "-m", "reproductions", *arguments]
-    with subprocess.Popen(command, cwd=Path(__file__).parents[2]) as first:
-        while first.poll() is None and len(list(out.glob("cells/*/*.json"))) < 2:
-            time.sleep(0.02)
-        first.kill()
+    command = [sys.executable, "-c", KILLED_RUN, *arguments]
+    assert subprocess.run(command, cwd=Path(__file__).parents[2]).returncode == 9
     assert not (out / "index.html").exists()
     damaged, *kept = sorted(out.glob("cells/*/*.json"))
     damaged.write_text(damaged.read_text()[:50])
+    assert len(kept) == 1
     before = [path.read_bytes() for path in kept]
 
     assert main(arguments) == 0
@@ -66,6 +76,7 @@ def test_example_1_has_the_papers_limits_and_multipliers():
     assert [claim.holds for claim in section.claims] == [True, True]
 
 
+@in_process()
 def test_figure_3_runs_each_method_for_the_passes_given(tmp_path):
     A, y = make_classification(300, 8, random_state=0)
     dump_svmlight_file(A, 2 * y - 1, str(tmp_path / "real-sim"), zero_based=False)
@@ -114,6 +125,7 @@ def test_a_fixed_count_of_nonzeros_keeps_large_factors_sparse():
         (["--docs", "no-such-page.md"], "results: begin"),
     ],
 )
+@in_process()
 def test_bad_arguments_stop_the_run_before_any_cell(tmp_path, capsys, arguments, words):
     assert main([*arguments, "--offline", "--out", str(tmp_path)]) == 2
     assert words in capsys.readouterr().err

@@ -91,23 +91,6 @@ def test_no_cell_starts_that_might_pass_the_total_limit(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_dask_cluster_gives_the_local_answers(tmp_path):
-    distributed = pytest.importorskip("distributed")
-    wave = cells("CVXPY") + cells(NATIVE)
-    with (
-        distributed.LocalCluster(
-            n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        remote = grid.run_grid(wave, tmp_path / "remote", math.inf, client.get_executor())
-    local = grid.run_grid(wave, tmp_path / "local", math.inf)
-    for cell in wave:
-        assert remote[cell].row.status == "optimal", remote[cell].row.reason
-        assert remote[cell].row.objective == pytest.approx(local[cell].row.objective, rel=1e-9)
-        assert (tmp_path / "remote" / f"{cell.name}.json").exists()
-
-
 finished = functools.partial(Row, "", "finished", objective=-100.0, dual_norm=2.0)
 
 

@@ -24,7 +24,8 @@ def reported(out):
 
 
 @pytest.fixture
-def out(tmp_path):
+def out(tmp_path, monkeypatch):
+    monkeypatch.setattr(tables, "png", lambda figure: b"")  # test_reproductions.py draws them
     shutil.copytree(RELEASED / "cells", tmp_path / "cells")
     return tmp_path
 

@@ -159,12 +159,26 @@ def random_like(leaf, rng):
     )
 
 
-@pytest.mark.parametrize("by_products", [False, True])
 @pytest.mark.parametrize("name", MODELS)
-def test_both_directions_match_differences_of_solves(name, by_products, monkeypatch):
-    if by_products:
-        monkeypatch.setattr(equations.KktEquations, "_plan_sparse", lambda self: None)
-    problem, rng, step = MODELS[name](), np.random.default_rng(1), 1e-3
+def test_both_directions_match_differences_of_solves(name, monkeypatch):
+    problem, step = MODELS[name](), 1e-3
+    found = [derivative_that_backward_confirms(problem)]
+    monkeypatch.setattr(equations.KktEquations, "_plan_sparse", lambda self: None)
+    found.append(derivative_that_backward_confirms(MODELS[name]()))  # by Hessian products
+
+    parameters = problem.parameters()
+    values, ends = [p.value for p in parameters], []
+    for sign in (1, -1):
+        for parameter, value in zip(parameters, values):
+            parameter.value = value + sign * step * parameter.delta
+        lm.solve(problem, tol=1e-11)
+        ends.append(np.concatenate([np.ravel(v.value) for v in problem.variables()]))
+    for exact in found:
+        assert_allclose(exact, (ends[0] - ends[1]) / (2 * step), atol=2e-4 * np.abs(exact).max())
+
+
+def derivative_that_backward_confirms(problem):
+    rng = np.random.default_rng(1)
     assert lm.solve(problem).status == cp.OPTIMAL
     variables, parameters = problem.variables(), problem.parameters()
     for parameter in parameters:
@@ -177,15 +191,7 @@ def test_both_directions_match_differences_of_solves(name, by_products, monkeypa
     assert sum(np.vdot(p.gradient, p.delta).real for p in parameters) == pytest.approx(
         along, rel=1e-4
     )
-
-    values, ends = [p.value for p in parameters], []
-    for sign in (1, -1):
-        for parameter, value in zip(parameters, values):
-            parameter.value = value + sign * step * parameter.delta
-        lm.solve(problem, tol=1e-11)
-        ends.append(np.concatenate([np.ravel(v.value) for v in variables]))
-    exact = np.concatenate([np.ravel(v.delta) for v in variables])
-    assert_allclose(exact, (ends[0] - ends[1]) / (2 * step), atol=2e-4 * np.abs(exact).max())
+    return np.concatenate([np.ravel(v.delta) for v in variables])
 
 
 def test_cvxpys_own_example_and_defaults():

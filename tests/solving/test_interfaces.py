@@ -18,6 +18,7 @@ import lcpg_model as lm
 from lcpg_model.report.table import Column, Table
 from reproductions import datasets
 from tests.checks import minimise
+from tests.compare.workers import dask_client, in_process
 
 RNG = np.random.default_rng(0)
 A = RNG.normal(size=(60, 3))
@@ -114,12 +115,11 @@ def test_frames_with_bool_and_nullable_columns():
 
 
 def test_dask_beside_numpy_with_no_client_and_with_a_restarted_one():
-    da, distributed = pytest.importorskip("dask.array"), pytest.importorskip("distributed")
+    da = pytest.importorskip("dask.array")
     problem = minimise(lm.finite_sum(squares, cp.Variable(3), da.from_array(A, chunks=30), Y))
     best = np.linalg.lstsq(A, Y)[1][0] / len(Y)
     assert lm.solve(problem).value == pytest.approx(best)
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with distributed.Client(n_workers=1, threads_per_worker=1, **local) as client:
+    with dask_client(workers=1) as client:
         lm.solve(problem, warm_start=False, max_iter=1)
         client.restart()
         assert lm.solve(problem).value == pytest.approx(best)
@@ -132,6 +132,7 @@ def test_any_sparse_format_as_a_parameter(kind):
     assert_allclose(x.value, 0.5, atol=1e-5)
 
 
+@in_process()
 def test_compare_scores_dccp_although_names_repeat():
     x, y = cp.Variable(2, name="x"), cp.Variable(2, name="x")
     problem = minimise(cp.sum_squares(x - [0.3, 0.4]) + cp.sum_squares(y - 5), cp.norm(x) >= 1)

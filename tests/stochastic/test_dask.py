@@ -1,4 +1,4 @@
-"""Finite sums on a real local cluster, and starts on executors."""
+"""Finite sums on a real local cluster, and starts and cells on executors."""
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -9,10 +9,14 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from distributed import Client, LocalCluster, get_worker
+from distributed import get_worker
 from distributed.protocol import dumps
 
 import lcpg_model as lm
+from reproductions import grid, tables
+from reproductions.claims import NATIVE
+from reproductions.settings import Settings
+from tests.compare.workers import dask_client, in_process, start_method
 
 RNG = np.random.default_rng(0)
 A = RNG.standard_normal((20_000, 3))
@@ -21,13 +25,7 @@ B = A @ [2.0, -1.0, 0.1] + RNG.standard_normal(len(A))
 
 @pytest.fixture(scope="module")
 def client():
-    settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
-    with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **settings
-        ) as cluster,
-        Client(cluster) as client,
-    ):
+    with dask_client(workers=2) as client:
         yield client
 
 
@@ -100,8 +98,23 @@ def test_starts_on_threads():
 
 
 def test_starts_on_processes():
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as executor:
+    context = multiprocessing.get_context(start_method())
+    with ProcessPoolExecutor(1, mp_context=context) as executor:
         assert starts(executor) == pytest.approx(starts(None))
+
+
+def test_the_papers_cells_give_the_local_answers(client, tmp_path):
+    cells = tables.cells(Settings(sizes=(40,)), "CLARABEL", 0)
+    wave = [c for c in cells if c.experiment == "table3" and c.method in ("CVXPY", NATIVE)]
+    executor = client.get_executor(workers=[min(client.nthreads())])
+    remote = grid.run_grid(wave, tmp_path / "remote", np.inf, executor)
+    with in_process():
+        local = grid.run_grid(wave, tmp_path / "local", np.inf)
+    assert len(wave) == 2
+    for cell in wave:
+        assert remote[cell].row.status == "optimal", remote[cell].row.reason
+        assert remote[cell].row.objective == pytest.approx(local[cell].row.objective, rel=1e-9)
+        assert (tmp_path / "remote" / f"{cell.name}.json").exists()
 
 
 def test_survives_a_killed_worker(client):
