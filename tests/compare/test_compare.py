@@ -97,7 +97,16 @@ def test_lcpg_keeps_its_best_point_at_the_time_limit():
     assert row.violation == 0
 
 
-def test_a_job_past_its_time_is_killed(tmp_path):
+@pytest.fixture
+def without_cvxpy(monkeypatch):
+    """The worker skips the package's `__init__`, which these jobs do not need."""
+    module = sys.modules[isolate.__module__]
+    root = f"types.SimpleNamespace(__path__={list(lm.__path__)!r}, __spec__=None)"
+    stub = f"import sys, types; sys.modules['lcpg_model'] = {root}"
+    monkeypatch.setattr(module, "_SERVE", f"{stub}; {module._SERVE}")
+
+
+def test_a_job_past_its_time_is_killed(tmp_path, without_cvxpy):
     def job(file, start_clock):
         file.write_text(str(os.getpid()))
         start_clock()
@@ -108,7 +117,7 @@ def test_a_job_past_its_time_is_killed(tmp_path):
     assert not psutil.pid_exists(int((tmp_path / "pid").read_text()))
 
 
-def test_a_job_past_its_memory_is_killed():
+def test_a_job_past_its_memory_is_killed(without_cvxpy):
     def job(start_clock):
         held = np.ones(60_000_000)
         time.sleep(600)
