@@ -8,8 +8,8 @@ from collections import Counter
 from pathlib import Path
 
 try:
-    from benchmarks import page, saved
-    from benchmarks.figures import Skipped
+    from benchmarks.harness import page, saved
+    from benchmarks.harness.needs import Skipped
     from benchmarks.sections import SECTIONS
     from reproductions.store import supersede
 except ModuleNotFoundError as error:

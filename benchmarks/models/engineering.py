@@ -10,8 +10,7 @@ from cvxpy import multiply as mul
 from cvxpy.nlp import cos, sin
 from scipy.optimize import brentq
 
-from benchmarks.models.parts import Posed, by_name, ends, integral, trapezoid, var
-from lcpg_model.linalg.arrays import Array
+from benchmarks.models.parts import Array, Posed, by_name, ends, integral, trapezoid, var
 
 
 def chain(size: int = 200) -> Posed:

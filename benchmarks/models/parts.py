@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
+Array = np.ndarray
 Posed = tuple[cp.Problem, float]  # with the value to match or beat, at the default size
 Builder = Callable[..., Posed]
 

@@ -10,8 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy import multiply as mul
 
-from benchmarks.models.parts import Builder, Posed
-from lcpg_model.linalg.arrays import Array
+from benchmarks.models.parts import Array, Builder, Posed
 
 VALUES = {
     "case14_ieee": 2178.08,

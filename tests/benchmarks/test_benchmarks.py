@@ -17,38 +17,35 @@ pytest.importorskip("psutil")
 pytest.importorskip("sklearn")
 
 from benchmarks import __main__ as command
-from benchmarks import (
+from benchmarks.data import hock_schittkowski, qplib
+from benchmarks.harness import page, profiles, race, saved
+from benchmarks.harness.figures import Figure, Findings
+from benchmarks.harness.needs import Skipped, need
+from benchmarks.models import endings, engineering, equalities, qcqp_peers
+from benchmarks.sections import (
+    SECTIONS,
+    Section,
     endings_runs,
     engineering_runs,
     equalities_runs,
     geometry,
     growth,
-    hock_schittkowski,
     hock_schittkowski_runs,
     learning_runs,
     maros_runs,
     nist_runs,
-    page,
     planted_runs,
-    profiles,
     qcqp_agreement,
-    qcqp_peers,
     qcqp_speed,
-    qplib,
     qplib_runs,
-    race,
     release,
     release_versions,
     route,
-    saved,
     scale,
     sparse_logistic,
     subproblems,
 )
-from benchmarks.figures import Figure, Findings, Skipped, need
-from benchmarks.models import endings, engineering, equalities
-from benchmarks.sections import SECTIONS, Section
-from benchmarks.subproblem_figures import summarise
+from benchmarks.sections.subproblem_figures import summarise
 from reproductions import qcqp
 
 # Maximise x y + 1 with x + y = 1, x^2 + y^2 >= 0.68, 0 <= x <= 1 and y >= 0: 1.16, at (0.8, 0.2).

@@ -4,10 +4,10 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from benchmarks import local_check, planted_runs
-from benchmarks.local_check import flaw
-from benchmarks.models import planted
+from benchmarks.models import local_check, planted
+from benchmarks.models.local_check import flaw
 from benchmarks.models.traps import TRAPS, Trap, flat_minimum
+from benchmarks.sections import planted_runs
 
 pytestmark = pytest.mark.filterwarnings("ignore:::cvxpy")
 

@@ -1,0 +1,1 @@
+"""Readers of public collections. The data itself is never kept here."""

@@ -1,0 +1,73 @@
+"""The Hock-Schittkowski problems with nonlinear constraints, as `optiprofiler` ships them."""
+
+import re
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+import lcpg_model as lm
+from benchmarks.harness.nlp import Array, Nlp
+
+
+def names() -> list[str]:
+    """The numbered problems with an objective, at most 20 variables and 40 constraints."""
+    from optiprofiler.problem_libs.s2mpj import s2mpj_select
+
+    selected = s2mpj_select({"ptype": "n", "maxdim": 20, "maxcon": 40})
+    numbered = {name for name in selected if re.fullmatch(r"HS\d+", name)}
+    # The objective of HS87 is discontinuous, which no method here allows.
+    return sorted(numbered - {"HS87"}, key=lambda name: int(name[2:]))
+
+
+def load(name: str) -> Nlp:
+    """The problem's oracles, which every method shares."""
+    from optiprofiler.problem_libs.s2mpj import s2mpj_load
+
+    p = s2mpj_load(name)
+    counts = [p.m_nonlinear_ub, p.m_nonlinear_eq, p.m_linear_ub, p.m_linear_eq]
+
+    def hessian(x: Array, weights: Array) -> Array:
+        return np.tensordot(weights, [p.hess(x), *p.hcub(x), *p.hceq(x)], axes=1)
+
+    return Nlp(
+        start=p.x0,
+        lower=p.xl,
+        upper=p.xu,
+        objective=p.fun,
+        gradient=p.grad,
+        rows=lambda x: np.r_[p.cub(x), p.ceq(x)],
+        jacobian=lambda x: np.vstack([p.jcub(x).reshape(-1, p.n), p.jceq(x).reshape(-1, p.n)]),
+        linear=sp.coo_array(np.vstack([p.aub, p.aeq])),
+        offset=np.r_[p.bub, p.beq],
+        equality=np.repeat([False, True, False, True], counts),
+        hessian=hessian,
+    )
+
+
+def build(nlp: Nlp) -> cp.Problem:
+    """A blackbox objective and rows, plain linear rows and bounds, and the standard start."""
+    x = cp.Variable(nlp.start.size, name="x")
+    x.value = nlp.start
+    m = nlp.nonlinear
+    blocks = [(lm.blackbox(lambda v: (nlp.rows(v), nlp.jacobian(v)), x, size=m), nlp.equality[:m])]
+    if nlp.offset.size:
+        blocks.append((nlp.linear.tocsr() @ x - nlp.offset, nlp.equality[m:]))
+    constraints = []
+    for rows, equality in blocks:
+        if equality.any():
+            constraints.append(rows[equality] == 0)
+        if not equality.all():
+            constraints.append(rows[~equality] <= 0)
+    # Not variable attributes: CVXPY would refuse the standard starts that lie outside them.
+    if (bounded := np.isfinite(nlp.lower)).any():
+        constraints.append(x[bounded] >= nlp.lower[bounded])
+    if (bounded := np.isfinite(nlp.upper)).any():
+        constraints.append(x[bounded] <= nlp.upper[bounded])
+    objective = lm.blackbox(lambda v: (nlp.objective(v), nlp.gradient(v)), x)
+    return cp.Problem(cp.Minimize(objective), constraints)
+
+
+def problem(name: str) -> cp.Problem:
+    """The named problem as a CVXPY model."""
+    return build(load(name))

@@ -1,0 +1,132 @@
+"""Continuous QCQPs in QPLIB's text format (https://qplib.zib.de, CC BY 4.0)."""
+
+import lzma
+from dataclasses import dataclass
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from benchmarks.data.listed import read_columns
+from benchmarks.harness.nlp import Array, Nlp
+
+
+@dataclass(frozen=True)
+class Instance:
+    """Row i is `x @ quadratic[i] @ x / 2 + linear[i] @ x`. Row 0 is the objective."""
+
+    maximize: bool
+    quadratic: Array
+    linear: Array
+    constant: float
+    row_lower: Array
+    row_upper: Array
+    lower: Array
+    upper: Array
+
+
+def best_values(folder: Path) -> dict[str, float]:
+    """The best known objective of each instance that the folder's best_values.csv lists."""
+    listed = read_columns(folder / "best_values.csv", "solobjvalue")
+    return {name: value for name, (value,) in listed.items()}
+
+
+def read(folder: Path, name: str) -> Instance:
+    """Read `name.qplib` or `name.qplib.xz`. The start that a file may hold is not used."""
+    path = folder / f"{name}.qplib"
+    packed = folder / f"{name}.qplib.xz"
+    text = path.read_text() if path.exists() else lzma.decompress(packed.read_bytes()).decode()
+    lines = filter(None, (line.partition("#")[0].split() for line in text.splitlines()))
+
+    def word() -> str:
+        return next(lines)[0]
+
+    def entries(indices: int) -> tuple[tuple[Array, ...], Array]:
+        table = np.array([next(lines) for _ in range(int(word()))], float).reshape(-1, indices + 1)
+        return tuple(table[:, :-1].T.astype(int) - 1), table[:, -1]
+
+    def vector(size: int, infinity: float = np.inf) -> Array:
+        values = np.full(size, float(word()))
+        index, given = entries(1)
+        values[index] = given
+        return np.where(abs(values) >= infinity, np.copysign(np.inf, values), values)
+
+    _, kind, sense = word(), word(), word()
+    if kind[1] != "C" or kind[2] in "NB":
+        raise ValueError(f"{name} is of type {kind}: only continuous ones with rows are read")
+    n, m = int(word()), int(word())
+    quadratic, linear = np.zeros((1 + m, n, n)), np.zeros((1 + m, n))
+    if kind[0] != "L":
+        np.add.at(quadratic[0], *entries(2))
+    linear[0] = vector(n)
+    constant = float(word())
+    if kind[2] != "L":
+        np.add.at(quadratic[1:], *entries(3))
+    np.add.at(linear[1:], *entries(2))
+    infinity = float(word())
+    limits = [vector(size, infinity) for size in (m, m, n, n)]
+    # An entry (i, j, v) stands for v x_i x_j / 2 once, off the diagonal too.
+    quadratic = (quadratic + quadratic.transpose(0, 2, 1)) / 2
+    return Instance(sense == "maximize", quadratic, linear, constant, *limits)
+
+
+def _sides(instance: Instance) -> tuple[Array, Array, Array, Array]:
+    """(row, sign, limit, is equality) of each `sign * (row - limit) <= 0`, curved rows first."""
+    equal = instance.row_lower == instance.row_upper
+    above = np.flatnonzero(np.isfinite(instance.row_upper))
+    below = np.flatnonzero(np.isfinite(instance.row_lower) & ~equal)
+    row = np.r_[above, below]
+    sign = np.repeat([1.0, -1.0], [above.size, below.size])
+    limit = np.r_[instance.row_upper[above], instance.row_lower[below]]
+    order = np.argsort(~instance.quadratic[1 + row].any(axis=(1, 2)), kind="stable")
+    return 1 + row[order], sign[order], limit[order], equal[row][order]
+
+
+def build(instance: Instance) -> cp.Problem:
+    """The model as a user would write it, one `quad_form` a row, with no start."""
+    x = cp.Variable(instance.lower.size, name="x", bounds=[instance.lower, instance.upper])
+
+    def row(i: int) -> cp.Expression:
+        affine, matrix = instance.linear[i] @ x, instance.quadratic[i]
+        return 0.5 * cp.quad_form(x, matrix) + affine if matrix.any() else affine
+
+    constraints = [
+        row(i) == limit if equality else row(i) <= limit if sign > 0 else row(i) >= limit
+        for i, sign, limit, equality in zip(*_sides(instance))
+    ]
+    sense = cp.Maximize if instance.maximize else cp.Minimize
+    return cp.Problem(sense(row(0) + instance.constant), constraints)
+
+
+def problem(folder: Path, name: str) -> cp.Problem:
+    """The named instance as a CVXPY model."""
+    return build(read(folder, name))
+
+
+def oracles(instance: Instance, seed: int) -> Nlp:
+    """The instance as a minimisation, started uniformly in its box (of side 1 where unbounded)."""
+    row, sign, limit, equality = _sides(instance)
+    m = int(instance.quadratic[row].any(axis=(1, 2)).sum())
+    row, sign = np.r_[0, row], np.r_[-1.0 if instance.maximize else 1.0, sign]
+    offset = sign * np.r_[-instance.constant, limit]
+    linear = sign[:, None] * instance.linear[row]
+    quadratic = sign[: 1 + m, None, None] * instance.quadratic[row[: 1 + m]]
+    curved = slice(1, 1 + m)
+
+    lower, upper = instance.lower, instance.upper
+    low = np.where(np.isfinite(lower), lower, np.minimum(upper - 1, 0))
+    high = np.where(np.isfinite(upper), upper, low + 1)
+    return Nlp(
+        start=np.random.default_rng(seed).uniform(low, high),
+        lower=lower,
+        upper=upper,
+        objective=lambda x: float((quadratic[0] @ x / 2 + linear[0]) @ x - offset[0]),
+        gradient=lambda x: quadratic[0] @ x + linear[0],
+        rows=lambda x: (quadratic[curved] @ x / 2 + linear[curved]) @ x - offset[curved],
+        jacobian=lambda x: quadratic[curved] @ x + linear[curved],
+        linear=sp.coo_array(linear[1 + m :]),
+        offset=offset[1 + m :],
+        equality=equality,
+        hessian=lambda x, weights: np.tensordot(weights, quadratic, axes=1),
+    )

@@ -1,0 +1,1 @@
+"""Timing, judging, the runner of the corpus, and the figures that sections report."""

@@ -1,0 +1,83 @@
+"""Timed solves, here or in a fresh process."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import psutil
+
+import lcpg_model as lm
+from benchmarks.harness.figures import Reading
+from lcpg_model.compare.isolate import GB, Ending, isolate
+from lcpg_model.result import Result
+
+GRACE = 120.0  # seconds past a solve's own time limit before its process is killed
+
+
+@dataclass(frozen=True)
+class Run:
+    """Our solve of one model. `seconds` includes `building` the CVXPY problem."""
+
+    result: Result
+    building: float
+    seconds: float
+
+
+def timed_solve(build: Callable[[], cp.Problem], **options: Any) -> tuple[Run, cp.Problem]:
+    began = time.perf_counter()
+    problem = build()
+    building = time.perf_counter() - began
+    result = lm.solve(problem, **options)
+    return Run(result, building, time.perf_counter() - began), problem
+
+
+def arrival(run: Run, good: Callable[[float], bool]) -> tuple[Reading, Reading]:
+    """Seconds and passes over the data until the first feasible iterate with a good objective."""
+    for record in run.result.history:
+        if record.feasible and good(record.objective):
+            return run.building + record.time, record.passes
+    return "not reached", "not reached"
+
+
+def violation(problem: cp.Problem) -> float:
+    """The largest, by CVXPY's own evaluation."""
+    domains = [row for variable in problem.variables() for row in variable.domain]
+    return float(np.max([0, *(np.max(row.violation()) for row in problem.constraints + domains)]))
+
+
+def fresh(
+    work: Callable[..., Any], limit: float, prepare: Callable[[], Any] | None = None
+) -> Ending:
+    """`work()` or `work(prepare())` in a new process, killed once `work` has had `limit` seconds.
+
+    The Ending's peak memory covers the whole process: imports and data too.
+    """
+    return isolate(partial(_job, work, prepare), limit, 0.8 * psutil.virtual_memory().total / GB)
+
+
+def _job(
+    work: Callable[..., Any], prepare: Callable[[], Any] | None, start_clock: Callable[[], None]
+) -> Any:
+    arguments = [] if prepare is None else [prepare()]
+    start_clock()
+    return work(*arguments)
+
+
+def finished(ending: Ending) -> Ending:
+    """For runs without which a section has nothing to say."""
+    if ending.outcome != "finished":
+        raise RuntimeError(f"a run ended in {ending.outcome}: {ending.reason}")
+    return ending
+
+
+def excuse(ending: Ending, limit: float) -> str:
+    """The reading of a run that did not finish."""
+    return f"> {limit:.3g}" if ending.outcome == "timeout" else f"failed: {ending.reason}"
+
+
+def peak_memory(ending: Ending) -> Reading:
+    return ending.memory if ending.outcome == "finished" else f"{ending.outcome}: {ending.reason}"

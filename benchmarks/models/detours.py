@@ -1,0 +1,74 @@
+"""Small models on which a poor choice of steps costs many times what a good one does."""
+
+from collections.abc import Callable
+
+import cvxpy as cp
+import numpy as np
+from cvxpy import multiply as mul
+from scipy.optimize import rosen, rosen_der
+
+from benchmarks.models.parts import Array, Posed
+
+Code = Callable[[Array], tuple[float | Array, Array]]  # a value and its derivative
+
+DISC, RADIUS = np.array([2.0, 0.05]), 0.6
+CODE_START = np.resize([-1.2, 2.0], 30)
+
+
+def unicycle(squared: bool) -> tuple[cp.Problem, cp.Parameter, cp.Variable]:
+    """Twenty steps round a disc, written with norms or squares; its first state, and all states."""
+    states, controls = cp.Variable((21, 3)), cp.Variable((20, 2))
+    first = cp.Parameter(3, value=np.zeros(3))
+    speed, heading = controls[:, 0], states[:-1, 2]
+    rates = mul(speed, cp.nlp.cos(heading)), mul(speed, cp.nlp.sin(heading)), controls[:, 1]
+    rows = [states[0] == first]
+    rows += [states[1:, i] == states[:-1, i] + 0.15 * rate for i, rate in enumerate(rates)]
+    away = states[1:, :2] - DISC[None]
+    distance = cp.sum(cp.square(away), axis=1) if squared else cp.norm(away, axis=1)
+    rows += [cp.abs(controls) <= 1, distance >= (RADIUS**2 if squared else RADIUS)]
+    cost = cp.sum_squares(states[:, :2] - np.array([[4.0, 0]])) + 0.1 * cp.sum_squares(controls)
+    return cp.Problem(cp.Minimize(cost), rows), first, states
+
+
+def puck_with_drag() -> Posed:
+    """Quadratic drag puts a norm, far from its kink, inside equalities."""
+    velocity, push = cp.Variable((9, 2)), cp.Variable((8, 2))
+    rows = [velocity[0] == np.array([1.0, 0.0]), cp.abs(push) <= 1]
+    for k in range(8):
+        drag = 0.5 * cp.norm(velocity[k + 1]) * velocity[k + 1]
+        rows.append(velocity[k + 1] == velocity[k] + 0.3 * (push[k] - drag))
+    cost = 10 * cp.sum_squares(velocity - np.array([[-0.5, 1.0]])) + cp.sum_squares(push)
+    return cp.Problem(cp.Minimize(cost), rows), 73.206368
+
+
+def market_without_interior() -> Posed:
+    """Two plants must break even on two inputs, which leaves no strictly feasible point."""
+    wage, price, output = (cp.Variable(2, nonneg=True) for _ in range(3))
+    used, stock = cp.Variable((2, 2), nonneg=True), np.array([2.0, 5.0])
+    rows = [cp.sum(wage) == 1, mul(price, output) >= mul(stock, wage)]
+    rows.append(cp.sum(used, axis=0) <= stock)
+    for i, shares in enumerate(([0.7, 0.3], [0.4, 0.6])):
+        rows.append(output[i] <= cp.geo_mean(used[i], shares))
+        rows.append(price[i] <= cp.geo_mean(wage / np.array(shares), shares))
+    return cp.Problem(cp.Minimize(1), rows), 1.0
+
+
+def flat_valley(x: Array) -> tuple[float, Array]:
+    """Fourth and sixth powers, so the Hessian is singular at the minimum, 0 at all ones."""
+    rises, held = np.diff(x), (x - 1) * (np.arange(x.size) % 3 == 0)
+    slope = 6 * held**5 - np.diff(4 * rises**3, prepend=0, append=0)
+    slope[0] += 2 * held[0]
+    return float(np.sum(rises**4) + held[0] ** 2 + np.sum(held**6)), slope
+
+
+def chained_rows(x: Array) -> tuple[Array, Array]:
+    """Each is to be at most 0. None is active at all ones."""
+    jacobian, i = np.zeros((x.size - 1, x.size)), np.arange(x.size - 1)
+    jacobian[i, i], jacobian[i, i + 1] = 2 * x[:-1], np.cos(x[1:])
+    return x[:-1] ** 2 + np.sin(x[1:]) - 6, jacobian
+
+
+OBJECTIVES: dict[str, Code] = {
+    "flat_valley_as_code": flat_valley,
+    "rosenbrock_as_code": lambda x: (rosen(x), rosen_der(x)),
+}

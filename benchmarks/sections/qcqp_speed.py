@@ -1,0 +1,100 @@
+"""The paper's QCQP against every peer, at matched accuracy."""
+
+import statistics
+import time
+import timeit
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from benchmarks.harness.figures import Figure, Findings, Reading, ratio
+from benchmarks.harness.measure import Run, arrival, excuse, finished, fresh, timed_solve
+from benchmarks.harness.needs import need
+from benchmarks.models import qcqp_peers as peers
+from reproductions import qcqp
+
+LIMIT = 300.0  # seconds, for the reference and for us
+CAP = 1.1  # a peer is stopped at this multiple of the fastest peer's time so far
+SHORTEST_CAP = 1.0  # seconds
+REPEATS = 3
+
+
+@dataclass(frozen=True)
+class Case:
+    """A size, and the speed-ups it must show to the common accuracy and to our own stop."""
+
+    n: int
+    matched_target: float
+    whole_target: float | None = None
+
+
+CASES = (Case(2000, 10, 10), Case(4000, 30))
+
+
+def run(cases: tuple[Case, ...] = CASES) -> Findings:
+    need("cyipopt", "nlopt")
+    return Findings([f for case in cases for convex in (True, False) for f in race(case, convex)])
+
+
+def race(case: Case, convex: bool) -> list[Figure]:
+    reference, times = _peer_times(case.n, convex)
+    fastest = min(t for t in times.values() if not isinstance(t, str))
+    ours = finished(fresh(partial(_ours, case.n, convex, time.time()), LIMIT))
+    cold, run, (objective, violation), oracle_call = ours.value
+    matched = arrival(run, partial(peers.accurate, reference=reference))[0]
+    # Stopping early at a poor point must not count as speed.
+    sound = peers.accurate(objective, reference) and violation <= peers.FEASIBILITY
+    whole: Reading = run.seconds if sound else "stopped short"
+    at = f"n = {case.n}, {'convex' if convex else 'nonconvex'}:"
+    return [
+        Figure(f"{at} time to 1e-5", matched, "s", peers=times),
+        Figure(f"{at} speed-up to 1e-5", ratio(fastest, matched), "x", ">=", case.matched_target),
+        Figure(f"{at} time to our own stop", whole, "s"),
+        Figure(f"{at} speed-up, our own stop", ratio(fastest, whole), "x", ">=", case.whole_target),
+        Figure(f"{at} time to our own stop", ratio(whole, oracle_call), "oracle calls"),
+        Figure(f"{at} cold start", cold, "s"),
+    ]
+
+
+def _peer_times(n: int, convex: bool) -> tuple[float, dict[str, Reading]]:
+    """The first peer runs to its own end and so sets the reference, which the rest must reach."""
+    data = partial(qcqp.generate, n, convex, 0)
+    first, *rest = peers.CALLBACK_PEERS
+    trace = finished(fresh(partial(peers.run_callback_peer, first), LIMIT, data)).value
+    reference = min(objective for _, objective in trace.points)
+    fastest = trace.arrival(reference)
+    times: dict[str, Reading] = {first: fastest}
+    tries = {name: [partial(peers.run_callback_peer, name, reference=reference)] for name in rest}
+    if convex:
+        for name, ladder in peers.CONIC_PEERS.items():
+            tries[name] = [partial(peers.run_conic_peer, name, options) for options in ladder]
+    for name, works in tries.items():
+        cap, times[name] = max(CAP * fastest, SHORTEST_CAP), "not reached"
+        for work in works:
+            ending = fresh(work, cap, data)
+            if ending.outcome != "finished":
+                times[name] = excuse(ending, cap)
+                break
+            if (seconds := ending.value.arrival(reference)) is not None:
+                times[name], fastest = seconds, min(fastest, seconds)
+                break
+    return reference, times
+
+
+def _ours(n: int, convex: bool, launched: float) -> tuple[float, Run, tuple[float, float], float]:
+    """Seconds from launch to the first answer, the median later run, its score, an oracle call."""
+    starting = time.time() - launched
+    data = qcqp.generate(n, convex, 0)
+    first, *later = (timed_solve(lambda: qcqp.build(data)[0]) for _ in range(1 + REPEATS))
+    run, problem = sorted(later, key=lambda pair: pair[0].seconds)[REPEATS // 2]
+    oracle, rng = peers.Oracle(data), np.random.default_rng(0)
+
+    def call() -> None:
+        x = rng.random(n)  # a new point, or the oracle would reuse its last product
+        oracle.values(x)
+        oracle.gradients(x)
+
+    oracle_call = statistics.median(timeit.repeat(call, number=1, repeat=21))
+    score = oracle.score(problem.var_dict["x"].value)
+    return starting + first[0].seconds, run, score, oracle_call

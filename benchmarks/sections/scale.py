@@ -1,0 +1,127 @@
+"""Growth with size, and the overheads that small models feel."""
+
+import statistics
+import subprocess
+import sys
+import time
+from functools import partial
+from unittest import mock
+
+import cvxpy as cp
+import numpy as np
+
+import lcpg_model as lm
+from benchmarks.harness.figures import Figure, Findings, Reading, ratio
+from benchmarks.harness.measure import GRACE, Run, excuse, finished, fresh, peak_memory, timed_solve
+from lcpg_model.frontend import compiled
+from reproductions import qcqp
+
+LIMIT = 240.0  # seconds for one solve
+
+
+def sparse_qcqp(sizes: tuple[int, int, int] = (10_000, 100_000, 1_000_000)) -> Findings:
+    """The nonconvex QCQP with ten nonzeros in each row of each factor."""
+    figures, times = [], []
+    for n in sizes:
+        data = partial(qcqp.generate, n, False, 0, nonzeros_per_row=10)
+        # The smallest is solved twice: one-off costs in its time would flatter the growth.
+        ending = fresh(partial(_solve_qcqp, 2 if n == sizes[0] else 1), LIMIT + GRACE, data)
+        times.append(_seconds(ending.value) if ending.value else excuse(ending, LIMIT))
+        target = 1.5 if n == sizes[1] else None
+        figures += [
+            Figure(f"n = {n:,}: time", times[-1], "s"),
+            Figure(f"n = {n:,}: peak memory", peak_memory(ending), "GB", target=target),
+        ]
+    name = f"growth in time, n = {sizes[0]:,} to {sizes[1]:,}"
+    growth = Figure(name, ratio(times[1], times[0]), "x", target=2 * sizes[1] / sizes[0])
+    return Findings([*figures, growth])
+
+
+def _solve_qcqp(repeats: int, data: qcqp.Data) -> Run:
+    for _ in range(repeats):
+        run = timed_solve(lambda: qcqp.build(data)[0], time_limit=LIMIT)[0]
+    return run
+
+
+def _seconds(run: Run) -> Reading:
+    if run.result.status == cp.OPTIMAL:
+        return run.seconds
+    return f"{run.result.status} after {run.seconds:.3g} s"
+
+
+def large_models(terms: int = 10_000, side: int = 200) -> Findings:
+    """Models built in a Python loop, and a matrix variable."""
+    figures = []
+    for kind in ("terms", "constraints"):
+        _, few, many = (_compile_time(kind, count) for count in (10, terms // 10, terms))
+        figures += [
+            Figure(f"{terms:,} loop-built {kind}: compile time", many, "s"),
+            # Linear growth is 10 and quadratic 100.
+            Figure(f"growth from a tenth as many {kind}", many / few, "x", target=15),
+        ]
+    ending = fresh(partial(_factorise, side), LIMIT + GRACE)
+    name = f"{side} x {side} matrix variable:"
+    seconds = _seconds(ending.value) if ending.value else excuse(ending, LIMIT)
+    figures += [
+        Figure(f"{name} time", seconds, "s"),
+        Figure(f"{name} peak memory", peak_memory(ending), "GB", target=1.0),
+    ]
+    return Findings(figures)
+
+
+def _compile_time(kind: str, count: int) -> float:
+    x = cp.Variable(count + 1)
+    if kind == "terms":
+        problem = cp.Problem(cp.Minimize(sum(cp.square(x[i] * x[i + 1] - 1) for i in range(count))))
+    else:
+        rows = [x[i] * x[i + 1] >= 1 for i in range(count)]
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), rows)
+    began = time.perf_counter()
+    lm.reformulate(problem)
+    return time.perf_counter() - began
+
+
+def _factorise(side: int) -> Run:
+    """The nearest X X' to a positive definite matrix, inside a ball that excludes its root."""
+
+    def build() -> cp.Problem:
+        root = np.eye(side) + np.random.default_rng(0).normal(size=(side, side)) / (4 * side**0.5)
+        X = cp.Variable((side, side), value=np.eye(side) / 2)
+        misfit = cp.sum_squares(X @ X.T - root @ root.T)
+        return cp.Problem(cp.Minimize(misfit), [cp.sum_squares(X) <= 0.9 * side])
+
+    return timed_solve(build, time_limit=30)[0]
+
+
+def small_model() -> Findings:
+    first, warm, again, compilations = finished(fresh(_solve_small, LIMIT)).value
+    began = time.perf_counter()
+    subprocess.run([sys.executable, "-c", "import lcpg_model"], check=True)
+    importing = time.perf_counter() - began
+    return Findings(
+        [
+            Figure("starting Python and importing, CVXPY included", importing, "s"),
+            Figure("two variables: first solve after import", 1e3 * first, "ms", target=50),
+            Figure("two variables: a later model", 1e3 * warm, "ms", target=50),
+            Figure("re-solve with a new Parameter value", 1e3 * again, "ms"),
+            Figure("compilations in that re-solve", compilations, target=0),
+        ]
+    )
+
+
+def _nearest_outside_disc() -> cp.Problem:
+    x, goal = cp.Variable(2), cp.Parameter(2, name="goal", value=[0.3, 0.4])
+    return cp.Problem(cp.Minimize(cp.sum_squares(x - goal)), [cp.sum_squares(x) >= 1])
+
+
+def _solve_small() -> tuple[float, float, float, int]:
+    solves = [timed_solve(_nearest_outside_disc) for _ in range(6)]
+    problem = solves[-1][1]
+    problem.param_dict["goal"].value = [0.4, 0.3]
+    with mock.patch.object(compiled, "Compiled", wraps=compiled.Compiled) as compiler:
+        solves.append(timed_solve(lambda: problem))
+    runs = [run for run, _ in solves]
+    if failed := [run.result.message for run in runs if run.result.status != cp.OPTIMAL]:
+        raise RuntimeError(failed[0])
+    first, *warm, again = (run.seconds for run in runs)
+    return first, statistics.median(warm), again, compiler.call_count

@@ -1,0 +1,168 @@
+"""Logistic regression under a SCAD budget: a small data set, covtype and news20."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import expit
+from sklearn.datasets import load_breast_cancer
+from sklearn.preprocessing import scale
+
+from benchmarks.harness.figures import Figure, Findings, Reading
+from benchmarks.harness.measure import (
+    GRACE,
+    Run,
+    arrival,
+    finished,
+    fresh,
+    peak_memory,
+    timed_solve,
+)
+from benchmarks.harness.needs import Skipped
+from benchmarks.harness.nlp import Array, Nlp, slsqp
+from lcpg_model.linalg.arrays import Matrix
+from reproductions import datasets
+from reproductions.datasets import BETA, THETA
+
+Data = tuple[Matrix, Array]
+
+SIGMA = 0.4
+GAPS = {"lcpg": 1e-3, "lcsvrg": 5e-3, "lcspg": 3e-2}
+NEAR = 1e-3  # of the best objective found, on covtype
+LIMIT = 60.0
+
+
+def smooth_form(data: Data, sigma: float = SIGMA) -> Nlp:
+    """With w = p - q and p, q >= 0 the budget is smooth: its concave part is differentiable."""
+    A, y = data
+    d = A.shape[1]
+    last: dict[bytes, Array] = {}
+
+    def margins(z: Array) -> Array:
+        if (key := z.tobytes()) not in last:
+            last.clear()
+            last[key] = y * (A @ (z[:d] - z[d:]))
+        return last[key]
+
+    def gradient(z: Array) -> Array:
+        slope = -(y * expit(-margins(z))) @ A / y.size
+        return np.r_[slope, -slope]
+
+    def budget(z: Array) -> Array:
+        size = abs(z[:d] - z[d:])
+        bend = np.clip(size - BETA, 0, BETA * (THETA - 1))
+        relief = bend**2 / (2 * (THETA - 1)) + BETA * np.maximum(size - BETA * THETA, 0)
+        return np.array([BETA * z.sum() - relief.sum() - sigma * d])
+
+    def jacobian(z: Array) -> Array:
+        w = z[:d] - z[d:]
+        slope = np.sign(w) * np.clip((abs(w) - BETA) / (THETA - 1), 0, BETA)
+        return np.r_[BETA - slope, BETA + slope][None]
+
+    return Nlp(
+        start=np.zeros(2 * d),
+        lower=np.zeros(2 * d),
+        upper=np.full(2 * d, np.inf),
+        objective=lambda z: float(np.logaddexp(0, -margins(z)).mean()),
+        gradient=gradient,
+        rows=budget,
+        jacobian=jacobian,
+        linear=sp.coo_array((0, 2 * d)),
+        offset=np.empty(0),
+        equality=np.array([False]),
+    )
+
+
+def _ours(data: Data, sigma: float = SIGMA, **options: Any) -> tuple[Run, float, float]:
+    """The run, and its objective and violation by the peer's oracles."""
+    run, problem = timed_solve(lambda: datasets.scad_logistic(*data, sigma)[0], **options)
+    nlp, w = smooth_form(data, sigma), problem.var_dict["w"].value
+    z = np.maximum(np.r_[w, -w], 0)
+    return run, nlp.objective(z), nlp.violation(z)
+
+
+def _slsqp(data: Data) -> tuple[float, float]:
+    """Seconds, and the objective: infinite if the point is not feasible."""
+    began, nlp = time.perf_counter(), smooth_form(data)
+    z = slsqp(nlp)
+    return time.perf_counter() - began, nlp.objective(z) if nlp.violation(z) <= 1e-6 else np.inf
+
+
+def small() -> Findings:
+    features, benign = load_breast_cancer(return_X_y=True)
+    data = scale(features), 2.0 * benign - 1
+    seconds, reference = _slsqp(data)
+    if np.isinf(reference):
+        raise RuntimeError("SLSQP found no feasible point to compare with")
+    figures, violations = [], []
+    for algorithm, gap in GAPS.items():
+        run, objective, violation = _ours(data, algorithm=algorithm)
+        name = algorithm.upper()
+        figures += [
+            Figure(f"{name}: relative excess over SLSQP", objective / reference - 1, target=gap),
+            Figure(f"{name}: time", run.seconds, "s", peers={"SLSQP": seconds}),
+        ]
+        violations.append(violation)
+    return Findings([*figures, Figure("largest violation", np.max(violations), target=1e-12)])
+
+
+def _loader(load: Callable[[Path], Data], data: Path | None, stem: str) -> Callable[[], Data]:
+    """Always from the folder: a benchmark does not download."""
+    if data is None or not any(data.glob(f"{stem}*")):
+        raise Skipped(f"it needs --data DIR with a {stem} file (docs/benchmarks.md says which)")
+    return partial(load, data)
+
+
+def covtype(data: Path | None) -> Findings:
+    load = _loader(datasets.load_covtype, data, "covtype")
+    stochastic = finished(
+        fresh(partial(_ours, algorithm="lcsvrg", time_limit=LIMIT), LIMIT + GRACE, load)
+    )
+    run, objective, violation = stochastic.value
+    loaded = load()
+    default, default_objective, _ = _ours(loaded, time_limit=LIMIT / 2)
+    peer_seconds, peer_objective = _slsqp(loaded)
+    best = min(objective, default_objective, peer_objective)
+
+    def good(value: float) -> bool:
+        return value <= best * (1 + NEAR)
+
+    seconds, passes = arrival(run, good)
+    # The paper's settings need only run until they have clearly lost, at one pass an iteration.
+    cap = 100 if isinstance(passes, str) else int(2 * passes) + 10
+    paper = _ours(loaded, step="fixed", levels="harmonic", max_iter=cap)[0]
+    paper_passes = arrival(paper, good)[1]
+    used = paper.result.history[-1].passes if isinstance(paper_passes, str) else paper_passes
+    default_seconds, default_passes = arrival(default, good)
+    times: dict[str, Reading] = {
+        "default LCPG": default_seconds,
+        "SLSQP, to its own stop": peer_seconds if good(peer_objective) else "not reached",
+    }
+    counts: dict[str, Reading] = {
+        "the paper's LCPG": f"> {used:g}" if isinstance(paper_passes, str) else used,
+        "default LCPG": default_passes,
+    }
+    return Findings(
+        [
+            Figure("LCSVRG: excess over the best objective", objective / best - 1, target=NEAR),
+            Figure("LCSVRG: violation", violation, target=1e-12),
+            Figure("LCSVRG: time to 1e-3", seconds, "s", target=LIMIT, peers=times),
+            Figure("LCSVRG: time to its own stop", run.seconds, "s"),
+            Figure("LCSVRG: work to 1e-3", passes, "passes", target=used, peers=counts),
+            Figure("LCSVRG: peak memory", stochastic.memory, "GB", target=2.0),
+        ]
+    )
+
+
+def news20(data: Path | None, seconds: float = 10.0) -> Findings:
+    """Memory settles in the first iterations, so the runs are cut short."""
+    load, figures = _loader(datasets.load_news20, data, "news20"), []
+    for algorithm in ("lcpg", "lcsvrg"):
+        work = partial(_ours, sigma=0.1, algorithm=algorithm, time_limit=seconds)
+        memory = peak_memory(fresh(work, seconds + GRACE, load))
+        figures.append(Figure(f"{algorithm.upper()}: peak memory", memory, "GB", target=1.0))
+    return Findings(figures)

@@ -1,0 +1,93 @@
+"""Suites of re-solves, and of models on which a solve can take a long way round."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+
+import lcpg_model as lm
+from benchmarks.harness.attempt import FEASIBLE, Task, Verdict, counted, score
+from benchmarks.models import detours
+from benchmarks.models.loops import LOOPS
+from benchmarks.suites.valued import Entry, at_value
+
+STEPS, OBSTACLE_STEPS = 100, 10  # of a closed loop
+LIMIT = 15.0  # seconds for one solve
+AT_ZERO = 1e-8  # an objective that has reached its minimum of 0
+
+
+def converging(problem: cp.Problem) -> Task:
+    def judge(status: str) -> Verdict:
+        objective, violation = score(problem)
+        return Verdict(status == cp.OPTIMAL and violation <= FEASIBLE, objective, violation)
+
+    return Task(problem, judge)
+
+
+def infeasible(problem: cp.Problem) -> Task:
+    return Task(problem, lambda status: Verdict(status.startswith(cp.INFEASIBLE)))
+
+
+def loop_cases() -> Iterator[Entry]:
+    for name in LOOPS:
+        yield name, partial(closed_loop, name), {"time_limit": LIMIT}
+
+
+def closed_loop(name: str, steps: int = STEPS) -> Task:
+    """The first solve is cold, and does not count."""
+    loop = LOOPS[name]()
+
+    def solves() -> Iterator[bool]:
+        for step in range(steps):
+            yield step > 0
+            if loop.control.value is not None:
+                loop.state.value = loop.plant(loop.state.value, loop.control.value[0])
+
+    return replace(converging(loop.problem), solves=solves())
+
+
+def detour_cases() -> Iterator[Entry]:
+    builders: dict[str, Callable[[], Task]] = {
+        "obstacle_with_norms": _obstacle_with_norms,
+        "obstacle_with_squares": lambda: converging(detours.unicycle(squared=True)[0]),
+        "start_inside_obstacle": _start_inside_obstacle,
+        "puck_with_drag": partial(at_value, detours.puck_with_drag),
+        "market_without_interior": partial(at_value, detours.market_without_interior),
+        **{name: partial(_as_code, code) for name, code in detours.OBJECTIVES.items()},
+    }
+    for name, build in builders.items():
+        yield name, build, {"time_limit": LIMIT}
+
+
+def _obstacle_with_norms() -> Task:
+    problem, first, states = detours.unicycle(squared=False)
+
+    def solves() -> Iterator[bool]:
+        for _ in range(OBSTACLE_STEPS):
+            yield True
+            if states.value is not None:
+                first.value = states.value[1]
+
+    return replace(converging(problem), solves=solves())
+
+
+def _start_inside_obstacle() -> Task:
+    problem, first, _ = detours.unicycle(squared=True)
+    first.value = np.array([2.0, 0, 0])
+    return infeasible(problem)
+
+
+def _as_code(code: detours.Code) -> Task:
+    x, calls = cp.Variable(detours.CODE_START.size, value=detours.CODE_START), Counter[str]()
+    objective = lm.blackbox(counted(code, calls, "objective"), x)
+    rows = lm.blackbox(counted(detours.chained_rows, calls, "rows"), x, size=x.size - 1)
+    problem = cp.Problem(cp.Minimize(objective), [rows <= 0])
+
+    def judge(status: str) -> Verdict:
+        verdict = converging(problem).judge(status)
+        return replace(verdict, solved=verdict.solved and verdict.objective < AT_ZERO)
+
+    return Task(problem, judge, calls=calls)
