@@ -1,23 +1,11 @@
 """The Hock-Schittkowski problems with nonlinear constraints, as `optiprofiler` ships them."""
 
-import re
-
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 import lcpg_model as lm
 from benchmarks.harness.nlp import Array, Nlp
-
-
-def names() -> list[str]:
-    """The numbered problems with an objective, at most 20 variables and 40 constraints."""
-    from optiprofiler.problem_libs.s2mpj import s2mpj_select
-
-    selected = s2mpj_select({"ptype": "n", "maxdim": 20, "maxcon": 40})
-    numbered = {name for name in selected if re.fullmatch(r"HS\d+", name)}
-    # The objective of HS87 is discontinuous, which no method here allows.
-    return sorted(numbered - {"HS87"}, key=lambda name: int(name[2:]))
 
 
 def load(name: str) -> Nlp:
@@ -66,8 +54,3 @@ def build(nlp: Nlp) -> cp.Problem:
         constraints.append(x[bounded] <= nlp.upper[bounded])
     objective = lm.blackbox(lambda v: (nlp.objective(v), nlp.gradient(v)), x)
     return cp.Problem(cp.Minimize(objective), constraints)
-
-
-def problem(name: str) -> cp.Problem:
-    """The named problem as a CVXPY model."""
-    return build(load(name))

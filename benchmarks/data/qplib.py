@@ -99,11 +99,6 @@ def build(instance: Instance) -> cp.Problem:
     return cp.Problem(sense(row(0) + instance.constant), constraints)
 
 
-def problem(folder: Path, name: str) -> cp.Problem:
-    """The named instance as a CVXPY model."""
-    return build(read(folder, name))
-
-
 def oracles(instance: Instance, seed: int) -> Nlp:
     """The instance as a minimisation, started uniformly in its box (of side 1 where unbounded)."""
     row, sign, limit, equality = _sides(instance)

@@ -20,6 +20,7 @@ REPEATS = 3
 SHORT = 1.0  # seconds; only runs shorter than this are repeated
 FEASIBLE = 1e-6
 _COUNTS = ("compile_time", "solve_time", "iterations", "evaluations", "gradients", "subproblems")
+_WORDS = ("status", "solver", "message")
 
 
 class HasSeconds(Protocol):
@@ -38,8 +39,10 @@ class Timed(Generic[T]):
     cpu_seconds: float
 
 
-def timed(work: Callable[[], T]) -> Timed[T]:
+def timed(work: Callable[[], T], collect: bool = True) -> Timed[T]:
     """Warnings are silenced, since a status says the same."""
+    if collect:
+        gc.collect()  # or one method pays for another's garbage
     with warnings.catch_warnings(action="ignore"):
         wall, cpu = time.perf_counter(), time.process_time()
         value = work()
@@ -58,7 +61,6 @@ def in_turns(
     for _ in range(repeats):
         for method, own in zip(methods, runs):
             if not own or fastest(own).seconds < short:
-                gc.collect()  # or one method pays for another's garbage
                 own.append(method())
     return [fastest(own) for own in runs]
 
@@ -71,6 +73,10 @@ class Verdict:
     excess: float = math.nan  # over the listed value, relative; positive is worse
     near: bool | None = None  # within 1% of the best known value, where a suite has one
     note: str = ""
+
+    @property
+    def feasible(self) -> bool:
+        return self.violation <= FEASIBLE
 
 
 @dataclass(frozen=True)
@@ -93,7 +99,11 @@ class Attempt(Verdict):
 
     @property
     def converged(self) -> bool:
-        return self.status == cp.OPTIMAL and self.violation <= FEASIBLE
+        return self.status == cp.OPTIMAL and self.feasible
+
+    @property
+    def raised(self) -> bool:
+        return self.status.startswith("raised")
 
     @property
     def ending(self) -> str:
@@ -129,13 +139,12 @@ class Case:
         return attempt(self.build(), partial(lm.solve, **self.options | options))
 
 
-def attempt(task: Task, solve: Callable[[cp.Problem], Any]) -> Attempt:
+def attempt(task: Task, solve: Callable[[cp.Problem], Any], collect: bool = True) -> Attempt:
     """Of several solves: the median times and counts, the summed objective, the first miss."""
-    gc.collect()
     made = []
-    for counts in task.solves:
-        one = _once(task, solve)
-        if one.status.startswith("raised"):
+    for place, counts in enumerate(task.solves):
+        one = _once(task, solve, collect and place == 0)
+        if one.raised:
             return one
         if counts:
             made.append(one)
@@ -154,27 +163,40 @@ def attempt(task: Task, solve: Callable[[cp.Problem], Any]) -> Attempt:
     )
 
 
-def _once(task: Task, solve: Callable[[cp.Problem], Any]) -> Attempt:
-    def guarded() -> Any:
+def _once(task: Task, solve: Callable[[cp.Problem], Any], collect: bool) -> Attempt:
+    before, facts = Counter(task.calls), dict[str, Any]()
+
+    def judge(result: Any) -> Verdict:
+        facts["status"] = str(task.problem.status)
+        if isinstance(result, lm.Result):
+            facts.update({name: getattr(result, name) for name in (*_COUNTS, *_WORDS)})
+        if task.calls is not None:  # before the judge calls the code too
+            calls = task.calls - before
+            facts.update(calls=calls.total(), objective_calls=calls["objective"])
+        return task.judge(facts["status"])
+
+    run = peer_attempt(partial(solve, task.problem), judge, collect)
+    return replace(run, solved=run.solved and run.seconds < task.deadline, **facts)
+
+
+def peer_attempt(
+    solve: Callable[[], T], judge: Callable[[T], Verdict], collect: bool = True
+) -> Attempt:
+    """For any solver, on any form of a model. `judge` is given what `solve` returns."""
+
+    def guarded() -> T | Exception:
         try:
-            return solve(task.problem)
+            return solve()
         except Exception as error:  # one failure is a result, and must not cost the other models
             return error
 
-    before = Counter(task.calls)
-    run = timed(guarded)
+    run = timed(guarded, collect)
     facts: dict[str, Any] = {"seconds": run.seconds, "cpu_seconds": run.cpu_seconds}
-    if task.calls is not None:
-        calls = task.calls - before
-        facts |= {"calls": calls.total(), "objective_calls": calls["objective"]}
-    if isinstance(result := run.value, Exception):
-        return Attempt(status=f"raised {type(result).__name__}", message=str(result), **facts)
-    facts["status"] = task.problem.status
-    if isinstance(result, lm.Result):
-        facts |= {name: getattr(result, name) for name in (*_COUNTS, "status", "solver", "message")}
+    if isinstance(run.value, Exception):
+        return Attempt(status=f"raised {type(run.value).__name__}", message=str(run.value), **facts)
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        verdict = task.judge(facts["status"])
-    facts["solved"] = bool(verdict.solved and run.seconds < task.deadline)
+        verdict = judge(run.value)
+    facts["solved"] = bool(verdict.solved)
     return Attempt(**asdict(verdict) | facts)
 
 

@@ -2,6 +2,7 @@
 
 import operator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from lcpg_model.report.table import Column, Table
@@ -9,6 +10,7 @@ from lcpg_model.report.table import Column, Table
 # A measurement, or in words why there is none: "> 6.9" for a run stopped at a cap, or a failure.
 Reading = float | str
 
+OURS = "LCPG"
 TIE = 1e-4  # relative; a peer must be ahead by more than this to win
 _RELATIONS = {"<=": operator.le, ">=": operator.ge}
 
@@ -23,6 +25,7 @@ class Figure:
     relation: str = "<="
     target: float | None = None
     peers: dict[str, Reading] = field(default_factory=dict)
+    on_page: bool = True  # whether docs/benchmarks.md shows it
 
     @property
     def verdict(self) -> str:
@@ -61,6 +64,9 @@ class Figure:
             "verdict": self.verdict,
             "peers": "; ".join(f"{name} {self.show(value)}" for name, value in self.peers.items()),
         }
+
+
+Detail = partial(Figure, on_page=False)  # printed and saved, but left off the page
 
 
 @dataclass(frozen=True)

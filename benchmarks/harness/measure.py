@@ -1,38 +1,32 @@
-"""Timed solves, here or in a fresh process."""
+"""Solves timed with their building, and work in a fresh process whose memory is measured."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 import psutil
 
 import lcpg_model as lm
+from benchmarks.harness.attempt import timed
 from benchmarks.harness.figures import Reading
 from lcpg_model.compare.isolate import GB, Ending, isolate
-from lcpg_model.result import Result
-
-GRACE = 120.0  # seconds past a solve's own time limit before its process is killed
 
 
 @dataclass(frozen=True)
 class Run:
     """Our solve of one model. `seconds` includes `building` the CVXPY problem."""
 
-    result: Result
+    result: lm.Result
     building: float
     seconds: float
 
 
 def timed_solve(build: Callable[[], cp.Problem], **options: Any) -> tuple[Run, cp.Problem]:
-    began = time.perf_counter()
-    problem = build()
-    building = time.perf_counter() - began
-    result = lm.solve(problem, **options)
-    return Run(result, building, time.perf_counter() - began), problem
+    built = timed(build)
+    solved = timed(partial(lm.solve, built.value, **options), collect=False)
+    return Run(solved.value, built.seconds, built.seconds + solved.seconds), built.value
 
 
 def arrival(run: Run, good: Callable[[float], bool]) -> tuple[Reading, Reading]:
@@ -41,12 +35,6 @@ def arrival(run: Run, good: Callable[[float], bool]) -> tuple[Reading, Reading]:
         if record.feasible and good(record.objective):
             return run.building + record.time, record.passes
     return "not reached", "not reached"
-
-
-def violation(problem: cp.Problem) -> float:
-    """The largest, by CVXPY's own evaluation."""
-    domains = [row for variable in problem.variables() for row in variable.domain]
-    return float(np.max([0, *(np.max(row.violation()) for row in problem.constraints + domains)]))
 
 
 def fresh(

@@ -1,52 +1,40 @@
 """Write saved findings into docs/benchmarks.md: figures beside peers, and no targets."""
 
-import re
 from pathlib import Path
 from typing import Any
 
 from benchmarks.harness import profiles
 from benchmarks.harness.figures import Figure, as_table
 from benchmarks.harness.saved import Saved, load
-from benchmarks.sections import SECTIONS
 from lcpg_model.report.table import markdown_text
 
 BEGIN, END = "<!-- figures: begin -->", "<!-- figures: end -->"
 PROFILE = "img/performance_profile.png"
-# For each family, its sections and the pattern of the names of the figures that the page shows.
+# For each family, its sections and what tells their figures apart.
 FAMILIES = {
-    "The paper's QCQP": {
-        "qcqp": "4000.*(time to|cold)",
-        "route": "time|memory",
-        "scale": "00,000: ",
-    },
+    "The paper's QCQP": {"qcqp": "", "route": "through CVXPY, ", "scale": "sparse, "},
     "Control, power flow and equalities": {
-        "engineering": "",
-        "equalities": "at the value",
-        "fresh": "",
-        "growth": "in time|case2869|intervals",
+        "engineering": "engineering: ",
+        "equalities": "equalities: ",
+        "fresh": "held out: ",
+        "growth": "",
     },
-    "Re-solves and derivatives": {"loops": "re-solve|backward$|error"},
+    "MINLPLib": {"minlplib": ""},
+    "Re-solves and derivatives": {"loops": "", "resolves": "20 variables, "},
     "Hock-Schittkowski": {"hs": ""},
-    "QPLIB from 20 starts": {"qplib": "within|speed-up|over IPOPT"},
-    "The gallery against DCCP": {"dccp": "^[^,]*: mean"},
-    "Learning": {"learning": "(objective|time)$", "scad": "LCPG: time", "covtype": "time to 1e"},
-    "Matrix models": {"matrices": "optimal|(norm|cone|discs|300).*(time$|mean|memory)"},
-    "Convex QPs and statuses": {"maros": "optimal|time$", "nist": "certified", "planted": ""},
-    "Compilation": {"small": "first solve", "size": "compile"},
+    "QPLIB from 20 starts": {"qplib": ""},
+    "The gallery against DCCP": {"dccp": ""},
+    "Learning": {"learning": "", "scad": "SCAD on breast cancer, ", "covtype": "SCAD on covtype, "},
+    "Matrix models": {"matrices": ""},
+    "Convex QPs and statuses": {
+        "maros": "Maros-Meszaros: ",
+        "nist": "NIST: ",
+        "planted": "planted: ",
+    },
+    "The choice of steps": {"steps": "", "detours": ""},
+    "Compilation": {"small": "", "size": ""},
 }
-# A family's figures are told apart by these, where their own names are not enough.
-PREFIXES = {
-    "route": "through CVXPY, ",
-    "engineering": "engineering: ",
-    "scale": "sparse, ",
-    "equalities": "equalities: ",
-    "fresh": "held out: ",
-    "scad": "SCAD on breast cancer, ",
-    "covtype": "SCAD on covtype, ",
-    "maros": "Maros-Meszaros: ",
-    "nist": "NIST: ",
-    "planted": "planted: ",
-}
+UNPROFILED = ("resolves", "steps")  # their runs set LCPG against itself
 MOST_NAMED = 4  # of the models on which a peer is faster
 
 
@@ -56,25 +44,26 @@ def write(page: Path, folder: Path) -> None:
     _, end, after = rest.partition(END)
     if not (begin and end):
         raise ValueError(f"{page} lacks the markers {BEGIN} and {END}.")
-    paths = {name: folder / f"{name}.json" for name in SECTIONS}
+    paths = {name: folder / f"{name}.json" for names in FAMILIES.values() for name in names}
     saved = {name: load(path) for name, path in paths.items() if path.exists()}
     if not saved:
         raise ValueError(f"{folder} holds no results; run `python -m benchmarks` first.")
     blocks, trials, losses = [], {}, []
-    for title, patterns in FAMILIES.items():
-        own = {name: saved[name].findings for name in patterns if name in saved}
+    for title, prefixes in FAMILIES.items():
+        own = {name: saved[name].findings for name in prefixes if name in saved}
         figures = [
-            (PREFIXES.get(name, "") + figure.name, figure)
+            (prefixes[name] + figure.name, figure)
             for name, findings in own.items()
             for figure in findings.figures
-            if re.search(patterns[name], figure.name) and figure.unit != "oracle calls"
+            if figure.on_page
         ]
         table = as_table([_cells(*named) for named in figures]) if figures else None
         blocks += [f"### {title}", table.to_markdown() if table else "Not measured."]
         trials[title] = [
             trial
             for name, findings in own.items()
-            for trial in profiles.trials_of(findings, PREFIXES.get(name, ""))
+            if name not in UNPROFILED
+            for trial in profiles.trials_of(findings, prefixes[name])
         ]
         if found := _losses(figures, trials[title]):
             losses.append(f"- {markdown_text(title)}: {markdown_text('; '.join(found))}.")
@@ -105,9 +94,11 @@ def _conditions(saved: dict[str, Saved]) -> list[str]:
 def _losses(figures: list[tuple[str, Figure]], trials: list[dict[str, Any]]) -> list[str]:
     """Those in quality by figure, and those in time by model."""
     found = [
-        f"{name!r} is better for {' and '.join(figure.winners)}"
+        f"{peer} is ahead in {name!r}, {figure.show(figure.peers[peer])} to our "
+        f"{figure.show(figure.value)}"
         for name, figure in figures
-        if figure.winners and figure.unit not in profiles.TIMES
+        for peer in figure.winners
+        if figure.unit not in profiles.TIMES
     ]
     count = len({trial["problem"] for trial in trials})
     for peer, models in profiles.faster_peers(trials).items():

@@ -5,25 +5,25 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.harness.figures import Findings, trial
+from benchmarks.harness.figures import OURS, Findings, trial
 from lcpg_model.report.plots import png
 
-OURS = "LCPG"
 TIMES = ("s", "ms")
 NO_RIVALS = ("release", "a cold solve", "default LCPG")
 COLUMNS = 3
 
 
 def trials_of(findings: Findings, prefix: str) -> list[dict[str, Any]]:
-    """A section that keeps none has one pair for each time that stands beside a peer's."""
+    """A section that keeps none has one pair for each time on the page beside a peer's."""
     found = [run for run in findings.runs if {"problem", "solved"} <= run.keys()]
+    found = [run for run in found if run["method"] not in NO_RIVALS]
     for figure in () if found else findings.figures:
         times = [
             reading
             for name, reading in figure.peers.items()
             if name not in NO_RIVALS and not isinstance(reading, str)
         ]
-        if figure.unit in TIMES and times:
+        if figure.on_page and figure.unit in TIMES and times:
             name, value = prefix + figure.name.rpartition(":")[0], figure.value
             found.append(trial(name, OURS, np.inf if isinstance(value, str) else value, True))
             found.append(trial(name, "the best peer", min(times), True))

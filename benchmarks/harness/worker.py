@@ -7,6 +7,7 @@ import contextlib
 import json
 import os
 import sys
+import warnings
 from dataclasses import asdict
 from functools import cache
 from importlib import import_module
@@ -16,6 +17,7 @@ from pathlib import Path
 def serve(root: str, data: str, hook: str) -> None:
     replies = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)  # whatever a library prints must not pass for a reply
+    warnings.simplefilter("ignore")  # CVXPY's advice on models built in a loop
     # `reproductions` imports the package's internals, so it comes from the same root.
     sys.path.insert(0, root)
     package = import_module("lcpg_model")

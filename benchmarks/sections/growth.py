@@ -6,13 +6,16 @@ from typing import Any
 
 import psutil
 
-from benchmarks.harness import race
-from benchmarks.harness.figures import Figure, Findings, Reading, ratio
-from benchmarks.harness.measure import GRACE, excuse, fresh
+from benchmarks import suites
+from benchmarks.harness.attempt import Attempt, in_turns
+from benchmarks.harness.figures import Detail, Figure, Findings, Reading, ratio
+from benchmarks.harness.measure import excuse, fresh
 from benchmarks.harness.needs import need
+from benchmarks.harness.run import GRACE
 from benchmarks.models.engineering import cart_pole, chain, gas_oil, linked_chain, steering
 from benchmarks.models.parts import Builder, Posed
 from benchmarks.models.power_flow import power_flow
+from benchmarks.suites.valued import case_of
 from lcpg_model.compare.isolate import GB
 
 LIMIT = 120.0  # seconds for one solve
@@ -41,14 +44,20 @@ LARGE: dict[str, Builder] = {
     "1,000 links as inequalities": partial(linked_chain, 1000, equalities=False),
 }
 
+ON_PAGE = list(LARGE)[:2]
+
 
 @dataclass(frozen=True)
 class Cost:
     """A solve in its own process. `added` is the peak less what imports and building had taken."""
 
-    attempt: race.Attempt
+    attempt: Attempt
     peak: float  # GB
     added: float
+
+    @property
+    def seconds(self) -> float:
+        return self.attempt.seconds
 
 
 def run(
@@ -59,16 +68,16 @@ def run(
     figures: list[Figure] = []
     costs: dict[str, Cost] = {}
     for name, pair in tenfold.items():
-        small, big = (_least_cost(build) for build in pair)
+        small, big = in_turns([partial(_cost, build) for build in pair])
         costs |= {name: small, f"{name}, tenfold": big}
         figures += growth(name, small, big)
     for name, build in large.items():
         costs[name] = _cost(build)
     attempts = {name: costs[name].attempt for name in large}
     solved = sum(attempt.solved for attempt in attempts.values())
-    figures.append(Figure(f"large models solved, of {len(large)}", solved, "", ">=", len(large)))
+    figures.append(Detail(f"large models solved, of {len(large)}", solved, "", ">=", len(large)))
     figures += [
-        Figure(f"{name}: time", a.seconds if a.solved else a.ending, "s")
+        Figure(f"{name}: time", a.seconds if a.solved else a.ending, "s", on_page=name in ON_PAGE)
         for name, a in attempts.items()
     ]
     runs = [{"model": name} | asdict(cost.attempt) for name, cost in costs.items()]
@@ -84,37 +93,31 @@ def growth(name: str, small: Cost, big: Cost) -> list[Figure]:
 
     seconds, peak, added = map(ratio, readings(big), readings(small))
     return [
-        Figure(f"{name}, tenfold: growth in time", seconds, "x", target=TIME_GROWTH),
-        Figure(f"{name}, tenfold: growth in peak memory", peak, "x", target=MEMORY_GROWTH),
-        Figure(f"{name}, tenfold: growth in added memory", added, "x"),
+        Figure(f"{name}, ten times the size: growth in time", seconds, "x", target=TIME_GROWTH),
+        Detail(
+            f"{name}, ten times the size: growth in peak memory", peak, "x", target=MEMORY_GROWTH
+        ),
+        Detail(f"{name}, ten times the size: growth in added memory", added, "x"),
     ]
-
-
-def _least_cost(build: Builder) -> Cost:
-    """Each repeat has its own process, so that the memory is that of one solve."""
-    costs = [_cost(build)]
-    while len(costs) < race.REPEATS and costs[0].attempt.seconds < race.SHORT:
-        costs.append(_cost(build))
-    return min(costs, key=lambda cost: cost.attempt.seconds)
 
 
 def _cost(build: Builder) -> Cost:
     ending = fresh(_solve, LIMIT + GRACE, partial(_prepare, build))
     if ending.outcome != "finished":
-        failure = race.Attempt("LCPG", excuse(ending, LIMIT + GRACE), float("nan"))
+        failure = Attempt(status=excuse(ending, LIMIT + GRACE))
         return Cost(failure, ending.memory, float("nan"))
     attempt, before = ending.value
     return Cost(attempt, ending.memory, ending.memory - before)
 
 
 def _prepare(build: Builder) -> Posed:
-    race.lcpg(*steering(5))  # one-off costs in the small size's time would flatter the growth
+    suites.warm_up()  # one-off costs in the small size's time would flatter the growth
     return build()
 
 
-def _solve(posed: Posed) -> tuple[race.Attempt, float]:
+def _solve(posed: Posed) -> tuple[Attempt, float]:
     before = psutil.Process().memory_info().rss / GB
-    return race.lcpg(*posed, limit=LIMIT), before
+    return case_of(lambda: posed).solve(time_limit=LIMIT), before
 
 
 def _row(name: str, cost: Cost) -> dict[str, Any]:

@@ -2,13 +2,13 @@
 
 import statistics
 import time
-import timeit
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from benchmarks.harness.figures import Figure, Findings, Reading, ratio
+from benchmarks.harness.attempt import REPEATS, timed
+from benchmarks.harness.figures import Detail, Figure, Findings, Reading, ratio
 from benchmarks.harness.measure import Run, arrival, excuse, finished, fresh, timed_solve
 from benchmarks.harness.needs import need
 from benchmarks.models import qcqp_peers as peers
@@ -17,43 +17,43 @@ from reproductions import qcqp
 LIMIT = 300.0  # seconds, for the reference and for us
 CAP = 1.1  # a peer is stopped at this multiple of the fastest peer's time so far
 SHORTEST_CAP = 1.0  # seconds
-REPEATS = 3
 
 
 @dataclass(frozen=True)
-class Case:
+class Size:
     """A size, and the speed-ups it must show to the common accuracy and to our own stop."""
 
     n: int
     matched_target: float
     whole_target: float | None = None
+    on_page: bool = False
 
 
-CASES = (Case(2000, 10, 10), Case(4000, 30))
+SIZES = (Size(2000, 10, 10), Size(4000, 30, on_page=True))
 
 
-def run(cases: tuple[Case, ...] = CASES) -> Findings:
+def run(sizes: tuple[Size, ...] = SIZES) -> Findings:
     need("cyipopt", "nlopt")
-    return Findings([f for case in cases for convex in (True, False) for f in race(case, convex)])
+    return Findings([f for size in sizes for convex in (True, False) for f in race(size, convex)])
 
 
-def race(case: Case, convex: bool) -> list[Figure]:
-    reference, times = _peer_times(case.n, convex)
+def race(size: Size, convex: bool) -> list[Figure]:
+    reference, times = _peer_times(size.n, convex)
     fastest = min(t for t in times.values() if not isinstance(t, str))
-    ours = finished(fresh(partial(_ours, case.n, convex, time.time()), LIMIT))
+    ours = finished(fresh(partial(_ours, size.n, convex, time.time()), LIMIT))
     cold, run, (objective, violation), oracle_call = ours.value
     matched = arrival(run, partial(peers.accurate, reference=reference))[0]
     # Stopping early at a poor point must not count as speed.
     sound = peers.accurate(objective, reference) and violation <= peers.FEASIBILITY
     whole: Reading = run.seconds if sound else "stopped short"
-    at = f"n = {case.n}, {'convex' if convex else 'nonconvex'}:"
+    at = f"n = {size.n}, {'convex' if convex else 'nonconvex'}:"
     return [
-        Figure(f"{at} time to 1e-5", matched, "s", peers=times),
-        Figure(f"{at} speed-up to 1e-5", ratio(fastest, matched), "x", ">=", case.matched_target),
-        Figure(f"{at} time to our own stop", whole, "s"),
-        Figure(f"{at} speed-up, our own stop", ratio(fastest, whole), "x", ">=", case.whole_target),
-        Figure(f"{at} time to our own stop", ratio(whole, oracle_call), "oracle calls"),
-        Figure(f"{at} cold start", cold, "s"),
+        Figure(f"{at} time to 1e-5", matched, "s", peers=times, on_page=size.on_page),
+        Detail(f"{at} speed-up to 1e-5", ratio(fastest, matched), "x", ">=", size.matched_target),
+        Figure(f"{at} time to our own stop", whole, "s", on_page=size.on_page),
+        Detail(f"{at} speed-up, our own stop", ratio(fastest, whole), "x", ">=", size.whole_target),
+        Detail(f"{at} time to our own stop", ratio(whole, oracle_call), "oracle calls"),
+        Figure(f"{at} cold start", cold, "s", on_page=size.on_page),
     ]
 
 
@@ -95,6 +95,6 @@ def _ours(n: int, convex: bool, launched: float) -> tuple[float, Run, tuple[floa
         oracle.values(x)
         oracle.gradients(x)
 
-    oracle_call = statistics.median(timeit.repeat(call, number=1, repeat=21))
+    oracle_call = statistics.median(timed(call, collect=False).seconds for _ in range(21))
     score = oracle.score(problem.var_dict["x"].value)
     return starting + first[0].seconds, run, score, oracle_call

@@ -1,149 +1,102 @@
-"""Today's code against the last release, in turns on the same models."""
+"""Today's code against the last release, in turns over the whole corpus."""
 
-import math
 import statistics
-from dataclasses import dataclass, field
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks.data import hock_schittkowski
-from benchmarks.harness.figures import TIE, Figure, Findings, Reading
-from benchmarks.harness.needs import need
-from benchmarks.sections.hock_schittkowski_runs import ACCURACY, FEASIBLE
-from benchmarks.sections.release_versions import Solve, versions
-from benchmarks.sections.sparse_logistic import SIGMA
+from benchmarks import suites
+from benchmarks.harness.attempt import Case, in_turns
+from benchmarks.harness.figures import Detail, Figure, Findings
+from benchmarks.harness.needs import Skipped
+from benchmarks.harness.results import Results, geometric_mean
+from benchmarks.harness.run import Worker
+from benchmarks.harness.versions import released
 
-COMMIT = "1a2c0f9"
-NOISE = 1.25  # the largest ratio of times that passes for no change
-HEADLINE = 1 / 1.5  # the largest on the QCQP
-LIMIT, HS_LIMIT = 20.0, 5.0  # seconds for one solve
-SHORT = 2.0  # seconds; only runs shorter than this are repeated
-SEEDS = 10
-
-Runs = list[dict[str, Any]]
+SLOWDOWN = 1.1
+RESOLVE_SPEED_UPS = {"dive": 5.0, "infeasible": 20.0}
+RESOLVE_NAMES = {"dive": "one more variable fixed", "infeasible": "made infeasible"}
+UNVALUED = ("gallery", "loops", "learning", "covtype")  # minimisations with no listed value
 
 
-@dataclass(frozen=True)
-class Case:
-    """A model of release_worker, and its builder's arguments for each instance."""
-
-    model: str
-    instances: list[dict[str, Any]]
-    repeats: int = 3
-    options: dict[str, Any] = field(default_factory=dict)
-    target: float = NOISE
-
-
-CASES = {
-    "QCQP, n = 4000, convex": Case("qcqp", [{"n": 4000, "convex": True}], 9, target=HEADLINE),
-    "QCQP, n = 4000, nonconvex": Case("qcqp", [{"n": 4000, "convex": False}], 9, target=HEADLINE),
-    "100 circles": Case("circles", [{"seed": seed} for seed in range(SEEDS)], repeats=2),
-    "200-step path": Case("path", [{"seed": seed} for seed in range(SEEDS)], repeats=2),
-}
-WARM_UP = Case("circles", [{"circles": 3}], repeats=1)
+def run(data: Path | None, names: tuple[str, ...] = tuple(suites.SUITES)) -> Findings:
+    findings = Findings([])
+    with released(data) as release, Worker(data) as today:
+        for suite in names:
+            try:
+                results = _in_turns(suites.cases(suite, data), today, release)
+            except Skipped as reason:
+                findings.table.append({"suite": suite, "change": f"skipped, since {reason}"})
+                continue
+            findings.figures.extend(compare(suite, results))
+            findings.table.extend(changes(suite, results))
+            findings.runs.extend({"suite": suite} | run for run in results.trials())
+    return findings
 
 
-def run(
-    data: Path | None, cases: dict[str, Case] = CASES, problems: list[str] | None = None
-) -> Findings:
-    """`problems` are Hock and Schittkowski's. Covtype is left out unless `data` holds it."""
-    need("optiprofiler")
-    names = [{"name": name} for name in problems or hock_schittkowski.names()]
-    hs = Case("hs", names, repeats=1, options={"time_limit": HS_LIMIT})
-    with versions(COMMIT) as solvers:
-        _in_turns(solvers, WARM_UP)
-        cases = cases | _covtype(data)
-        pairs = {name: _in_turns(solvers, case) for name, case in cases.items()}
-        figures = [f for name in cases for f in compare(name, *pairs[name], cases[name].target)]
-        pairs["Hock-Schittkowski"] = _in_turns(solvers, hs)
-    collection = compare_collection(*pairs["Hock-Schittkowski"])
-    runs = [
-        {"case": name, "version": version} | one
-        for name, pair in pairs.items()
-        for version, own in zip(("today", COMMIT), pair)
-        for one in own
+def _in_turns(cases: list[Case], today: Worker, release: Worker) -> Results:
+    results = Results()
+    for case in cases:
+        ours, theirs = in_turns([partial(worker.solve, case) for worker in (today, release)])
+        results[case.name] = {"LCPG": ours, "release": theirs}
+    return results
+
+
+def compare(suite: str, results: Results) -> list[Figure]:
+    """Times, calls and objectives are compared on the models that both solve."""
+    both = results.where(lambda row: all(a.solved for a in row.values()))
+    lost = results.where(lambda row: row["release"].solved and not row["LCPG"].solved)
+    slowdown = geometric_mean(both.time_ratios("LCPG", "release"))
+    figures = [
+        results.count("solved"),
+        Detail("lost", len(lost), target=0),
+        Figure("time over the release's", slowdown, "x", target=SLOWDOWN),
     ]
-    return Findings(figures + collection.figures, collection.table, runs)
+    if any(row["release"].near is not None for row in results.values()):
+        figures.append(replace(results.count("within 1%", "near"), on_page=False))
+    if coded := both.where(lambda row: row["release"].calls is not None):
+        name = "calls of the user's code"
+        figures.append(coded.figure(name, lambda runs: sum(a.calls or 0 for a in runs)))
+    if both and suite in UNVALUED:
+        rises = [(a["LCPG"].objective / a["release"].objective - 1) for a in both.values()]
+        figures.append(Detail("mean rise of the objective", 100 * statistics.fmean(rises), "%"))
+    return [replace(figure, name=f"{suite}: {figure.name}") for figure in figures]
 
 
-def _covtype(data: Path | None) -> dict[str, Case]:
-    if data is None or not any(data.glob("covtype*")):
-        return {}
-    instances = [{"folder": str(data), "sigma": SIGMA}]
-    return {
-        "covtype, LCSVRG": Case("covtype", instances, options={"algorithm": "lcsvrg"}),
-        "covtype, default LCPG": Case("covtype", instances),
-    }
+def changes(suite: str, results: Results) -> list[dict[str, Any]]:
+    table = []
+    for name, row in results.items():
+        ours, theirs = row["LCPG"], row["release"]
+        if ours.solved != theirs.solved:
+            change = "gained" if ours.solved else "LOST"
+        elif bool(ours.near) != bool(theirs.near):
+            change = "now within 1%" if ours.near else "no longer within 1%"
+        else:
+            continue
+        endings = {method: f"{a.status} at {a.objective:.6g}" for method, a in row.items()}
+        table.append({"suite": suite, "model": name, "change": change} | endings)
+    return table
 
 
-def _in_turns(solvers: tuple[Solve, Solve], case: Case) -> tuple[Runs, Runs]:
-    """Each version's fastest run of each instance."""
-    best: tuple[Runs, Runs] = [], []
-    options = {"time_limit": LIMIT} | case.options
-    for arguments in case.instances:
-        request = {"model": case.model, "arguments": arguments, "options": options}
-        rounds = [[solve(request) for solve in solvers]]
-        while len(rounds) < case.repeats and min(r["seconds"] for r in rounds[0]) < SHORT:
-            rounds.append([solve(request) for solve in solvers])
-        label = {key: arguments[key] for key in ("name", "seed") if key in arguments}
-        for own, tries in zip(best, zip(*rounds)):
-            own.append(label | min(tries, key=lambda r: r["seconds"]))
-    return best
+def resolves() -> Findings:
+    with released() as release, Worker() as today:
+        return resolve_figures(_in_turns(suites.cases("resolves"), today, release))
 
 
-def compare(name: str, today: Runs, release: Runs, target: float = NOISE) -> list[Figure]:
-    """Means over the instances. Every model here is a minimisation."""
-    now, then = (statistics.fmean(r["seconds"] for r in runs) for runs in (today, release))
-    value, earlier = _mean_objective(today), _mean_objective(release)
-    goal = None if isinstance(earlier, str) else earlier + TIE * abs(earlier)
-    mean = "mean " if len(today) > 1 else ""
-    return [
-        Figure(f"{name}: {mean}objective", value, target=goal, peers={"release": earlier}),
-        *_times(f"{name}: {mean}time", now, then, target),
-    ]
-
-
-def _mean_objective(runs: Runs) -> Reading:
-    if failed := sum(not r["violation"] < FEASIBLE for r in runs):
-        return f"{failed} not feasible"
-    return statistics.fmean(r["objective"] for r in runs)
-
-
-def _times(name: str, now: float, then: float, target: float = NOISE) -> list[Figure]:
-    return [
-        Figure(name, now, "s", peers={"release": then}),
-        Figure(f"{name} over the release's", now / then, "x", target=target),
-    ]
-
-
-def compare_collection(today: Runs, release: Runs) -> Findings:
-    """Each problem's reference is the better feasible value of the two versions."""
-    solved = [_solved(pair) for pair in zip(today, release)]
-    count, earlier = map(sum, zip(*solved))
-    now, then = (statistics.median(r["seconds"] for r in runs) for runs in (today, release))
-    name = f"Hock-Schittkowski: solved, of {len(solved)}"
-    figures = [Figure(name, count, "", ">=", earlier, {"release": earlier})]
-    table = [
-        {
-            "problem": new["name"],
-            "solved only by": "today's code" if gained else "the release",
-            "today": _ending(new),
-            "release": _ending(old),
-        }
-        for new, old, (gained, lost) in zip(today, release, solved)
-        if gained != lost
-    ]
-    return Findings(figures + _times("Hock-Schittkowski: median time", now, then), table)
-
-
-def _solved(pair: tuple[dict[str, Any], ...]) -> list[bool]:
-    best = min((r["objective"] for r in pair if r["violation"] < FEASIBLE), default=math.inf)
-    goal = best + ACCURACY * max(1, abs(best))
-    return [
-        r["violation"] < FEASIBLE and r["objective"] <= goal and r["seconds"] < HS_LIMIT
-        for r in pair
-    ]
-
-
-def _ending(run: dict[str, Any]) -> str:
-    return f"{run['status']} at {run['objective']:.6g}, violation {run['violation']:.0e}"
+def resolve_figures(results: Results) -> Findings:
+    """Geometric means over the models. One wrong ending of ours forfeits the speed-up."""
+    figures = []
+    for kind, target in RESOLVE_SPEED_UPS.items():
+        own = Results({name: row for name, row in results.items() if name.endswith(kind)})
+        name, is_right = RESOLVE_NAMES[kind], all(row["LCPG"].solved for row in own.values())
+        speed_up = geometric_mean(own.time_ratios("release", "LCPG")) if is_right else "wrong"
+        figures += [
+            own.figure(
+                f"{name}: median re-solve",
+                lambda runs: geometric_mean(1e3 * a.seconds for a in runs),
+                "ms",
+            ),
+            Detail(f"{name}: speed-up over the release", speed_up, "x", ">=", target),
+        ]
+    return Findings(figures, results.table(), results.trials())

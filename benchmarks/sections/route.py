@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import lcpg_model as lm
-from benchmarks.harness.figures import Figure, Findings, ratio
+from benchmarks.harness.figures import Detail, Figure, Findings, ratio
 from benchmarks.harness.measure import finished, fresh
 from reproductions import qcqp, tables
 from reproductions.claims import BASELINES, DEFAULTS, PAPER
@@ -29,8 +29,8 @@ def run(n: int = 2000, large: int = 4000) -> Findings:
         at, target = f"n = {n}, {row.name}:", SPEED_UPS[row.name]
         figures += [
             Figure(f"{at} time", row.time, "s", peers={baseline: theirs.time}),
-            Figure(f"{at} speed-up", ratio(theirs.time, row.time), "x", ">=", target),
-            Figure(f"{at} relative error", abs(row.objective / theirs.objective - 1)),
+            Detail(f"{at} speed-up", ratio(theirs.time, row.time), "x", ">=", target),
+            Detail(f"{at} relative error", abs(row.objective / theirs.objective - 1)),
         ]
     memory = finished(fresh(_solve, LIMIT, partial(qcqp.generate, large, False, 0))).memory
     return Findings([*figures, Figure(f"n = {large}: peak memory", memory, "GB", target=1.0)])

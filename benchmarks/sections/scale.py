@@ -3,7 +3,6 @@
 import statistics
 import subprocess
 import sys
-import time
 from functools import partial
 from unittest import mock
 
@@ -11,8 +10,10 @@ import cvxpy as cp
 import numpy as np
 
 import lcpg_model as lm
-from benchmarks.harness.figures import Figure, Findings, Reading, ratio
-from benchmarks.harness.measure import GRACE, Run, excuse, finished, fresh, peak_memory, timed_solve
+from benchmarks.harness.attempt import timed
+from benchmarks.harness.figures import Detail, Figure, Findings, Reading, ratio
+from benchmarks.harness.measure import Run, excuse, finished, fresh, peak_memory, timed_solve
+from benchmarks.harness.run import GRACE
 from lcpg_model.frontend import compiled
 from reproductions import qcqp
 
@@ -29,11 +30,17 @@ def sparse_qcqp(sizes: tuple[int, int, int] = (10_000, 100_000, 1_000_000)) -> F
         times.append(_seconds(ending.value) if ending.value else excuse(ending, LIMIT))
         target = 1.5 if n == sizes[1] else None
         figures += [
-            Figure(f"n = {n:,}: time", times[-1], "s"),
-            Figure(f"n = {n:,}: peak memory", peak_memory(ending), "GB", target=target),
+            Figure(f"n = {n:,}: time", times[-1], "s", on_page=n > sizes[0]),
+            Figure(
+                f"n = {n:,}: peak memory",
+                peak_memory(ending),
+                "GB",
+                target=target,
+                on_page=n > sizes[0],
+            ),
         ]
     name = f"growth in time, n = {sizes[0]:,} to {sizes[1]:,}"
-    growth = Figure(name, ratio(times[1], times[0]), "x", target=2 * sizes[1] / sizes[0])
+    growth = Detail(name, ratio(times[1], times[0]), "x", target=2 * sizes[1] / sizes[0])
     return Findings([*figures, growth])
 
 
@@ -57,14 +64,14 @@ def large_models(terms: int = 10_000, side: int = 200) -> Findings:
         figures += [
             Figure(f"{terms:,} loop-built {kind}: compile time", many, "s"),
             # Linear growth is 10 and quadratic 100.
-            Figure(f"growth from a tenth as many {kind}", many / few, "x", target=15),
+            Detail(f"growth from a tenth as many {kind}", many / few, "x", target=15),
         ]
     ending = fresh(partial(_factorise, side), LIMIT + GRACE)
     name = f"{side} x {side} matrix variable:"
     seconds = _seconds(ending.value) if ending.value else excuse(ending, LIMIT)
     figures += [
-        Figure(f"{name} time", seconds, "s"),
-        Figure(f"{name} peak memory", peak_memory(ending), "GB", target=1.0),
+        Detail(f"{name} time", seconds, "s"),
+        Detail(f"{name} peak memory", peak_memory(ending), "GB", target=1.0),
     ]
     return Findings(figures)
 
@@ -76,9 +83,7 @@ def _compile_time(kind: str, count: int) -> float:
     else:
         rows = [x[i] * x[i + 1] >= 1 for i in range(count)]
         problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), rows)
-    began = time.perf_counter()
-    lm.reformulate(problem)
-    return time.perf_counter() - began
+    return timed(partial(lm.reformulate, problem)).seconds
 
 
 def _factorise(side: int) -> Run:
@@ -95,16 +100,15 @@ def _factorise(side: int) -> Run:
 
 def small_model() -> Findings:
     first, warm, again, compilations = finished(fresh(_solve_small, LIMIT)).value
-    began = time.perf_counter()
-    subprocess.run([sys.executable, "-c", "import lcpg_model"], check=True)
-    importing = time.perf_counter() - began
+    command = [sys.executable, "-c", "import lcpg_model"]
+    importing = timed(partial(subprocess.run, command, check=True)).seconds
     return Findings(
         [
-            Figure("starting Python and importing, CVXPY included", importing, "s"),
+            Detail("starting Python and importing, CVXPY included", importing, "s"),
             Figure("two variables: first solve after import", 1e3 * first, "ms", target=50),
-            Figure("two variables: a later model", 1e3 * warm, "ms", target=50),
-            Figure("re-solve with a new Parameter value", 1e3 * again, "ms"),
-            Figure("compilations in that re-solve", compilations, target=0),
+            Detail("two variables: a later model", 1e3 * warm, "ms", target=50),
+            Detail("re-solve with a new Parameter value", 1e3 * again, "ms"),
+            Detail("compilations in that re-solve", compilations, target=0),
         ]
     )
 

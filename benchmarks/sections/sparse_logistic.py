@@ -1,6 +1,5 @@
 """Logistic regression under a SCAD budget: a small data set, covtype and news20."""
 
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -9,28 +8,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import expit
-from sklearn.datasets import load_breast_cancer
-from sklearn.preprocessing import scale
 
-from benchmarks.harness.figures import Figure, Findings, Reading
-from benchmarks.harness.measure import (
-    GRACE,
-    Run,
-    arrival,
-    finished,
-    fresh,
-    peak_memory,
-    timed_solve,
-)
-from benchmarks.harness.needs import Skipped
+from benchmarks.harness.attempt import timed
+from benchmarks.harness.figures import Detail, Figure, Findings, Reading
+from benchmarks.harness.measure import Run, arrival, finished, fresh, peak_memory, timed_solve
+from benchmarks.harness.needs import need_files
 from benchmarks.harness.nlp import Array, Nlp, slsqp
-from lcpg_model.linalg.arrays import Matrix
+from benchmarks.harness.run import GRACE
+from benchmarks.suites.applications import SIGMA, tumours
 from reproductions import datasets
 from reproductions.datasets import BETA, THETA
 
-Data = tuple[Matrix, Array]
+Data = tuple[Array | sp.csr_array, Array]
 
-SIGMA = 0.4
 GAPS = {"lcpg": 1e-3, "lcsvrg": 5e-3, "lcspg": 3e-2}
 NEAR = 1e-3  # of the best objective found, on covtype
 LIMIT = 60.0
@@ -87,14 +77,13 @@ def _ours(data: Data, sigma: float = SIGMA, **options: Any) -> tuple[Run, float,
 
 def _slsqp(data: Data) -> tuple[float, float]:
     """Seconds, and the objective: infinite if the point is not feasible."""
-    began, nlp = time.perf_counter(), smooth_form(data)
-    z = slsqp(nlp)
-    return time.perf_counter() - began, nlp.objective(z) if nlp.violation(z) <= 1e-6 else np.inf
+    nlp = smooth_form(data)
+    run = timed(partial(slsqp, nlp))
+    return run.seconds, nlp.objective(run.value) if nlp.violation(run.value) <= 1e-6 else np.inf
 
 
 def small() -> Findings:
-    features, benign = load_breast_cancer(return_X_y=True)
-    data = scale(features), 2.0 * benign - 1
+    data = tumours()
     seconds, reference = _slsqp(data)
     if np.isinf(reference):
         raise RuntimeError("SLSQP found no feasible point to compare with")
@@ -103,18 +92,18 @@ def small() -> Findings:
         run, objective, violation = _ours(data, algorithm=algorithm)
         name = algorithm.upper()
         figures += [
-            Figure(f"{name}: relative excess over SLSQP", objective / reference - 1, target=gap),
-            Figure(f"{name}: time", run.seconds, "s", peers={"SLSQP": seconds}),
+            Detail(f"{name}: relative excess over SLSQP", objective / reference - 1, target=gap),
+            Figure(
+                f"{name}: time", run.seconds, "s", peers={"SLSQP": seconds}, on_page=name == "LCPG"
+            ),
         ]
         violations.append(violation)
-    return Findings([*figures, Figure("largest violation", np.max(violations), target=1e-12)])
+    return Findings([*figures, Detail("largest violation", np.max(violations), target=1e-12)])
 
 
 def _loader(load: Callable[[Path], Data], data: Path | None, stem: str) -> Callable[[], Data]:
     """Always from the folder: a benchmark does not download."""
-    if data is None or not any(data.glob(f"{stem}*")):
-        raise Skipped(f"it needs --data DIR with a {stem} file (docs/benchmarks.md says which)")
-    return partial(load, data)
+    return partial(load, need_files(data, f"{stem}*")[0].parent)
 
 
 def covtype(data: Path | None) -> Findings:
@@ -148,12 +137,12 @@ def covtype(data: Path | None) -> Findings:
     }
     return Findings(
         [
-            Figure("LCSVRG: excess over the best objective", objective / best - 1, target=NEAR),
-            Figure("LCSVRG: violation", violation, target=1e-12),
+            Detail("LCSVRG: excess over the best objective", objective / best - 1, target=NEAR),
+            Detail("LCSVRG: violation", violation, target=1e-12),
             Figure("LCSVRG: time to 1e-3", seconds, "s", target=LIMIT, peers=times),
-            Figure("LCSVRG: time to its own stop", run.seconds, "s"),
-            Figure("LCSVRG: work to 1e-3", passes, "passes", target=used, peers=counts),
-            Figure("LCSVRG: peak memory", stochastic.memory, "GB", target=2.0),
+            Detail("LCSVRG: time to its own stop", run.seconds, "s"),
+            Detail("LCSVRG: work to 1e-3", passes, "passes", target=used, peers=counts),
+            Detail("LCSVRG: peak memory", stochastic.memory, "GB", target=2.0),
         ]
     )
 

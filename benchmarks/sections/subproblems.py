@@ -1,17 +1,19 @@
 """Time every subproblem solver over sizes and shapes, at checked accuracy.
 
-Run `python -m benchmarks.subproblems`. Each problem has a planted solution, so the check relies on
-no solver. The crossings in this table are what `solver=None` goes by.
+Each problem has a planted solution, so the check relies on no solver. The crossings in this table
+are what `solver=None` goes by.
 """
 
-import time
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from benchmarks.harness.attempt import timed
+from benchmarks.harness.figures import Figure, Findings
 from lcpg_model.linalg.arrays import Array
 from lcpg_model.subproblem.conex.solver import ConEx
 from lcpg_model.subproblem.conic.through_cvxpy import Conic
@@ -29,6 +31,7 @@ ROW_ENTRIES = 5
 LARGEST_NATIVE_ROWS = 1000  # its dual Hessian is dense
 ACCURACY = 1e-6  # in the objective, relative to its terms, and in the rows
 REPEAT_SECONDS = 0.2
+LINEAR = 1.2  # the largest fitted exponent that counts as linear: caches add a little to 1
 
 
 def planted(size: int, rows: int, sparse: bool, seed: int = 0) -> tuple[Subproblem, Array]:
@@ -73,9 +76,9 @@ def measure(solver: Solver, problem: Subproblem, exact: Array) -> dict[str, Any]
     request = Request(np.zeros(problem.values.size), accuracy, float(np.abs(exact).max()))
     times: list[float] = []
     while sum(times) < REPEAT_SECONDS:
-        began = time.perf_counter()
-        solution = solver.solve(problem, request)
-        times.append(time.perf_counter() - began)
+        run = timed(partial(solver.solve, problem, request), collect=False)
+        times.append(run.seconds)
+    solution = run.value
     error, iterations = np.inf, 0
     if solution is not None:
         step, iterations = solution.step, solution.iterations
@@ -110,40 +113,25 @@ def newton_step_times() -> Iterator[dict[str, Any]]:
         yield {"table": "newton step", **record, "seconds_per_step": per_step}
 
 
-def run() -> list[dict[str, Any]]:
-    """One record a solve. Its `table` is "solvers" or "newton step"."""
-    return [*compare_solvers(), *newton_step_times()]
+def run() -> Findings:
+    return summarise([*compare_solvers(), *newton_step_times()])
 
 
-def format_tables(records: list[dict[str, Any]]) -> str:
-    cells: dict[str, dict[str, str]] = {}
-    steps = []
-    for record in records:
-        mark = " " if record["accurate"] else "*"
-        if record["table"] == "solvers":
-            shape = f"{record['rows']:<7}{record['d']:>7}{record['m']:>7}"
-            cells.setdefault(shape, {})[record["solver"]] = f"{1e3 * record['seconds']:.1f}{mark}"
-        else:
-            per_step = record["seconds_per_step"]
-            steps.append(
-                f"{record['d']:>7}{record['iterations']:>7}{1e3 * per_step:>10.2f}{mark}"
-                f"{1e9 * per_step / record['d']:>15.0f}"
-            )
-    names = [solver.name for solver in SOLVERS]
-    lines = [
-        f"Milliseconds a solve (* marks an error above {ACCURACY:g})",
-        f"{'rows':<7}{'d':>7}{'m':>7}" + "".join(f"{name + ' ':>11}" for name in names),
-        *(
-            shape + "".join(f"{row.get(name, '- '):>11}" for name in names)
-            for shape, row in cells.items()
-        ),
-        "",
-        "IPM's Newton step at m = 10",
-        f"{'d':>7}{'steps':>7}{'ms a step':>10}{'ns a variable':>16}",
-        *steps,
+def summarise(records: list[dict[str, Any]]) -> Findings:
+    steps = [record for record in records if record["table"] == "newton step"]
+    sizes, times = np.array([(r["d"], r["seconds_per_step"]) for r in steps]).T
+    exponent = np.polyfit(np.log(sizes), np.log(times), 1)[0]
+    sound = all(record["accurate"] for record in steps)
+    figures = [
+        Figure(f"IPM's Newton step, d = {r['d']:,}, m = {r['m']}", 1e3 * seconds, "ms")
+        for r, seconds in zip(steps, times)
     ]
-    return "\n".join(lines)
-
-
-if __name__ == "__main__":
-    print(format_tables(run()))
+    name = "fitted exponent of that time in d"
+    figures.append(Figure(name, round(exponent, 2) if sound else "inaccurate", target=LINEAR))
+    grid: dict[tuple[Any, ...], dict[str, Any]] = {}
+    for record in records:
+        if record["table"] == "solvers":
+            shape = {key: record[key] for key in ("rows", "d", "m")}
+            cell = 1e3 * record["seconds"] if record["accurate"] else "inaccurate"
+            grid.setdefault(tuple(shape.values()), shape)[f"{record['solver']} ms"] = cell
+    return Findings(figures, list(grid.values()), records)

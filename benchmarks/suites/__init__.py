@@ -4,13 +4,21 @@ Earlier releases run these files too, so they may use only the package's public 
 """
 
 from collections.abc import Callable, Iterable
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 
 from benchmarks.harness.attempt import Case
 from benchmarks.models.endings import small_cusp
 from benchmarks.models.engineering import steering
-from benchmarks.suites import applications, collections, repeated, statuses, valued
+from benchmarks.suites import collections, repeated, statuses, valued
 from benchmarks.suites.valued import Entry
+
+
+def _applications() -> ModuleType:
+    """On demand, since scikit-learn and Matplotlib would double a worker's time to start."""
+    return import_module("benchmarks.suites.applications")
+
 
 SUITES: dict[str, Callable[[Path | None], Iterable[Entry]]] = {
     "minlplib": collections.minlplib_cases,
@@ -24,11 +32,13 @@ SUITES: dict[str, Callable[[Path | None], Iterable[Entry]]] = {
     "maros": collections.maros_cases,
     "qplib": collections.qplib_cases,
     "qplib20": lambda data: collections.qplib_cases(data, starts=20),
-    "gallery": lambda _: applications.gallery_cases(),
+    "gallery": lambda _: _applications().gallery_cases(),
     "loops": lambda _: repeated.loop_cases(),
     "planted": lambda _: statuses.planted_cases(),
-    "qcqp": lambda _: applications.qcqp_cases(),
-    "learning": lambda _: applications.learning_cases(),
+    "qcqp": lambda _: _applications().qcqp_cases(),
+    "learning": lambda _: _applications().learning_cases(),
+    "covtype": lambda data: _applications().covtype_cases(data),
+    "resolves": lambda _: repeated.resolve_cases(),
     "detours": lambda _: repeated.detour_cases(),
 }
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -9,6 +10,7 @@ from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.preprocessing import scale
 
 from benchmarks.harness.attempt import FEASIBLE, Task, Verdict, score
+from benchmarks.harness.needs import need_files
 from benchmarks.models import qcqp_peers
 from benchmarks.models.learning import Regression, nmf
 from benchmarks.suites.valued import LIMIT, Entry
@@ -34,6 +36,7 @@ REGRESSIONS = {"mcp-1000x5000": (0, 1000, 5000, 0.01), "mcp-500x20000": (11, 500
 SIGMA = 0.4  # the SCAD budget for each feature
 
 _qcqp_data = lru_cache(maxsize=1)(qcqp.generate)  # repeats come one after another
+_covtype_data = lru_cache(maxsize=1)(datasets.load_covtype)
 
 
 def feasible(problem: cp.Problem, statuses: tuple[str, ...] | None = None) -> Task:
@@ -95,3 +98,13 @@ def _learning(name: str) -> Task:
     else:
         problem = datasets.scad_logistic(*tumours(), SIGMA)[0]
     return feasible(problem, (cp.OPTIMAL,))
+
+
+def covtype_cases(data: Path | None) -> Iterator[Entry]:
+    need_files(data, "covtype*")
+
+    def build() -> Task:
+        return feasible(datasets.scad_logistic(*_covtype_data(data), SIGMA)[0], (cp.OPTIMAL,))
+
+    for algorithm in ("lcpg", "lcsvrg"):
+        yield f"covtype-{algorithm}", build, {"time_limit": LIMIT, "algorithm": algorithm}

@@ -50,9 +50,13 @@ def judge_minlplib(instance: minlplib.Instance, best: float, x: Array) -> Verdic
     return Verdict(feasible, objective, violation, excess, near=feasible and excess <= NEAR)
 
 
+def hs_values() -> dict[str, float]:
+    return {name: value for name, (value,) in read_columns(HS_VALUES, "value").items()}
+
+
 def hs_cases() -> Iterator[Entry]:
     need("optiprofiler")
-    for name, (value,) in read_columns(HS_VALUES, "value").items():
+    for name, value in hs_values().items():
         yield name, partial(_hs, name, value), {"time_limit": HS_LIMIT}
 
 
@@ -65,11 +69,10 @@ def _hs(name: str, value: float) -> Task:
 
 
 def judge_hs(nlp: Nlp, value: float, x: Array | None) -> Verdict:
-    """An infinite value means that no peer found a feasible point."""
     if x is None:
         return Verdict()
     objective, violation = float(nlp.objective(x)), nlp.violation(x)
-    excess = (objective - value) / max(1, abs(value)) if value < math.inf else 0.0
+    excess = (objective - value) / max(1, abs(value))
     return Verdict(violation < HS_FEASIBLE and excess <= HS_ACCURACY, objective, violation, excess)
 
 
@@ -82,13 +85,12 @@ def nist_cases(data: Path | None) -> Iterator[Entry]:
 def _nist(path: Path, start: int) -> Task:
     fit = nist.read(path)
     problem = fit.build(fit.starts[start - 1])
+    return Task(problem, lambda _: judge_nist(fit, problem.variables()[0].value))
 
-    def judge(_: str) -> Verdict:
-        b = problem.variables()[0].value
-        value = math.nan if b is None else float(np.sum(fit.residuals(b) ** 2))
-        return Verdict(fit.is_right(value), value, 0.0, value / fit.certified - 1)
 
-    return Task(problem, judge)
+def judge_nist(fit: nist.Regression, b: Array | None) -> Verdict:
+    value = math.nan if b is None else float(np.sum(fit.residuals(b) ** 2))
+    return Verdict(fit.is_right(value), value, 0.0, value / fit.certified - 1)
 
 
 def maros_cases(data: Path | None) -> Iterator[Entry]:

@@ -10,11 +10,12 @@ import numpy as np
 
 import lcpg_model as lm
 from benchmarks.harness.attempt import FEASIBLE, Task, Verdict, counted, score
-from benchmarks.models import detours
+from benchmarks.models import detours, nodes
 from benchmarks.models.loops import LOOPS
 from benchmarks.suites.valued import Entry, at_value
 
 STEPS, OBSTACLE_STEPS = 100, 10  # of a closed loop
+FIXINGS = 16  # in a dive
 LIMIT = 15.0  # seconds for one solve
 AT_ZERO = 1e-8  # an objective that has reached its minimum of 0
 
@@ -47,6 +48,40 @@ def closed_loop(name: str, steps: int = STEPS) -> Task:
                 loop.state.value = loop.plant(loop.state.value, loop.control.value[0])
 
     return replace(converging(loop.problem), solves=solves())
+
+
+def resolve_cases() -> Iterator[Entry]:
+    for name, recipe in nodes.RECIPES.items():
+        yield f"{name}-dive", partial(_dive, recipe), {"time_limit": LIMIT}
+        yield f"{name}-infeasible", partial(_dead_ends, recipe), {"time_limit": LIMIT}
+
+
+def _dive(recipe: nodes.Recipe) -> Task:
+    """After a cold solve, each re-solve fixes one more variable at a feasible point's entry."""
+    node = nodes.node(recipe)
+
+    def solves() -> Iterator[bool]:
+        for count in range(1 + FIXINGS):
+            is_fixed = np.arange(nodes.SIZE) < count
+            node.lower.value = np.where(is_fixed, node.whole, 0)
+            node.upper.value = np.where(is_fixed, node.whole, nodes.TOP)
+            yield count > 0
+
+    return replace(converging(node.problem), solves=solves())
+
+
+def _dead_ends(recipe: nodes.Recipe) -> Task:
+    """Each follows a feasible solve, and bounds a pair so that its product stays under 1."""
+    node = nodes.node(recipe)
+
+    def solves() -> Iterator[bool]:
+        for pair in range(nodes.PAIRS):
+            node.upper.value = np.full(nodes.SIZE, nodes.TOP)
+            yield False
+            node.upper.value = np.where(np.arange(nodes.SIZE) // 2 == pair, 0.9, nodes.TOP)
+            yield True
+
+    return replace(infeasible(node.problem), solves=solves())
 
 
 def detour_cases() -> Iterator[Entry]:

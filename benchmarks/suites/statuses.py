@@ -23,8 +23,11 @@ def planted_cases(seeds: Iterable[int] = range(300)) -> Iterator[Entry]:
 
 
 def _planted(seed: int) -> Task:
+    return planted_task(planted.generate(seed))
+
+
+def planted_task(model: planted.Model) -> Task:
     """The note is the checker's verdict, unless that is "right"."""
-    model = planted.generate(seed)
 
     def judge(status: str) -> Verdict:
         verdict = local_check.verdict(model, status)

@@ -41,9 +41,9 @@ def at_value_or_ipopts(build: Builder) -> Task:
 
     def judge(status: str) -> Verdict:
         ours = task.judge(status)
-        if ours.solved or status != cp.OPTIMAL or not ours.violation <= FEASIBLE:
+        if ours.solved or status != cp.OPTIMAL or not ours.feasible:
             return ours
-        theirs = [ipopt(strategy, build) for strategy in STRATEGIES]
+        theirs = [ipopt(strategy, partial(at_value, build)) for strategy in STRATEGIES]
         answers = [one.excess for one in theirs if one.status in ANSWERED]
         is_met = bool(answers) and ours.excess <= min(answers) + ACCURACY
         return replace(ours, solved=True, note="IPOPT's value") if is_met else ours
@@ -51,13 +51,11 @@ def at_value_or_ipopts(build: Builder) -> Task:
     return replace(task, judge=judge)
 
 
-def through_ipopt(strategy: str) -> Callable[[cp.Problem], Any]:
+def ipopt(strategy: str, build: Callable[[], Task]) -> Attempt:
+    """Through CVXPY, with that `mu_strategy`."""
     options = {"print_level": 0, "sb": "yes", "max_wall_time": IPOPT_LIMIT, "mu_strategy": strategy}
-    return lambda problem: problem.solve(nlp=True, solver=cp.IPOPT, **options)
-
-
-def ipopt(strategy: str, build: Builder) -> Attempt:
-    return replace(attempt(at_value(build), through_ipopt(strategy)), solver=strategy)
+    run = attempt(build(), lambda problem: problem.solve(nlp=True, solver=cp.IPOPT, **options))
+    return replace(run, solver=strategy)
 
 
 def case_of(build: Builder, several_optima: bool = False) -> Case:

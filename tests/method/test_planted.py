@@ -7,7 +7,7 @@ import pytest
 from benchmarks.models import local_check, planted
 from benchmarks.models.local_check import flaw
 from benchmarks.models.traps import TRAPS, Trap, flat_minimum
-from benchmarks.sections import planted_runs
+from benchmarks.sections import statuses as planted_runs
 
 pytestmark = pytest.mark.filterwarnings("ignore:::cvxpy")
 

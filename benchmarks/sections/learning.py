@@ -1,56 +1,41 @@
 """Sparse regression against skglm, and NMF against scikit-learn, from the same starts."""
 
-import gc
-import time
-import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 import lcpg_model as lm
-from benchmarks.harness.figures import Figure, Findings, ratio
-from benchmarks.harness.measure import violation
+from benchmarks.harness.attempt import in_turns, timed, violation
+from benchmarks.harness.figures import Detail, Figure, Findings, ratio
 from benchmarks.harness.needs import need
-from benchmarks.harness.race import REPEATS
 from benchmarks.models.learning import THETA, Regression, nmf
+from benchmarks.suites import applications
 
 TOL = 1e-6  # the peers', as ours
 NEAR, SLOWDOWN, NMF_SLOWDOWN = 1.02, 2.0, 3.0
-# Seed, rows, columns and share of the penalty. The first is the one with targets.
-REGRESSIONS = {
-    "MCP, 1000 x 5000": (0, 1000, 5000, 0.01),
-    "MCP, 500 x 20,000": (11, 500, 20_000, 0.03),
-    "MCP, 3000 x 6000": (12, 3000, 6000, 0.01),
-}
+# The first is the one with targets.
+REGRESSIONS = (*applications.REGRESSIONS.values(), (12, 3000, 6000, 0.01))
 
 
-def run(
-    regressions: dict[str, tuple[Any, ...]] = REGRESSIONS, digits: int | None = None
-) -> Findings:
+def run() -> Findings:
     need("skglm", "sklearn")
     from sklearn.datasets import load_digits
 
     figures: list[Figure] = []
-    for name, arguments in regressions.items():
-        figures += _regression(name, Regression.drawn(*arguments), has_targets=not figures)
-    figures += _constrained(Regression.drawn(*next(iter(regressions.values()))))
-    return Findings(figures + _nmf(load_digits().data[:digits]))
+    for seed, rows, columns, share in REGRESSIONS:
+        data = Regression.drawn(seed, rows, columns, share)
+        figures += _regression(f"MCP, {rows:,} x {columns:,}", data, has_targets=not figures)
+    figures += _constrained(Regression.drawn(*REGRESSIONS[0]))
+    return Findings(figures + _nmf(load_digits().data))
 
 
 def _in_turns(*preparations: Callable[[], Callable[[], Any]]) -> list[tuple[float, Any]]:
     """Each one's least seconds, with that run's answer. Preparing is not timed."""
-    runs: list[list[tuple[float, Any]]] = [[] for _ in preparations]
-    for _ in range(REPEATS):
-        for prepare, own in zip(preparations, runs):
-            work = prepare()
-            gc.collect()
-            began = time.perf_counter()
-            with warnings.catch_warnings(action="ignore"):
-                answer = work()
-            own.append((time.perf_counter() - began, answer))
-    return [min(own, key=lambda run: run[0]) for own in runs]
+    methods = [partial(lambda prepare: timed(prepare()), prepare) for prepare in preparations]
+    return [(run.seconds, run.value) for run in in_turns(methods, short=np.inf)]
 
 
 def _solving(problem: cp.Problem) -> Callable[[], Any]:
@@ -69,7 +54,7 @@ def _regression(name: str, data: Regression, has_targets: bool) -> list[Figure]:
     return [
         Figure(f"{name}: objective", _value(result), target=near, peers={"skglm": value}),
         Figure(f"{name}: time", ours, "s", peers={"skglm": theirs}),
-        Figure(f"{name}: time over skglm's", ours / theirs, "x", target=slowdown),
+        Detail(f"{name}: time over skglm's", ours / theirs, "x", target=slowdown),
     ]
 
 
@@ -83,7 +68,7 @@ def _constrained(data: Regression) -> list[Figure]:
     return [
         Figure(f"{name}: objective", _value(result)),
         Figure(f"{name}: time", result.compile_time + result.solve_time, "s"),
-        Figure(f"{name}: violation", violation(problem), target=0.0),
+        Detail(f"{name}: violation", violation(problem, scaled=False), target=0.0),
     ]
 
 
@@ -100,9 +85,9 @@ def _nmf(A: np.ndarray) -> list[Figure]:
     return [
         Figure("NMF of the digits: objective", _value(result), peers={"scikit-learn": value}),
         Figure("NMF of the digits: time", ours, "s", peers={"scikit-learn": theirs}),
-        Figure("NMF: time over scikit-learn's", ours / theirs, "x", target=NMF_SLOWDOWN),
+        Detail("NMF: time over scikit-learn's", ours / theirs, "x", target=NMF_SLOWDOWN),
         Figure("NMF: time to scikit-learn's objective", matched, "s"),
-        Figure(
+        Detail(
             "NMF: that time over scikit-learn's", ratio(matched, theirs), "x", target=NMF_SLOWDOWN
         ),
     ]

@@ -1,0 +1,69 @@
+"""The sections, by the names that `--only` takes."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from benchmarks.harness.figures import Findings
+from benchmarks.harness.versions import RELEASE
+from benchmarks.sections import (
+    detours,
+    engineering,
+    gallery,
+    growth,
+    hock_schittkowski,
+    learning,
+    loops,
+    maros,
+    matrices,
+    minlplib,
+    nist,
+    qcqp_agreement,
+    qcqp_speed,
+    qplib,
+    release,
+    route,
+    scale,
+    sparse_logistic,
+    statuses,
+    steps,
+    subproblems,
+)
+
+
+class Section(NamedTuple):
+    title: str
+    run: Callable[[Path | None], Findings]  # is given the data folder
+
+
+SECTIONS = {
+    "small": Section("Small models", lambda _: scale.small_model()),
+    "qcqp": Section("The paper's QCQP", lambda _: qcqp_speed.run()),
+    "route": Section("The route through CVXPY", lambda _: route.run()),
+    "agreement": Section("Agreement on the QCQP", lambda _: qcqp_agreement.run()),
+    "hs": Section("Hock-Schittkowski", lambda _: hock_schittkowski.run()),
+    "engineering": Section("Control, design and power flow", lambda _: engineering.run()),
+    "equalities": Section("Nonlinear equalities", lambda _: engineering.equalities()),
+    "fresh": Section("Ten held-out models", lambda _: engineering.held_out()),
+    "matrices": Section("Matrix models", lambda _: matrices.run()),
+    "loops": Section("Re-solves and derivatives", lambda _: loops.run()),
+    "endings": Section("Models that invite a wrong status", lambda _: statuses.endings()),
+    "planted": Section("Planted saddles, kinks and poles", lambda _: statuses.planted_models()),
+    "maros": Section("Maros-Meszaros QPs", maros.run),
+    "nist": Section("NIST nonlinear regression", nist.run),
+    "qplib": Section("QPLIB", qplib.run),
+    "minlplib": Section("MINLPLib's continuous instances", minlplib.run),
+    "dccp": Section("The gallery against DCCP", lambda _: gallery.run()),
+    "learning": Section("Against specialised tools", lambda _: learning.run()),
+    "scad": Section("SCAD on breast cancer data", lambda _: sparse_logistic.small()),
+    "covtype": Section("SCAD on covtype", sparse_logistic.covtype),
+    "news20": Section("SCAD on news20", sparse_logistic.news20),
+    "subproblems": Section("Subproblem solvers", lambda _: subproblems.run()),
+    "size": Section("Loop-built models and matrix variables", lambda _: scale.large_models()),
+    "scale": Section("Sparse QCQPs up to a million variables", lambda _: scale.sparse_qcqp()),
+    "growth": Section("Control and power flow at larger sizes", lambda _: growth.run()),
+    "detours": Section("Models that invite a detour", lambda _: detours.run()),
+    "steps": Section("The default against forced kinds of step", steps.run),
+    "resolves": Section("Re-solves after a change of bounds", lambda _: release.resolves()),
+    "release": Section(f"Against release {RELEASE}", release.run),
+}

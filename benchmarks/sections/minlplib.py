@@ -1,0 +1,91 @@
+"""MINLPLib's continuous instances, against CasADi's IPOPT and the last release."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks import suites
+from benchmarks.data import minlplib
+from benchmarks.harness.attempt import Attempt, in_turns, peer_attempt
+from benchmarks.harness.figures import Figure, Findings
+from benchmarks.harness.needs import Skipped, need
+from benchmarks.harness.results import Results, geometric_mean
+from benchmarks.harness.run import Worker
+from benchmarks.harness.versions import released
+from benchmarks.suites.collections import MINLPLIB_LIMIT, judge_minlplib
+
+NEAR_SHARE = 38 / 49
+SMALL = 50  # variables
+SLOWDOWN = 1.5
+
+
+def run(data: Path | None) -> Findings:
+    cases = suites.cases("minlplib", data)
+    need("casadi")
+    assert data
+    results, listed = Results(), minlplib.listed(data / "minlplib")
+    with contextlib.ExitStack() as stack:
+        workers = {"LCPG": stack.enter_context(Worker(data))}
+        with contextlib.suppress(Skipped):
+            workers["release"] = stack.enter_context(released(data))
+        for case in cases:
+            instance = minlplib.read(data / "minlplib", case.name)
+            methods: dict[str, Callable[[], Attempt]]
+            methods = {name: partial(worker.solve, case) for name, worker in workers.items()}
+            methods["IPOPT"] = partial(ipopt, instance, listed[case.name].best)
+            results[case.name] = dict(zip(methods, in_turns(list(methods.values()))))
+    return summarise(results, {name for name in results if listed[name].variables <= SMALL})
+
+
+def summarise(results: Results, small: set[str]) -> Findings:
+    """The mean takes every small instance, however either method ends."""
+    timed = Results({name: row for name, row in results.items() if name in small})
+    methods = [method for method in next(iter(results.values())) if method != "IPOPT"]
+    means = {method: geometric_mean(timed.time_ratios(method, "IPOPT")) for method in methods}
+    name = f"time over IPOPT's, geometric mean of {len(timed)} with at most {SMALL} variables"
+    figures = [
+        results.count("feasible", target=len(results)),
+        results.count("within 1% of the best known", "near", round(NEAR_SHARE * len(results))),
+        Figure(name, means.pop("LCPG"), "x", target=SLOWDOWN, peers=means),
+    ]
+    return Findings(figures, results.table(), results.trials())
+
+
+def ipopt(instance: minlplib.Instance, best: float) -> Attempt:
+    """The time covers `nlpsol`, which derives the Hessian, but not building the expressions."""
+    import casadi
+
+    casadi.has_nlpsol("ipopt")  # loads the plugin, outside the timing
+    atoms = {name: getattr(casadi, name) for name in minlplib.FUNCTIONS}
+    atoms |= {**minlplib.ARITHMETIC, "Pow": casadi.power, "abs": casadi.fabs}
+    x, rows = casadi.SX.sym("x", instance.lower.size), instance.rows
+    program = {
+        "x": x,
+        "f": (-1 if instance.maximize else 1) * instance.objective.at(x, atoms),
+        "g": casadi.vertcat(*(row.left.at(x, atoms) for row in rows)),
+    }
+    limits = {
+        "x0": np.clip(0.0, instance.lower, instance.upper),
+        "lbx": instance.lower,
+        "ubx": instance.upper,
+        "lbg": [-math.inf if row.relation == "<=" else row.limit for row in rows],
+        "ubg": [math.inf if row.relation == ">=" else row.limit for row in rows],
+    }
+    options: dict[str, Any] = {
+        "ipopt": {"print_level": 0, "sb": "yes", "max_wall_time": MINLPLIB_LIMIT},
+        "ipopt.bound_relax_factor": 0.0,  # or its answers may fail our test of feasibility
+        "print_time": False,
+        "show_eval_warnings": False,
+        "calc_lam_p": False,
+    }
+
+    def solve() -> np.ndarray:
+        return casadi.nlpsol("ipopt", "ipopt", program, options)(**limits)["x"].full().ravel()
+
+    return replace(peer_attempt(solve, partial(judge_minlplib, instance, best)), solver="IPOPT")
