@@ -27,9 +27,9 @@ class Instance:
 
 
 def best_values(folder: Path) -> dict[str, float]:
-    """The best known objective of each instance that the folder's best_values.csv lists."""
+    """The best known objective of each instance in best_values.csv whose file is there."""
     listed = read_columns(folder / "best_values.csv", "solobjvalue")
-    return {name: value for name, (value,) in listed.items()}
+    return {name: value for name, (value,) in listed.items() if any(folder.glob(f"{name}.qplib*"))}
 
 
 def read(folder: Path, name: str) -> Instance:

@@ -31,7 +31,7 @@ def run() -> Findings:
         results[case.name] = {"LCPG": in_turns([case.solve], short=2 * SHORT)[0]}
     figures = [results.count("solved", target=len(results))]
     for name, (title, loop) in LOOPS.items():
-        figures += _against(title, results[name]["LCPG"].seconds, "NumPy loop", loop(), 3)
+        figures += _against(title, results[name]["LCPG"].seconds, "a NumPy loop", loop(), 3)
     discs = races(
         replace(case_of(partial(matrices.discs_under_nested_maxima, seed)), name=str(seed))
         for seed in range(DISC_SEEDS)
@@ -61,7 +61,7 @@ def run() -> Findings:
 def _against(name: str, ours: float, peer: str, theirs: float, target: float) -> list[Figure]:
     return [
         Figure(f"{name}: time", ours, "s", peers={peer: theirs}),
-        Detail(f"{name}: time over the {peer}'s", ours / theirs, "x", target=target),
+        Detail(f"{name}: time over {peer}'s", ours / theirs, "x", target=target),
     ]
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from types import ModuleType
 
 from benchmarks.harness.attempt import Case
+from benchmarks.harness.needs import Skipped
 from benchmarks.models.endings import small_cusp
 from benchmarks.models.engineering import steering
 from benchmarks.suites import collections, repeated, statuses, valued
@@ -45,7 +46,9 @@ SUITES: dict[str, Callable[[Path | None], Iterable[Entry]]] = {
 
 def cases(suite: str, data: Path | None = None) -> list[Case]:
     """Nothing is built yet. Raises Skipped if the suite lacks its data or a package."""
-    return [Case(suite, *entry) for entry in SUITES[suite](data)]
+    if not (found := [Case(suite, *entry) for entry in SUITES[suite](data)]):
+        raise Skipped(f"{data} holds none of the problems that the table of {suite} lists")
+    return found
 
 
 def warm_up() -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks.data import hock_schittkowski, maros, minlplib, nist, qplib
 from benchmarks.data.listed import read_columns
 from benchmarks.harness.attempt import FEASIBLE, Task, Verdict, counted, score
-from benchmarks.harness.needs import Skipped, need, need_files
+from benchmarks.harness.needs import need, need_files
 from benchmarks.harness.nlp import Array, Nlp
 from benchmarks.suites.valued import Entry
 
@@ -29,7 +29,6 @@ read_minlplib = lru_cache(maxsize=1)(minlplib.read)  # repeats come one after an
 
 def minlplib_cases(data: Path | None) -> Iterator[Entry]:
     folder = need_files(data, "minlplib/instances.csv")[0].parent
-    need_files(data, "minlplib/*.txt*")
     for name, listed in minlplib.listed(folder).items():
         if not listed.integers:
             build = partial(_minlplib, folder, name, listed.best)
@@ -95,9 +94,7 @@ def judge_nist(fit: nist.Regression, b: Array | None) -> Verdict:
 
 def maros_cases(data: Path | None) -> Iterator[Entry]:
     folder = need_files(data, "maros/optima.csv")[0].parent
-    if not (optima := maros.optima(folder)):
-        raise Skipped(f"{folder} holds none of the problems that optima.csv lists")
-    for name, optimum in optima.items():
+    for name, optimum in maros.optima(folder).items():
         yield name, partial(_maros, folder, name, optimum), {"time_limit": LIMIT}
 
 
