@@ -11,17 +11,29 @@ from lcpg_model.linalg.kkt import forms, system
 from lcpg_model.linalg.kkt.fill import Fill, estimate_fill
 from lcpg_model.linalg.patterns import Pattern
 
+FORMS = [forms.Pivoted, forms.SparseLdl, forms.Condensed, forms.RowSchur]
 
-@pytest.mark.parametrize("form", [forms.Pivoted, forms.SparseLdl, forms.Condensed])
-@pytest.mark.parametrize("seed", range(8))
-def test_inertia_and_solution(form, seed, monkeypatch):
+
+def random_system(form, seed, monkeypatch):
+    """With a repeated row. The rows are full for even seeds."""
     monkeypatch.setattr(system, "_cheapest", lambda *patterns: (form(*patterns), 0.0))
     rng, (n, k, m) = np.random.default_rng(seed), (12, 3, 5)
     upper = np.triu(rng.normal(size=(n + k, n + k)) * (rng.random((n + k, n + k)) < 0.3))
+    if form is forms.RowSchur:
+        upper[:n] *= np.eye(n, n + k)
     links, jacobian = rng.normal(size=(k, n)) / 3, rng.normal(size=(m, n))
-    jacobian[-1] = 2 * jacobian[0]  # a repeated row
+    jacobian *= rng.random((m, n)) > 0.3 * (seed % 2)
+    jacobian[-1] = 2 * jacobian[0]
     parts = [sp.csr_array(part) for part in (upper, links, jacobian)]
-    kkt = system.KktSystem(*map(Pattern.of, parts))
+    return system.KktSystem(*map(Pattern.of, parts)), parts, rng
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("seed", range(8))
+def test_inertia_and_solution(form, seed, monkeypatch):
+    kkt, parts, rng = random_system(form, seed, monkeypatch)
+    upper, links, jacobian = (part.toarray() for part in parts)
+    m, n = jacobian.shape
     spread = np.vstack([np.eye(n), links])
     hessian, along = spread.T @ (upper + np.triu(upper, 1).T) @ spread, null_space(jacobian)
     least = np.linalg.eigvalsh(along.T @ hessian @ along)[0]
@@ -33,6 +45,41 @@ def test_inertia_and_solution(form, seed, monkeypatch):
     x, multipliers = kkt.solve(gradient, rows)
     assert_allclose(jacobian @ x, rows, atol=1e-6)
     assert_allclose(hessian @ x + (0.01 - least) * x + multipliers @ jacobian, gradient, atol=1e-6)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("seed", range(2))
+def test_fixed_variables_stay_and_earlier_use_leaves_no_trace(form, seed, monkeypatch):
+    used, parts, rng = random_system(form, seed, monkeypatch)
+    fresh, (m, n) = random_system(form, seed, monkeypatch)[0], parts[2].shape
+    entries = [rng.normal(size=part.nnz) for part in parts]
+    used.load(*entries, np.full(n, 1e-6))
+    used.factor(np.zeros(n), np.ones(m))
+    for own, part in zip(entries, parts):
+        own[:] = part.data
+    right, answers = (rng.normal(size=n), parts[2][:, 2:] @ rng.normal(size=n - 2)), []
+    for kkt in (used, fresh):
+        kkt.load(*entries, np.where(np.arange(n) < 2, np.inf, 1.0))
+        assert kkt.factor(np.full(n, 30.0), np.zeros(m))
+        answers.append(np.concatenate(kkt.solve(*right)))
+    assert np.array_equal(*answers)
+    assert not answers[0][:2].any()
+    assert_allclose(parts[2] @ answers[0][:n], right[1], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("rows", "form"),
+    [
+        (np.ones((5, 20)), forms.Pivoted),
+        (np.ones((10, 1000)), forms.RowSchur),
+        (np.ones((1000, 50)), forms.Condensed),
+        (sp.eye_array(300, 1000, format="csr"), forms.SparseLdl),
+    ],
+)
+def test_the_form_follows_the_shape(rows, form):
+    size = rows.shape[1]
+    patterns = Pattern.of_blocks(size, 1, 1), Pattern.empty(0, size), Pattern.of(rows)
+    assert isinstance(system._cheapest(*patterns)[0], form)
 
 
 def graphs():

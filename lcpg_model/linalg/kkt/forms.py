@@ -1,4 +1,4 @@
-"""Three ways to hold and factorise a KKT matrix."""
+"""Four ways to hold and factorise a KKT matrix."""
 
 from typing import Protocol
 
@@ -13,7 +13,9 @@ from lcpg_model.linalg.patterns import Pattern, distinct
 # A sparse product costs about this many times more for each multiplication than BLAS does.
 SPARSE_PRODUCT_COST = 150
 # Columns that LAPACK may factorise at a time. Given no room for them, it goes one by one.
-BLOCK = 32
+PANEL_WIDTH = 32
+# Of a Schur complement's diagonal. Added to it, this keeps the sign of a dependent row's pivot.
+SCHUR_ROUNDING = 1e-14
 
 
 class Form(Protocol):
@@ -34,63 +36,50 @@ class Form(Protocol):
         """By the matrix last factorised."""
 
 
-class Assembled:
-    """The upper triangle, by columns."""
-
-    def __init__(self, hessian: Pattern, links: Pattern, jacobian: Pattern) -> None:
-        (m, n), k = jacobian.shape, links.shape[0]
-        self.links, self._primal, total, own = k, n + k, n + 2 * k + m, np.arange(k)
-        first = [np.arange(total), hessian.rows, links.columns, n + own, jacobian.columns]
-        second = [first[0], hessian.columns, n + k + links.rows, n + k + own]
-        second.append(n + 2 * k + jacobian.rows)
-        keys, self._targets = distinct(np.concatenate(second) * total + np.concatenate(first))
-        self._columns, self._rows = np.divmod(keys, total)
-        starts = self._columns.searchsorted(np.arange(total + 1))
-        identity = 1.0 * (self._rows == self._columns)
-        self.upper = sp.csc_matrix((identity, self._rows, starts), shape=(total, total))
-        self._lower, self._diagonal = self.upper.T, starts[1:] - 1  # they share their entries
-
-    def load(self, hessian: Array, links: Array, jacobian: Array) -> None:
-        parts = [np.zeros(self._diagonal.size), hessian, links, -np.ones(self.links), jacobian]
-        self.upper.data[:] = np.bincount(self._targets, np.concatenate(parts))
-        self._own = self.upper.data[self._diagonal]
-
-    def _add(self, diagonal: Array) -> None:
-        self.upper.data[self._diagonal] = self._whole = self._own + diagonal
-
-    def times(self, vector: Array) -> Array:
-        return self.upper @ vector + self._lower @ vector - self._whole * vector
-
-
-class Pivoted(Assembled):
+class Pivoted:
     """LAPACK's Bunch-Kaufman factorisation: the most accurate, for small systems."""
 
     regularisation = 1e-15, 1e-13
 
+    def __init__(self, hessian: Pattern, links: Pattern, jacobian: Pattern) -> None:
+        self.links, self._primal = links.shape[0], sum(links.shape)
+        self._total = self._primal + self.links + jacobian.shape[0]
+        self._keys = _upper_keys(hessian, links, jacobian)
+        self._minus_ones = np.full(self.links, -1.0)
+
+    def load(self, hessian: Array, links: Array, jacobian: Array) -> None:
+        entries, total = np.concatenate([hessian, links, self._minus_ones, jacobian]), self._total
+        flat = np.bincount(self._keys, entries, total * total).astype(float, copy=False)
+        self._upper, self._diagonal = flat.reshape(total, total).T, flat[:: total + 1]  # views
+        self._own = self._diagonal.copy()
+
     def factor(self, diagonal: Array, scale: Array) -> bool:
-        self._add(diagonal)
-        self._full, self._scale = np.zeros(self.upper.shape), scale
-        self._full[self._columns, self._rows] = self.upper.data
-        scaled = (self._full * scale * scale[:, None]).T
-        self._factor, self._pivots, singular = lapack.dsytrf(
-            scaled, lwork=BLOCK * scale.size, overwrite_a=True
-        )
-        # Each 2 x 2 pivot, marked by two negative indices, has one eigenvalue of each sign.
-        positive = np.where(self._pivots > 0, self._factor.diagonal() > 0, 0.5).sum()
-        return not singular and positive == self._primal
+        np.add(self._own, diagonal, out=self._diagonal)
+        self._factor = _BunchKaufman(self._upper, scale)
+        return self._factor.positive == self._primal
 
     def solve(self, right: Array) -> Array:
-        return self._scale * lapack.dsytrs(self._factor, self._pivots, self._scale * right)[0]
+        return self._factor.solve(right)
 
     def times(self, vector: Array) -> Array:
-        return blas.dsymv(1.0, self._full.T, vector)
+        return blas.dsymv(1.0, self._upper, vector)
 
 
-class SparseLdl(Assembled):
+class SparseLdl:
     """QDLDL, which orders once and never pivots. It relies on the regularisation instead."""
 
     regularisation = 1e-9, 1e-11
     _solver = None
+
+    def __init__(self, hessian: Pattern, links: Pattern, jacobian: Pattern) -> None:
+        self.links, self._primal = links.shape[0], sum(links.shape)
+        total = self._primal + self.links + jacobian.shape[0]
+        diagonal = np.arange(total) * (total + 1)
+        keys, self._targets = distinct(np.append(diagonal, _upper_keys(hessian, links, jacobian)))
+        columns, rows = np.divmod(keys, total)
+        starts = columns.searchsorted(np.arange(total + 1))
+        self.upper = sp.csc_matrix((1.0 * (rows == columns), rows, starts), shape=(total, total))
+        self._lower, self._diagonal = self.upper.T, starts[1:] - 1  # they share their entries
 
     def analyse(self) -> Array:
         """The entries in each column of the factor. It takes as long as a factorisation."""
@@ -99,11 +88,13 @@ class SparseLdl(Assembled):
 
     def load(self, hessian: Array, links: Array, jacobian: Array) -> None:
         self._solver = self._solver or qdldl.Solver(self.upper, upper=True)
-        super().load(hessian, links, jacobian)
+        parts = [np.zeros(self._diagonal.size), hessian, links, -np.ones(self.links), jacobian]
+        self.upper.data[:] = np.bincount(self._targets, np.concatenate(parts))
+        self._own = self.upper.data[self._diagonal]
 
     def factor(self, diagonal: Array, scale: Array) -> bool:
         assert self._solver is not None
-        self._add(diagonal)
+        self.upper.data[self._diagonal] = self._whole = self._own + diagonal
         self._solver.update(self.upper, upper=True)  # it stops in silence at a zero pivot
         pivots = self._solver.factors()[1]
         positive, negative = np.count_nonzero(pivots > 0), np.count_nonzero(pivots < 0)
@@ -112,6 +103,58 @@ class SparseLdl(Assembled):
     def solve(self, right: Array) -> Array:
         assert self._solver is not None
         return self._solver.solve(right)
+
+    def times(self, vector: Array) -> Array:
+        return self.upper @ vector + self._lower @ vector - self._whole * vector
+
+
+class RowSchur:
+    """Eliminates the variables, and pivots on the dense Schur complement of the links and rows."""
+
+    regularisation = 1e-10, 1e-13
+
+    @staticmethod
+    def applies(hessian: Pattern, variables: int) -> bool:
+        """Whether only links are coupled in the Hessian."""
+        return bool(((hessian.rows == hessian.columns) | (hessian.rows >= variables)).all())
+
+    def __init__(self, hessian: Pattern, links: Pattern, jacobian: Pattern) -> None:
+        self._hessian, (self.links, self._size) = hessian, links.shape
+        self._dense = [_Densifier(links), _Densifier(jacobian)]
+        self._border = np.empty((self.links + jacobian.shape[0], self._size))
+        self._scaled = np.empty_like(self._border)
+
+    def load(self, hessian: Array, links: Array, jacobian: Array) -> None:
+        pattern, size, k = self._hessian, self._size, self.links
+        self._border[:k], self._border[k:] = self._dense[0](links), self._dense[1](jacobian)
+        linked = pattern.rows >= size
+        self._own = np.bincount(pattern.rows, hessian, size)[:size]
+        self._corner = np.zeros((k + len(self._border),) * 2, order="F")  # its upper triangle
+        self._corner[pattern.rows[linked] - size, pattern.columns[linked] - size] = hessian[linked]
+        self._corner[:k, k : 2 * k] = -np.eye(k)
+
+    def factor(self, diagonal: Array, scale: Array) -> bool:
+        size, k = self._size, self.links
+        self._pivots, self._added = self._own + diagonal[:size], diagonal[size:]
+        scaled = np.divide(self._border, np.sqrt(np.abs(self._pivots)), out=self._scaled)
+        gram, concave = scaled @ scaled.T, scaled[:, self._pivots < 0]
+        gram.flat[:: len(gram) + 1] *= 1 + SCHUR_ROUNDING
+        schur = self._corner + np.diag(self._added)
+        schur[k:, k:] -= gram - 2 * concave @ concave.T if concave.size else gram
+        self._factor = _BunchKaufman(schur, scale[size:])
+        return self._factor.positive == k + concave.shape[1]
+
+    def solve(self, right: Array) -> Array:
+        of_x, rest = right[: self._size], right[self._size :].copy()
+        rest[self.links :] -= self._border @ (of_x / self._pivots)
+        rest = self._factor.solve(rest)
+        return np.concatenate([(of_x - rest[self.links :] @ self._border) / self._pivots, rest])
+
+    def times(self, vector: Array) -> Array:
+        x, rest = vector[: self._size], vector[self._size :]
+        of_rest = blas.dsymv(1.0, self._corner, rest) + self._added * rest
+        of_rest[self.links :] += self._border @ x
+        return np.concatenate([self._pivots * x + rest[self.links :] @ self._border, of_rest])
 
 
 class Condensed:
@@ -126,20 +169,24 @@ class Condensed:
         self._through_links: Array | float = 0.0
         # Fresh arrays of this size cost as much in page faults as the arithmetic on them.
         self._hessian, self._sum, self._factor = (np.empty((self._size,) * 2) for _ in range(3))
-        self._rows: Array | None = None
+        self._dense = _Densifier(jacobian)
+        sparse, by_blas = product_work(jacobian.counts, jacobian.counts, self._size)
+        self._by_blas = by_blas < sparse
 
     def load(self, hessian: Array, links: Array, jacobian: Array) -> None:
         pattern, size, linked = self._patterns[0], self._size, [hessian[self._is_linked], links]
         if not all(map(np.array_equal, linked, self._linked)):
             upper = pattern.matrix(hessian * self._is_linked)
-            factor, bends = self._patterns[1].matrix(links), upper[size:, size:]
-            halves = upper[:size, size:].T + (bends - sp.diags_array(bends.diagonal() / 2)) @ factor
+            factor, among = self._patterns[1].matrix(links), upper[size:, size:]
+            halves = upper[:size, size:].T + (among - sp.diags_array(among.diagonal() / 2)) @ factor
             half = _product(factor, sp.csr_array(halves))
-            self._linked, self._through_links = linked, half + half.T
+            self._linked, self._through_links = [linked[0], links.copy()], half + half.T
         self._hessian[:], own = self._through_links, ~self._is_linked
         self._hessian[pattern.columns[own], pattern.rows[own]] += hessian[own]  # the lower triangle
-        self._jacobian, self._weights = self._patterns[2].matrix(jacobian), np.full(1, np.nan)
-        self._transposed = self._jacobian.T
+        self._jacobian = (self._dense if self._dense.is_full else self._patterns[2].matrix)(
+            jacobian
+        )
+        self._transposed, self._weights = self._jacobian.T, np.full(1, np.nan)
 
     def factor(self, diagonal: Array, scale: Array) -> bool:
         self._diagonal, size = diagonal, self._size
@@ -152,12 +199,11 @@ class Condensed:
         return not failed
 
     def _add_gram(self, rows: Matrix) -> None:
-        if not _prefers_blas(rows, rows):
+        if not self._by_blas:
             self._sum += dense(rows.T @ rows)
             return
-        self._rows = np.zeros(rows.shape) if self._rows is None else self._rows
-        self._rows[self._patterns[2].rows, rows.indices] = rows.data
-        blas.dsyrk(1.0, self._rows.T, beta=1.0, c=self._sum.T, overwrite_c=True)
+        rows = self._dense(rows.data) if sp.issparse(rows) else rows
+        blas.dsyrk(1.0, rows.T, beta=1.0, c=self._sum.T, overwrite_c=True)
 
     def solve(self, right: Array) -> Array:
         of_x, of_rows = right[: self._size], right[self._size :]
@@ -177,12 +223,56 @@ def product_work(first_counts: Array, second_counts: Array, width: int) -> tuple
     return sparse, float(first_counts.size) * width * width / 2
 
 
-def _prefers_blas(first: Matrix, second: Matrix) -> bool:
-    sparse, by_blas = product_work(np.diff(first.indptr), np.diff(second.indptr), first.shape[1])
-    return by_blas < sparse
-
-
 def _product(first: Matrix, second: Matrix) -> Array:
-    return (
-        dense(first).T @ dense(second) if _prefers_blas(first, second) else dense(first.T @ second)
+    sparse, by_blas = product_work(np.diff(first.indptr), np.diff(second.indptr), first.shape[1])
+    return dense(first).T @ dense(second) if by_blas < sparse else dense(first.T @ second)
+
+
+def _upper_keys(hessian: Pattern, links: Pattern, jacobian: Pattern) -> Array:
+    """Places by columns, of the Hessian, the links, each link's own -1, and the Jacobian."""
+    (m, n), k = jacobian.shape, links.shape[0]
+    rows = [hessian.rows, links.columns, np.arange(n, n + k), jacobian.columns]
+    columns = [hessian.columns, n + k + links.rows, k + rows[2], n + 2 * k + jacobian.rows]
+    return np.concatenate(columns) * (n + 2 * k + m) + np.concatenate(rows)
+
+
+def is_full(pattern: Pattern) -> bool:
+    """Whether its entries, which are sorted by row, are those of a dense matrix in order."""
+    height, width = pattern.shape
+    return pattern.size == height * width and bool(
+        (pattern.columns.reshape(height, width) == np.arange(width)).all()
     )
+
+
+class _Densifier:
+    """From a pattern's entries to a dense matrix, which the next call may overwrite."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self._pattern, self.is_full = pattern, is_full(pattern)
+        self._matrix: Array | None = None
+
+    def __call__(self, entries: Array) -> Array:
+        if self.is_full:
+            return entries.reshape(self._pattern.shape)
+        if self._matrix is None:
+            self._matrix = np.zeros(self._pattern.shape)
+        self._matrix[self._pattern.rows, self._pattern.columns] = entries
+        return self._matrix
+
+
+class _BunchKaufman:
+    """Of a symmetric matrix, given by its upper triangle. `positive` counts its eigenvalues."""
+
+    def __init__(self, upper: Array, scale: Array) -> None:
+        scaled, self._scale = upper * scale, scale
+        scaled *= scale[:, None]
+        self._factor, self._pivots, singular = lapack.dsytrf(
+            scaled, lwork=PANEL_WIDTH * scale.size, overwrite_a=True
+        )
+        # Each 2 x 2 pivot, marked by two negative indices, has one eigenvalue of each sign.
+        paired = self._pivots < 0
+        either = np.count_nonzero(paired | (self._factor.diagonal() > 0))
+        self.positive = -1 if singular else either - np.count_nonzero(paired) // 2
+
+    def solve(self, right: Array) -> Array:
+        return self._scale * lapack.dsytrs(self._factor, self._pivots, self._scale * right)[0]
