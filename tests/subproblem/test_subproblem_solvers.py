@@ -13,9 +13,7 @@ from lcpg_model.linalg.arrays import largest
 from lcpg_model.subproblem.conex.solver import ConEx
 from lcpg_model.subproblem.conic.through_cvxpy import Conic
 from lcpg_model.subproblem.data import Metric, Request, Subproblem
-from lcpg_model.subproblem.interior.conditions import Conditions
 from lcpg_model.subproblem.interior.solver import InteriorPoint
-from lcpg_model.subproblem.interior.systems import BorderedSystem, DenseSystem
 from lcpg_model.subproblem.native.dual_newton import DualNewton
 from tests.problems.subproblems import (
     METRICS,
@@ -257,25 +255,47 @@ class TestInteriorPoint:
     @pytest.mark.parametrize("local", [False, True])
     @pytest.mark.parametrize("row_l1", [False, True])
     @pytest.mark.parametrize(
-        ("size", "rows", "entries", "metric", "system"),
+        ("size", "rows", "entries", "metric"),
         [
-            (400, 6, None, "low rank", BorderedSystem),
-            (400, 6, None, "sparse", BorderedSystem),
-            (400, 300, 2, "sparse", BorderedSystem),
-            (400, 500, 3, "low rank", BorderedSystem),
-            (110, 400, 5, "low rank", DenseSystem),
-            (110, 30, None, "dense", DenseSystem),
+            (400, 6, None, "low rank"),
+            (400, 6, None, "sparse"),
+            (400, 300, 2, "sparse"),
+            (400, 500, 3, "low rank"),
+            (110, 400, 5, "low rank"),
+            (110, 30, None, "dense"),
         ],
     )
-    def test_each_linear_system(self, size, rows, entries, metric, system, row_l1, local):
+    def test_each_shape(self, size, rows, entries, metric, row_l1, local):
         features = {"row_l1": row_l1, "local": local, "curved": True, "equalities": True}
         problem, exact = planted_problem(
             size + rows, 0.01, size=size, rows=rows, entries=entries, metric=metric, **features
         )
         row = np.ones((1, size))  # a dense row must not fill the sparse factor
         problem = with_rows(problem, row, -row @ exact, equalities=True)
-        assert isinstance(Conditions(problem).system, system)
         assert largest(solve("IPM", problem).step - exact) <= 1e-7
+
+    @pytest.mark.parametrize("seed", range(6, 20))
+    def test_l1_terms_do_not_hide_infeasibility(self, seed):
+        problem = infeasible_problem(seed, l1=True)
+        assert InteriorPoint().solve(problem, cold(problem)) is None
+
+    def test_unsorted_rows_are_left_as_they_are(self):
+        problem = random_problem(3, 12, 8, entries=3, row_l1=True, curved=False)
+        problem = with_variable_units(problem, np.ones(12))
+        before = problem.jacobian.copy()
+        solve("IPM", problem)
+        assert np.array_equal(problem.jacobian.indices, before.indices)
+
+    def test_inactive_rows_have_no_multiplier_under_a_large_ill_conditioned_metric(self):
+        problem = degenerate_problem(1, size=150, rows=100)
+        metric = random_metric(np.random.default_rng(1), 150, "dense", 1e10)
+        problem = replace(
+            problem, metric=metric, lower=problem.center - 1, upper=problem.center + 1
+        )
+        solution = solve("IPM", problem)
+        inactive = (problem.rows(solution.step) < -1e-3) & (problem.multiplier_lower == 0)
+        assert inactive.any()
+        assert not solution.multipliers[inactive].any()
 
     def test_large_banded_problem(self):
         problem, exact = planted_problem(

@@ -1,32 +1,39 @@
 """A primal-dual interior point method for the subproblem: Mehrotra's predictor and corrector.
 
-Newton's method is indifferent to the units of rows and objective, and so is every rule here for
-starting, regularising and stopping. That takes the place of an explicit equilibration.
-
-Once the tight pairs can be told from the others, Newton's method on that face finishes the solve
-with exact zeros. The warm start's face is tried first, since it rarely changes late in a run.
+Every rule is indifferent to the units of variables, rows and objective. Once the tight bounds can
+be told from the others, Newton's method on that face finishes the solve with exact zeros. The warm
+start's face is tried first, since it rarely changes late in a run.
 """
 
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 
-from lcpg_model.linalg.arrays import Array
+from lcpg_model.linalg.arrays import Array, largest, row_norms, scale_columns
+from lcpg_model.linalg.patterns import TooDense
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
-from lcpg_model.subproblem.interior.conditions import Conditions, Linearisation, Point, Residuals
-from lcpg_model.subproblem.interior.quality import Quality, feasible_distance, judge, snapped
-from lcpg_model.subproblem.interior.start import Scales, centered_point, guess_scales, warm_face
+from lcpg_model.subproblem.interior.conditions import Complementarity
+from lcpg_model.subproblem.interior.grading import SUM_ROUNDING, Grader, Stage
+from lcpg_model.subproblem.interior.newton import NewtonMatrix
 from lcpg_model.subproblem.options import iteration_limit
 from lcpg_model.subproblem.presolve import solve_presolved
 
-SHORT_STEP = 0.1
-OUTGROWN = 100  # how far the predicted solution must exceed the start for a restart
-MOST_RESTARTS = 6
-PATIENCE = 30  # steps without progress before giving up
-SHORT_PATIENCE = 3  # the same, with an acceptable point in hand or a restart to turn to
-USABLE_VIOLATION = 1e-6
-IMPLAUSIBLE = 1e6  # a distance to the feasible set, relative to the step's size
+# The path starts this far beyond the expected step, and again if the step outgrows that as much.
+START_MARGIN = 10
+# Steps without halving the error before a run ends: with an acceptable point in hand, and without.
+IDLE_IF_ACCEPTABLE, MOST_IDLE = 3, 30
+# A step stops short of the boundary by the share of the gap that the predictor leaves, within
+# these limits. That makes the end superlinear.
+LEAST_MARGIN, MOST_MARGIN = 1e-6, 1e-2
+SHORT_PREDICTOR = 0.1  # such a step says little about the second-order terms
+# A face is tried from this relative error, and again when the error has fallen by this factor.
+FACE_ERROR, FACE_RETRY = 1e-3, 100
+# On a face that is nearly right, the first step multiplies the error by less than the first factor,
+# and each later one by less than the second.
+FIRST_FACE_RATE, FACE_RATE = 100, 0.25
+MULTIPLIER_DRIFT = 0.1  # the most that a row's rounding may move its multiplier, of a usual one
+RESCUE_REGULARISATION = 1e-4  # where eliminating tight rows rounds an ill-conditioned metric away
+HELD_DIAGONAL = 1e40  # in an unknown's own units, this keeps it still
 
 
 class InteriorPoint:
@@ -40,175 +47,152 @@ class InteriorPoint:
     def solve(self, problem: Subproblem, request: Request) -> Solution | None:
         if problem.kept or problem.cones is not None:
             return None
-        with np.errstate(all="ignore"):  # overflow shows as a non-finite error, which ends the run
+        # Overflow shows as a non-finite error, which ends the run.
+        with np.errstate(all="ignore"), suppress(TooDense):
             return solve_presolved(problem, request, self._run)
-
-    def _run(self, problem: Subproblem, request: Request) -> Solution | None:
-        return _Run(problem, request, self.max_iter).solve()
-
-
-class _Iterate(NamedTuple):
-    point: Point
-    reach: Array  # how far each variable moved to get here
-    contrast: Array  # per pair: -1 if its slack is vanishing, 1 if its dual is, 0 if unknown
-
-
-class _Record:
-    """The best point so far, and how many steps have passed without progress."""
-
-    def __init__(self, point: Point, quality: Quality) -> None:
-        self.point, self.quality = point, quality
-        self.idle, self.lowest_error, self.farthest = 0, np.inf, 0.0
-
-    def note(self, point: Point, quality: Quality, distance: float) -> None:
-        if quality.rank() < self.quality.rank():
-            self.point, self.quality = point, quality
-        self.idle += 1
-        if quality.error < 0.7 * self.lowest_error:
-            self.idle, self.lowest_error = 0, quality.error
-        if distance > 1.5 * self.farthest:  # progress towards a proof of infeasibility
-            self.idle, self.farthest = 0, distance
-
-    @property
-    def is_final(self) -> bool:
-        patience = SHORT_PATIENCE if self.quality.acceptable else PATIENCE
-        return self.quality.finished or self.idle > patience
-
-
-class _Run:
-    def __init__(self, problem: Subproblem, request: Request, max_iter: int) -> None:
-        self.problem, self.request, self.max_iter = problem, request, max_iter
-        self.conditions = Conditions(problem)
-        self.scales = self.first_scales = guess_scales(self.conditions, request.step_size)
-        self.iterations = self.restarts = 0
-        self.last_face = np.zeros(0, bool)
-
-    def solve(self) -> Solution | None:
-        point, tight = warm_face(self.conditions, self.request.multipliers)
-        return self._solve_face(point, tight, self.scales.reach, swaps=3) or self._follow_path()
-
-    def _follow_path(self) -> Solution | None:
-        conditions, iterate = self.conditions, self._start(self.scales)
-        record = _Record(iterate.point, Quality(np.inf, np.inf, False, False, False))
-        with suppress(np.linalg.LinAlgError):
-            while True:
-                point, scales = iterate.point, self.scales
-                residuals = conditions.residuals(point)
-                quality = self._judge(point, residuals)
-                if not np.isfinite(quality.error):
-                    break
-                distance = feasible_distance(conditions, point, residuals, self.first_scales)
-                if distance > IMPLAUSIBLE:
-                    return None
-                record.note(point, quality, distance)
-                if record.is_final or self.iterations >= self.max_iter:
-                    break
-                if solution := self._try_face(iterate, quality):
-                    return solution
-                # A start that was too small leaves residuals that outweigh the gap.
-                may_restart = (
-                    self.restarts < MOST_RESTARTS
-                    and quality.error > 1.5 * (point.slacks @ point.duals)
-                    and (distance == 0 or record.idle > SHORT_PATIENCE)
-                )
-                iterate = self._advance(iterate, residuals, may_restart)
-                if self.scales is not scales:
-                    record.lowest_error = np.inf
-        if record.quality.violation > USABLE_VIOLATION:
-            return None
-        point = snapped(conditions, record.point, self.first_scales, self.request.accuracy)
-        return self._solution(point, record.quality)
-
-    def _try_face(self, iterate: _Iterate, quality: Quality) -> Solution | None:
-        """Jump to the face that the iterates are nearing, if it is clear and has not been tried."""
-        if quality.error > 0.1 * self.scales.energy or (np.abs(iterate.contrast) < 0.5).any():
-            return None
-        tight = iterate.contrast < 0
-        if np.array_equal(tight, self.last_face):
-            return None
-        self.last_face = tight
-        return self._solve_face(iterate.point, tight, iterate.reach, swaps=1)
-
-    def _start(self, scales: Scales) -> _Iterate:
-        self.scales = scales
-        point = centered_point(self.conditions, scales)
-        return _Iterate(point, scales.reach, np.zeros(point.slacks.size))
-
-    def _advance(self, iterate: _Iterate, residuals: Residuals, may_restart: bool) -> _Iterate:
-        """One predictor-corrector step, or a new start if the solution has outgrown the last."""
-        point = iterate.point
-        slacks, duals = point.slacks, point.duals
-        self.iterations += 1
-        newton = Linearisation(self.conditions, point, residuals, slacks / duals, iterate.reach)
-        predictor = newton.direction(-slacks, residuals, refinements=0)
-        slack_rates, dual_rates = predictor.slacks / slacks, predictor.duals / duals
-        length = -1 / np.minimum(slack_rates, dual_rates).min(initial=-1)
-        if may_restart and length < SHORT_STEP:
-            scales = self.scales.covering(self.conditions, point.moved(predictor, 1))
-            if scales.product > OUTGROWN * self.scales.product:
-                self.restarts += 1
-                return self._start(scales)
-
-        products = slacks * duals
-        predicted = products @ ((1 + length * slack_rates) * (1 + length * dual_rates))
-        shrink = np.clip(predicted / products.sum(), 0, 1) if slacks.size else 0.0
-        target = shrink**3 * products.sum() / max(slacks.size, 1)
-        # A blocked predictor says little about the second-order terms.
-        trust = 1 if length > SHORT_STEP else length**2 / SHORT_STEP
-        targets = (target - trust * predictor.slacks * predictor.duals) / duals - slacks
-        direction = newton.direction(targets, self._bent(residuals, predictor, length), 1)
-        # Going ever nearer the boundary as the predictor improves makes the end superlinear.
-        fraction = 1 - min(0.01, max(shrink, 1e-6))
-        rates = np.minimum(direction.slacks / slacks, direction.duals / duals)
-        taken = -fraction / rates.min(initial=-fraction)
-        contrast = (slack_rates - dual_rates) * (length > 0.5)
-        return _Iterate(point.moved(direction, taken), np.abs(taken * direction.step), contrast)
-
-    def _bent(self, residuals: Residuals, predictor: Point, trust: float) -> Residuals:
-        """The residuals with the curved rows' second-order terms along `predictor`."""
-        problem, step = self.problem, predictor.step
-        if not problem.is_curved:
-            return residuals
-        turn = trust * problem.row_curvature(predictor.multipliers) * step
-        bend = 0.5 * trust * problem.curvature * problem.squared_lengths(step)
-        return residuals._replace(
-            stationarity=residuals.stationarity + turn, rows=residuals.rows + bend
-        )
-
-    def _solve_face(self, point: Point, tight: Array, reach: Array, swaps: int) -> Solution | None:
-        """Newton's method with the `tight` slacks at zero, swapping pairs of the wrong sign."""
-        conditions = self.conditions
-        point, ratios = conditions.on_face(point, tight)
-        residuals, last_error = conditions.residuals(point), np.inf
-        with suppress(np.linalg.LinAlgError):
-            while self.iterations < self.max_iter - 1:
-                self.iterations += 1
-                newton = Linearisation(conditions, point, residuals, ratios, reach)
-                direction = newton.direction(np.zeros(tight.size), residuals, refinements=1)
-                point, reach = point.moved(direction, 1), np.abs(direction.step)
-                wrong = np.where(tight, point.duals, point.slacks) < 0
-                tight = tight ^ wrong
-                point, ratios = conditions.on_face(point, tight)
-                residuals = conditions.residuals(point)
-                quality = self._judge(point, residuals)
-                stalled = not wrong.any() and not quality.error < 0.1 * last_error
-                if quality.finished or (stalled and quality.at_rounding):
-                    return self._solution(point, quality)
-                swaps -= bool(wrong.any())
-                if stalled or swaps < 0 or wrong.sum() > 3 + 0.1 * tight.sum():
-                    break
-                last_error = np.inf if wrong.any() else quality.error
         return None
 
-    def _judge(self, point: Point, residuals: Residuals) -> Quality:
-        return judge(self.conditions, point, residuals, self.first_scales, self.request.accuracy)
+    def _run(self, problem: Subproblem, request: Request) -> Solution | None:
+        path = _CentralPath(Complementarity(problem), request, self.max_iter)
+        path.solve_face(np.append(path.origin[path.conditions.parts], request.multipliers))
+        if path.grader.stage != Stage.FINISHED:
+            path.follow()
+        return path.grader.solution(path.iterations)
 
-    def _solution(self, point: Point, quality: Quality) -> Solution:
-        problem = self.problem
-        return Solution(
-            np.clip(point.step, self.conditions.lower, self.conditions.upper),
-            np.clip(point.multipliers, problem.multiplier_lower, problem.multiplier_upper),
-            quality.acceptable,
-            self.iterations,
-            quality.error,
+
+class _CentralPath:
+    """Each finite bound has a slack and a dual, whose product must vanish."""
+
+    def __init__(self, conditions: Complementarity, request: Request, max_iter: int) -> None:
+        self.conditions, self.matrix = conditions, NewtonMatrix(conditions)
+        self.iterations, self.max_iter = 0, max_iter
+        bounds, units = np.append(conditions.lower, conditions.upper), conditions.units
+        finite = np.isfinite(bounds).nonzero()[0]
+        is_upper, self.bounded = np.divmod(finite, units.size)
+        self.bounds, self.sides = bounds[finite], 1.0 - 2 * is_upper
+        self.origin = conditions.projected(np.zeros(units.size))
+        self.at_origin = conditions.field(self.origin)
+        # A projected step under the diagonal sizes the solution, unless the request expects less.
+        guess = (self.origin - self.at_origin[0] / units**2).clip(
+            conditions.lower, conditions.upper
         )
+        hint = START_MARGIN * request.step_size * units[conditions.parts].min()
+        self.radius = largest(guess * units) or hint or 1.0
+        guess[conditions.parts] = self.origin[conditions.parts]
+        self.first_radius = min(self.radius, max(hint, largest(guess * units))) or self.radius
+        self.grader = Grader(conditions, request.accuracy, self.radius)
+
+    def _start(self, radius: float) -> None:
+        """Generous, since too small a start jams and too large a one costs little."""
+        conditions, problem, bounded = self.conditions, self.conditions.problem, self.bounded
+        units, parts, rows = conditions.units, conditions.parts, conditions.rows
+        (field, terms), widths = self.at_origin, conditions.upper - conditions.lower
+        lengths = np.minimum(radius / units[parts], widths[parts])
+        penalties = (np.where(field < 0, conditions.upper, conditions.lower) * field)[rows]
+        product = largest(lengths * (terms[parts] + units[parts] ** 2 * lengths))
+        product = max(product, largest(penalties[np.isfinite(penalties)]))
+        changes = row_norms(scale_columns(conditions.magnitudes, lengths[: problem.center.size]))
+        changes = np.maximum(changes, np.abs(field[rows])) + SUM_ROUNDING * radius * units[rows]
+        multipliers = np.minimum(product / changes, widths[rows] / 2)
+        self.unknowns = np.append(self.origin[parts], multipliers * (problem.multiplier_lower == 0))
+        distances = self.sides * (self.unknowns[bounded] - self.bounds)
+        self.slacks = np.maximum(distances, np.append(lengths, multipliers)[bounded])
+        self.duals = product / self.slacks
+
+    def follow(self) -> None:
+        conditions, grader, radius = self.conditions, self.grader, self.first_radius
+        tight, previous = np.zeros(self.bounds.size, bool), np.zeros(0, bool)
+        least_error, retry_error, idle = np.inf, np.inf, 0
+        self._start(radius)
+        while True:
+            field, terms = conditions.field(self.unknowns)
+            misses = self.sides * (self.unknowns[self.bounded] - self.bounds) - self.slacks
+            misses *= np.abs(misses) > np.spacing(np.abs(self.bounds) + self.slacks)
+            residual = field - self._by_unknown(self.sides * self.duals)
+            gap = (self.slacks + np.abs(misses)) @ self.duals
+            stage, error, scale = grader(self.unknowns, residual, terms, gap)
+            least_error, idle = (error, 0) if error < least_error / 2 else (least_error, idle + 1)
+            patience = IDLE_IF_ACCEPTABLE if grader.stage <= Stage.ACCEPTABLE else MOST_IDLE
+            is_last = stage == Stage.FINISHED or idle > patience or not np.isfinite(error)
+            is_near = error < FACE_ERROR * scale or np.array_equal(tight, previous)
+            if is_last or (is_near and error < retry_error):
+                retry_error, on_face = error / FACE_RETRY, self.unknowns.copy()
+                on_face[self.bounded[tight]] = self.bounds[tight]
+                self.solve_face(on_face)
+            if is_last or grader.stage == Stage.FINISHED or self.iterations >= self.max_iter:
+                return
+            if idle and (length := conditions.length(self.unknowns)) > START_MARGIN * radius:
+                radius, least_error = max(START_MARGIN * length, self.radius), np.inf
+                self._start(radius)
+                continue
+            self._factor(self.unknowns, self._by_unknown(self.duals / self.slacks), residual, terms)
+            previous, tight = tight, self._advance(field, misses)
+
+    def _advance(self, field: Array, misses: Array) -> Array:
+        """One step. Returns which slacks fall faster than their duals: Tapia's indicator."""
+        slacks, duals, products = self.slacks, self.duals, self.slacks * self.duals
+
+        def direction(field: Array, targets: Array | float) -> tuple[Array, Array, Array]:
+            """The move, and the relative changes of slacks and duals."""
+            aims = self.sides * (targets - duals * misses) / slacks
+            move = self.matrix.solve(self._by_unknown(aims) - field)
+            rates = (self.sides * move[self.bounded] + misses) / slacks
+            return move, rates, targets / products - 1 - rates
+
+        move, slack_rates, dual_rates = direction(field, 0.0)
+        tight = slack_rates < dual_rates
+        length = -1 / np.minimum(slack_rates, dual_rates).min(initial=-1)
+        predicted = products @ ((1 + length * slack_rates) * (1 + length * dual_rates))
+        left = min(predicted / products.sum(), 1) if slacks.size else 0.0
+        trust = 1 if length > SHORT_PREDICTOR else length**2 / SHORT_PREDICTOR
+        targets = (
+            left**3 * products.sum() / slacks.size - trust * products * slack_rates * dual_rates
+        )
+        if self.conditions.problem.is_curved:
+            field = field + length * self.conditions.second_order(move)
+        move, slack_rates, dual_rates = direction(field, targets)
+        share = 1 - min(max(left, LEAST_MARGIN), MOST_MARGIN)
+        length = -share / np.minimum(slack_rates, dual_rates).min(initial=-share)
+        self.unknowns = self.unknowns + length * move
+        self.slacks = slacks * (1 + length * slack_rates)
+        self.duals = duals * (1 + length * dual_rates)
+        return tight
+
+    def solve_face(self, unknowns: Array) -> None:
+        """Projected Newton steps while they converge quickly, and one more for the last digits."""
+        conditions, allowed, held, was_finished = self.conditions, np.inf, None, False
+        while True:
+            unknowns = conditions.projected(unknowns)
+            field, terms = conditions.field(unknowns)
+            residual = field * ~conditions.is_blocked(unknowns, field)
+            stage, error, _ = self.grader(unknowns, residual, terms, 0.0)
+            is_finished = stage == Stage.FINISHED
+            if was_finished or (is_finished and self.grader.accuracy):
+                return
+            if held is None or not is_finished:
+                if not error < allowed or self.iterations >= self.max_iter:
+                    return
+                allowed = error * (FIRST_FACE_RATE if held is None else FACE_RATE)
+                held = conditions.held(unknowns, field)
+                diagonal = HELD_DIAGONAL * held * conditions.units**2
+                self._factor(unknowns, diagonal, residual, terms)
+            unknowns, was_finished = (
+                unknowns - self.matrix.solve(field * ~held) * ~held,
+                is_finished,
+            )
+
+    def _factor(self, unknowns: Array, diagonal: Array, residual: Array, terms: Array) -> None:
+        """With a dual regularisation, or rounding in dependent rows would move multipliers far."""
+        conditions, rows, units = self.conditions, self.conditions.rows, self.conditions.units
+        noise = np.minimum(np.abs(residual[rows]), SUM_ROUNDING * conditions.center_terms)
+        noise += SUM_ROUNDING * terms[rows]
+        gradient = largest((terms / units)[conditions.parts]) or self.radius
+        allowed = MULTIPLIER_DRIFT * gradient / units[rows]
+        diagonal[rows] += noise / allowed + units[rows] ** 2 / HELD_DIAGONAL
+        self.iterations += 1
+        if not self.matrix.factor(unknowns, diagonal):
+            diagonal[rows] += RESCUE_REGULARISATION * units[rows] ** 2
+            self.matrix.factor(unknowns, diagonal)
+
+    def _by_unknown(self, of_bounds: Array) -> Array:
+        return np.bincount(self.bounded, of_bounds, self.origin.size).astype(float, copy=False)
