@@ -1,4 +1,4 @@
-"""Solves a subproblem over the rows that a step can reach, and checks the rest."""
+"""Solves a subproblem over the rows that a step may violate, and checks the rest."""
 
 import itertools
 from dataclasses import replace
@@ -35,15 +35,15 @@ def solve_screened(
         solution = solver.solve(problem.restricted(rows), own)
         if solution is None:
             return None
-        reached = problem.rows(solution.step)
-        missed = np.flatnonzero(~chosen & (reached > 0))
+        at_step = problem.rows(solution.step)
+        missed = np.flatnonzero(~chosen & (at_step > 0))
         if not missed.size:
             multipliers = np.zeros(chosen.size)
             multipliers[rows] = solution.multipliers
             return replace(solution, multipliers=multipliers)
         # Rows that the step would meet soonest come first, with those it nearly meets.
-        closing = np.flatnonzero(~chosen & (reached > problem.values / 2))
-        meets = problem.values[closing] / (problem.values - reached)[closing]
+        closing = np.flatnonzero(~chosen & (at_step > problem.values / 2))
+        meets = problem.values[closing] / (problem.values - at_step)[closing]
         chosen[closing[np.argsort(meets)[: max(room, rows.size)]]] = True
         if attempt >= PATIENT_ROUNDS:  # as along a chain, where each row only uncovers the next
             rest = np.flatnonzero(~chosen)

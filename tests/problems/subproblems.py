@@ -289,13 +289,13 @@ def reference_step(problem, multipliers=None):
     if multipliers is not None and affine is not None:
         objective += np.maximum(multipliers, 0) @ rows + np.minimum(multipliers, 0) @ affine
     elif affine is not None:
-        for side, prices in (
+        for side, limits in (
             (rows, problem.multiplier_upper),
             (-affine, -problem.multiplier_lower),
         ):
-            if (hard := np.isinf(prices)).any():
+            if (hard := np.isinf(limits)).any():
                 constraints.append(side[hard] <= 0)
-            if (soft := ~hard & (prices > 0)).any():
-                objective += prices[soft] @ cp.pos(side[soft])
+            if (soft := ~hard & (limits > 0)).any():
+                objective += limits[soft] @ cp.pos(side[soft])
     cp.Problem(cp.Minimize(objective), constraints).solve(solver="CLARABEL")
     return step.value

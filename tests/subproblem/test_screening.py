@@ -22,10 +22,10 @@ class Counting(InteriorPoint):
 def test_rows_that_uncover_each_other_take_few_rounds():
     size = 400
     links = (sp.eye_array(size - 1, size) - sp.eye_array(size - 1, size, k=1)).tocsr()
-    pull, free, none = -1e3 * (np.arange(size) == 0), np.full(size, np.inf), np.zeros(size - 1)
+    gradient, free, none = -1e3 * (np.arange(size) == 0), np.full(size, np.inf), np.zeros(size - 1)
     problem = Subproblem(
         np.zeros(size),
-        pull,
+        gradient,
         Metric(1.0),
         -free,
         free,

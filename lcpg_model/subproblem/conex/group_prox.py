@@ -53,7 +53,7 @@ def bound_multipliers(problem: Subproblem, solution: Solution) -> Array:
     return np.where((at_lower & (slope > 0)) | (at_upper & (slope < 0)), -slope, 0.0)
 
 
-class Prox:
+class GroupProx:
     """Minimises, over steps d that keep x = center + d within the bounds,
 
     slope @ d + hessian @ d**2 / 2 + l1 @ |x| + norm_weights @ (each group's |x|)
@@ -87,10 +87,10 @@ class Prox:
         def totals(terms: Array) -> Array:
             return np.bincount(labels, terms, weights.size)
 
-        force = np.abs(hessian * center - slope) - (0 if l1 is None else l1)
-        pull = totals(np.where(center + step != 0, force, 0) ** 2)
+        excess = np.abs(hessian * center - slope) - (0 if l1 is None else l1)
+        squared_norms = totals(np.where(center + step != 0, excess, 0) ** 2)
         excludes_zero = totals((lower > -center) | (upper < -center)) > 0
-        vanishes = (pull <= weights**2) & ~excludes_zero
+        vanishes = (squared_norms <= weights**2) & ~excludes_zero
         high = np.where(vanishes, 1, np.sqrt(totals((center + step) ** 2)))
         low, radius = np.zeros(weights.size), high
         for _ in range(MOST_ROOT_STEPS):

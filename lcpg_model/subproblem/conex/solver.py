@@ -28,7 +28,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lcpg_model.linalg.arrays import Array, largest, row_norms, with_entries
-from lcpg_model.subproblem.conex.group_prox import Groups, Prox, bound_multipliers, find_groups
+from lcpg_model.subproblem.conex.group_prox import GroupProx, Groups, bound_multipliers, find_groups
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
 from lcpg_model.subproblem.options import iteration_limit, positive_number
 from lcpg_model.subproblem.presolve import solve_presolved
@@ -38,7 +38,7 @@ CHECK_EVERY = 8
 RESTART_GAIN = 0.3  # the share of the residual left at which a restart pays
 LONGEST_EPOCH = 0.4  # as a share of all iterations so far
 TOLERANCE = 1e-11  # relative, for a request with no accuracy
-ROUNDING = 1e-14
+ROW_ROUNDING = 1e-14
 IMPLAUSIBLE = 1e4  # a distance to the feasible set, relative to the step's size
 
 
@@ -93,7 +93,7 @@ class _Certificate(NamedTuple):
 class _Run:
     def __init__(self, problem: Subproblem, groups: Groups, accuracy: float, bound: float) -> None:
         self.problem, self.groups, self.accuracy = problem, groups, accuracy
-        self.prox = Prox(problem, groups)
+        self.prox = GroupProx(problem, groups)
         self.is_hard = np.isinf(problem.multiplier_upper)
         self.least = np.maximum(problem.multiplier_lower, np.where(self.is_hard, -bound, -np.inf))
         self.most = np.where(self.is_hard, bound, problem.multiplier_upper)
@@ -123,23 +123,23 @@ class _Run:
         problem = self.problem
         multipliers, step, rows = start.multipliers, start.step, start.rows
         hessian = self._hessian(multipliers)
-        mobility = self._mobility(start, hessian)
+        schur = self._schur_diagonal(start, hessian)
 
         def residual(found: _Certificate) -> float:
-            move = self._project(found.multipliers + found.rows / mobility) - found.multipliers
-            return -1.0 if found.shortfall <= 1 else float(move @ (move * mobility)) ** 0.5
+            move = self._project(found.multipliers + found.rows / schur) - found.multipliers
+            return -1.0 if found.shortfall <= 1 else float(move @ (move * schur)) ** 0.5
 
         goal = RESTART_GAIN * residual(start)
         self.lipschitz *= 0.7  # a chance to find that a smaller one will do
         change, weighted, total, t = np.zeros(rows.size), np.zeros(rows.size), 0, 0
         while True:
             weight = t + T_0 + 2
-            tau = 2 * self.lipschitz**2 / (t + 1) * mobility
+            tau = 2 * self.lipschitz**2 / (t + 1) * schur
             last = multipliers
             multipliers = self._project(last + (rows + (weight - 1) / weight * change) / tau)
             moved = self._minimise(multipliers, (weight - 1) / 2 * hessian, step)
             change = problem.rows(moved) - rows
-            self._measure_lipschitz(moved - step, change * (multipliers != last), hessian, mobility)
+            self._measure_lipschitz(moved - step, change * (multipliers != last), hessian, schur)
             step, rows = moved, rows + change
             weighted += weight * multipliers
             total, t, self.iterations = total + weight, t + 1, self.iterations + 1
@@ -151,12 +151,10 @@ class _Run:
             if is_long or not residual(found) > goal:
                 return found
 
-    def _measure_lipschitz(
-        self, move: Array, change: Array, hessian: Array, mobility: Array
-    ) -> None:
+    def _measure_lipschitz(self, move: Array, change: Array, hessian: Array, schur: Array) -> None:
         length = move @ (hessian * move)
         if length > 0:
-            self.lipschitz = max(self.lipschitz, (change @ (change / mobility) / length) ** 0.5)
+            self.lipschitz = max(self.lipschitz, (change @ (change / schur) / length) ** 0.5)
 
     def _project(self, multipliers: Array) -> Array:
         return np.minimum(np.maximum(multipliers, self.least), self.most)
@@ -182,14 +180,14 @@ class _Run:
             norm_weights = self.group_weights @ np.append(objective, multipliers)
         return self.prox.step(slope, hessian, l1, norm_weights)
 
-    def _mobility(self, found: _Certificate, hessian: Array) -> Array:
+    def _schur_diagonal(self, found: _Certificate, hessian: Array) -> Array:
         """Each row's squared Lipschitz constant near `found`, in the norm of `hessian`."""
         problem, matrix = self.problem, self.magnitudes
         squares = with_entries(matrix, matrix.data**2) if sp.issparse(matrix) else matrix**2
-        bend = problem.curvature**2 * problem.squared_lengths(found.step / np.sqrt(hessian))
+        of_curvature = problem.curvature**2 * problem.squared_lengths(found.step / np.sqrt(hessian))
         # A curved row may be flat here, but not where it vanishes.
         rest = problem.curvature * np.abs(found.rows) + self.group_norms**2
-        return np.maximum(squares @ (1 / hessian) + bend + rest / hessian.max(), 1e-150)
+        return np.maximum(squares @ (1 / hessian) + of_curvature + rest / hessian.max(), 1e-150)
 
     def _certify(self, multipliers: Array) -> _Certificate:
         problem = self.problem
@@ -197,19 +195,19 @@ class _Run:
         rows = problem.rows(step)
         limits = np.where(rows > 0, problem.multiplier_upper, problem.multiplier_lower)
         broken = np.isinf(limits)
-        prices = np.abs(np.where(broken, 0, limits) - multipliers)
+        distances = np.abs(np.where(broken, 0, limits) - multipliers)
 
-        # The step is no better than the rounding of the forces that balance at it.
-        forces = np.abs(problem.gradient) + np.abs(multipliers) @ self.magnitudes
-        blur = np.abs(problem.center) + forces / self._hessian(multipliers)
-        noise = ROUNDING * (self.magnitudes @ blur + self.group_norms * np.linalg.norm(blur))
+        # The step is no better than the rounding of the gradient terms that balance at it.
+        terms = np.abs(problem.gradient) + np.abs(multipliers) @ self.magnitudes
+        blur = np.abs(problem.center) + terms / self._hessian(multipliers)
+        noise = ROW_ROUNDING * (self.magnitudes @ blur + self.group_norms * np.linalg.norm(blur))
         sizes = np.abs(problem.values) + self.magnitudes @ np.abs(step)
         excess = np.maximum(np.abs(rows) - noise - TOLERANCE * sizes, 0)
         if self.accuracy > 0:
-            shortfall = max(prices @ excess, largest(excess * broken)) / self.accuracy
+            shortfall = max(distances @ excess, largest(excess * broken)) / self.accuracy
         else:
-            shortfall = 1 + largest(excess * (broken | (prices > 0)) / (sizes + noise + 1e-300))
-        return _Certificate(multipliers, step, rows, float(prices @ np.abs(rows)), shortfall)
+            shortfall = 1 + largest(excess * (broken | (distances > 0)) / (sizes + noise + 1e-300))
+        return _Certificate(multipliers, step, rows, float(distances @ np.abs(rows)), shortfall)
 
     def _is_infeasible(self, start: _Certificate, end: _Certificate) -> bool:
         """Whether the multipliers' drift weighs the hard rows into one that fails far and wide."""
@@ -217,7 +215,7 @@ class _Run:
         drift = np.maximum(end.multipliers - start.multipliers, problem.multiplier_lower)
         drift[~self.is_hard] = 0
         excess = drift @ end.rows
-        floor = ROUNDING * np.abs(drift) @ (self.magnitudes @ np.abs(problem.center))
+        floor = ROW_ROUNDING * np.abs(drift) @ (self.magnitudes @ np.abs(problem.center))
         if not excess > floor:
             return False
         gradients = np.linalg.norm(np.abs(drift) @ self.magnitudes)

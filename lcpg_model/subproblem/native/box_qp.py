@@ -74,15 +74,13 @@ def minimise_on_box(
             stops = np.where(
                 ((ahead - here) * step > 0) & ((stops - ahead) * step > 0), ahead, stops
             )
-        reach = np.where(step == 0, np.inf, (stops - here) / step)
-        first = reach.min()
+        room = np.where(step == 0, np.inf, (stops - here) / step)
+        first = room.min()
         blocked = bool(first < 1)
         at_face_minimum = not blocked
         # A projected step can settle many bounds at once; the first stop always descends.
         lengths = [1.0, 0.25, first] if blocked else [1.0]
-        moves = [
-            np.where(reach <= t, stops, here + t * step) for t in lengths if t >= min(first, 1)
-        ]
+        moves = [np.where(room <= t, stops, here + t * step) for t in lengths if t >= min(first, 1)]
         point[moving] = (
             moves[0]
             if len(moves) == 1

@@ -18,7 +18,7 @@ RIDGES = (1e-12, 1e-7, 1e-2)
 # many of them, and is solved again at most so often for the limits that it meets.
 CG_SHARE, CG_STEPS, CG_ROUNDS = 0.1, 50, 3
 # Such moves are damped as Levenberg and Marquardt's are: less after a whole one, else more.
-FIRST_DAMPING, DAMPING_FACTOR = 1e-2, 5
+FIRST_CG_DAMPING, CG_DAMPING_FACTOR = 1e-2, 5
 
 
 @dataclass
@@ -46,26 +46,26 @@ class DualNewton:
         return lagrangian_of(problem)
 
     def _ascend(self, problem: Subproblem, request: Request) -> Solution | None:
-        given = problem.jacobian
-        if sp.issparse(given) and not problem.is_curved and prefers_dense(given.nnz, given.shape):
-            problem = replace(problem, jacobian=given.toarray(), local=False)
+        rows = problem.jacobian
+        if sp.issparse(rows) and not problem.is_curved and prefers_dense(rows.nnz, rows.shape):
+            problem = replace(problem, jacobian=rows.toarray(), local=False)
         lagrangian = self.lagrangian_of(problem)
         lowest, highest = problem.multiplier_lower, problem.multiplier_upper
-        at = _visit(lagrangian, np.clip(request.multipliers, lowest, highest))
+        at = _dual_point(lagrangian, np.clip(request.multipliers, lowest, highest))
         norms = row_norms(lagrangian.jacobian(at.minimum))
-        reach = max(1.0, largest(problem.center))
+        center_size = max(1.0, largest(problem.center))
         converged, usable, iteration = not problem.values.size, True, 0
-        damping = FIRST_DAMPING
+        damping = FIRST_CG_DAMPING
         while not converged:
             unmet = np.abs(_projected(problem, at))
             sizes = np.abs(problem.values) + norms * np.linalg.norm(at.minimum.step)
             tolerance = np.maximum(1e-12 * sizes, _share(request.accuracy, at.multipliers))
-            tolerance += lagrangian.rounding * norms * reach
+            tolerance += lagrangian.rounding * norms * center_size
             if request.leeway and problem.is_curved:
                 lengths = problem.squared_lengths(at.minimum.step)
                 tolerance += request.leeway * problem.curvature * lengths / 2
             # No excuse covers more than this: multipliers that run off excuse any residual.
-            usable = bool((unmet <= tolerance + 1e-8 * sizes + 1e-14 * norms * reach).all())
+            usable = bool((unmet <= tolerance + 1e-8 * sizes + 1e-14 * norms * center_size).all())
             if (converged := bool((unmet <= tolerance).all())) or iteration == self.max_iter:
                 break
             iteration += 1
@@ -98,7 +98,7 @@ class DualNewton:
             is_whole = largest(after.multipliers - at.multipliers) > 0.99 * largest(move)
             at, damping = (
                 after,
-                damping / DAMPING_FACTOR if is_whole else min(damping * DAMPING_FACTOR, 1),
+                damping / CG_DAMPING_FACTOR if is_whole else min(damping * CG_DAMPING_FACTOR, 1),
             )
         step = at.minimum.step
         if not np.isfinite(step.sum() + at.multipliers.sum()):
@@ -115,7 +115,7 @@ def _share(accuracy: float, multipliers: Array) -> float:
     return accuracy / max(1.0, float(np.abs(multipliers).sum())) if accuracy else 0.0
 
 
-def _visit(lagrangian: Lagrangian, multipliers: Array) -> DualPoint:
+def _dual_point(lagrangian: Lagrangian, multipliers: Array) -> DualPoint:
     minimum = lagrangian(multipliers)
     return DualPoint(multipliers, minimum, lagrangian.problem.rows(minimum.step))
 
@@ -161,7 +161,7 @@ def _search(lagrangian: Lagrangian, start: DualPoint, move: Array) -> DualPoint 
     end = np.clip(start.multipliers + move, lowest, highest)
     end = np.where(move == highest - start.multipliers, highest, end)
     end = np.where(move == lowest - start.multipliers, lowest, end)
-    at = _visit(lagrangian, end)
+    at = _dual_point(lagrangian, end)
     near, far, near_slope, far_slope = 0.0, 1.0, slope, float(at.rows @ move)
     if far_slope >= -0.1 * slope:
         return at
@@ -171,7 +171,7 @@ def _search(lagrangian: Lagrangian, start: DualPoint, move: Array) -> DualPoint 
         if attempt % 2 or not near < length < far:
             # Where the dual is flat the move can be too long by many orders of magnitude.
             length = np.sqrt(near * far) if near else far * 0.1 ** (1 + attempt // 2)
-        at = _visit(lagrangian, start.multipliers + length * move)
+        at = _dual_point(lagrangian, start.multipliers + length * move)
         found = float(at.rows @ move)
         if abs(found) <= 0.1 * slope:
             return at

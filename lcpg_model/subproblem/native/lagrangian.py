@@ -103,8 +103,8 @@ class LowRankLagrangian(Lagrangian):
 
     def minimise(self, linear: Array, diagonal: Array | float, l1: Array | None) -> Minimum:
         def trial(coordinates: Array) -> tuple[Minimum, Array]:
-            tilted = linear + (self.weights * coordinates) @ self.basis
-            at = Lagrangian.minimise(self, tilted, diagonal, l1)
+            shifted = linear + (self.weights * coordinates) @ self.basis
+            at = Lagrangian.minimise(self, shifted, diagonal, l1)
             return at, self.basis @ at.step - coordinates
 
         at, residual = trial(self.coordinates)
@@ -137,8 +137,8 @@ class LowRankLagrangian(Lagrangian):
         """Coordinates after proximal gradient steps, which gain where Newton's method cycles."""
         extra = max(float(self.weights.max()), 0.0)
         for _ in range(30):
-            tilted = linear + (self.weights * (self.basis @ step)) @ self.basis - extra * step
-            step = Lagrangian.minimise(self, tilted, diagonal + extra, l1).step
+            shifted = linear + (self.weights * (self.basis @ step)) @ self.basis - extra * step
+            step = Lagrangian.minimise(self, shifted, diagonal + extra, l1).step
         return self.basis @ step
 
     def dual_hessian(self, at: Minimum, jacobian: Matrix) -> Array:

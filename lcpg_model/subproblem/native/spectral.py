@@ -14,11 +14,11 @@ from lcpg_model.subproblem.native.spectral_prox import Shrunk, shrink
 from lcpg_model.subproblem.terms import Spectrum, by_matrix
 
 # With more rows, the dual's Hessian is known only by its products.
-FEW_ROWS = 20
+MOST_ROWS_OF_FORMED_HESSIAN = 20
 # A decomposition leaves about this relative error in each entry, for each row of the matrix.
-ROUNDING = 2e-16
+DECOMPOSITION_ROUNDING = 2e-16
 # Where no row is hard, a solve may be off by this share of the last decrease.
-SHARE_OF_DECREASE = 1e-2
+PENALISED_ERROR_SHARE = 1e-2
 
 
 @dataclass
@@ -38,7 +38,7 @@ class SpectralLagrangian(Lagrangian):
     def __init__(self, problem: Subproblem) -> None:
         super().__init__(problem)
         self.matrices = by_matrix(_spectra(problem)) or []
-        self.rounding = ROUNDING * max(len(matrix.index) for matrix in self.matrices)
+        self.rounding = DECOMPOSITION_ROUNDING * max(len(matrix.index) for matrix in self.matrices)
         self._weights = [dense(kept.weights)[:, 0] for kept in problem.kept]
         self._diagonal = np.asarray(problem.metric.diagonal)
 
@@ -46,7 +46,7 @@ class SpectralLagrangian(Lagrangian):
         return [(at, each.weights) for at, each in members.items() if at < len(self._weights)]
 
     def __call__(self, multipliers: Array) -> SpectralMinimum:
-        problem, prices = self.problem, np.append(1.0, multipliers)
+        problem, row_weights = self.problem, np.append(1.0, multipliers)
         linear = problem.gradient + combine_rows(multipliers, problem.jacobian)
         diagonal = np.broadcast_to(
             self._diagonal + problem.row_curvature(multipliers), linear.shape
@@ -57,7 +57,7 @@ class SpectralLagrangian(Lagrangian):
         for matrix in self.matrices:
             index, weights = matrix.index, np.zeros(min(matrix.index.shape))
             for term, own in self._terms(matrix.members):
-                weights += prices @ self._weights[term] / diagonal[index[0, 0]] * own
+                weights += row_weights @ self._weights[term] / diagonal[index[0, 0]] * own
             start = problem.center[index] + matrix.shift
             at.shrunk.append(
                 shrunk := shrink(
@@ -93,7 +93,7 @@ class SpectralLagrangian(Lagrangian):
                 step[matrix.index] = shrunk.derivative(step[matrix.index])
             return jacobian @ step
 
-        if jacobian.shape[0] > FEW_ROWS:
+        if jacobian.shape[0] > MOST_ROWS_OF_FORMED_HESSIAN:
             return product
         hessian = np.array([product(unit) for unit in np.eye(jacobian.shape[0])])
         return (hessian + hessian.T) / 2
@@ -106,12 +106,12 @@ class SpectralLagrangian(Lagrangian):
         free = self.minimise(linear, at.diagonal, self.problem.l1_weights(multipliers)).step
         cones = {}
         for matrix, shrunk in zip(self.matrices, at.shrunk):
-            forces = shrunk.clipped * np.asarray(at.diagonal)[matrix.index[0, 0]]
+            normal = shrunk.clipped * np.asarray(at.diagonal)[matrix.index[0, 0]]
             for place, cone in matrix.members.items():
                 if place >= len(self._weights):
                     is_tightest = cone.limit == matrix.limits[cone.factor < 0]
-                    own = np.maximum(forces / cone.factor, 0.0) * is_tightest
-                    cones[place], forces = shrunk.matrix(own), forces - own * cone.factor
+                    own = np.maximum(normal / cone.factor, 0.0) * is_tightest
+                    cones[place], normal = shrunk.matrix(own), normal - own * cone.factor
         at_bounds = at.diagonal * (free - np.clip(free, self.lower, self.upper))
         return at_bounds, [cones[place] for place in sorted(cones)]
 
@@ -163,9 +163,9 @@ class SpectralNewton(DualNewton):
             rows = np.flatnonzero(is_row)
             lifted = _with_rows(problem, is_entry, rows, values[rows])
             own = replace(request, multipliers=np.append(request.multipliers, held[rows]))
-            if is_soft := np.isfinite(lifted.multiplier_upper).all():
+            if is_penalised := np.isfinite(lifted.multiplier_upper).all():
                 own = replace(
-                    own, accuracy=max(own.accuracy, SHARE_OF_DECREASE * own.last_decrease)
+                    own, accuracy=max(own.accuracy, PENALISED_ERROR_SHARE * own.last_decrease)
                 )
             if (solution := super().solve(lifted, own)) is None:
                 return None
@@ -176,9 +176,15 @@ class SpectralNewton(DualNewton):
                 break
             is_row |= broken
         self._held = held
-        if is_soft:  # any step is feasible, and the duality gap says how good it is
-            ends, prices = lifted.rows(step), (lifted.multiplier_lower, lifted.multiplier_upper)
-            gap = np.maximum(ends * prices[0], ends * prices[1]).sum() - ends @ solution.multipliers
+        if is_penalised:  # any step is feasible, and the duality gap says how good it is
+            row_values, limits = (
+                lifted.rows(step),
+                (lifted.multiplier_lower, lifted.multiplier_upper),
+            )
+            gap = (
+                np.maximum(row_values * limits[0], row_values * limits[1]).sum()
+                - row_values @ solution.multipliers
+            )
             solution = replace(solution, converged=True, error=max(float(gap), 0.0))
         at_bounds, cone_duals = self._lagrangian.duals(solution.multipliers)
         return replace(

@@ -12,7 +12,7 @@ from scipy.optimize import isotonic_regression
 from lcpg_model.linalg.arrays import Array
 
 # Values this close, relative to the largest, are equal: a divided difference would be rounding.
-TIE = 1e-12
+SPECTRAL_TIE = 1e-12
 
 
 @dataclass
@@ -33,18 +33,18 @@ class Shrunk:
 
     def derivative(self, move: Array) -> Array:
         left, right, given, values = self.left, self.right, self.given, self.values
-        inner, tie = left.T @ move @ right.T, TIE * np.abs(given).max() or 1.0
+        inner, tie = left.T @ move @ right.T, SPECTRAL_TIE * np.abs(given).max() or 1.0
         is_free = (self.clipped == 0) / np.bincount(self.pools)[self.pools]
         gaps = given[:, None] - given
         ratios = np.ones(gaps.shape) * (is_free == 1)
         np.divide(values[:, None] - values, gaps, out=ratios, where=np.abs(gaps) > tie)
-        turned = ratios * (inner + inner.T) / 2
-        np.fill_diagonal(turned, is_free * np.bincount(self.pools, inner.diagonal())[self.pools])
+        rotated = ratios * (inner + inner.T) / 2
+        np.fill_diagonal(rotated, is_free * np.bincount(self.pools, inner.diagonal())[self.pools])
         if self.of_eigenvalues:
-            return left @ turned @ right
+            return left @ rotated @ right
         sums = np.maximum(given[:, None] + given, tie)
-        turned += (values[:, None] + values) / sums * (inner - inner.T) / 2
-        shares, image = values / np.maximum(given, tie), left @ turned @ right
+        rotated += (values[:, None] + values) / sums * (inner - inner.T) / 2
+        shares, image = values / np.maximum(given, tie), left @ rotated @ right
         if len(left) > given.size:
             return image + ((move @ right.T - left @ inner) * shares) @ right
         if right.shape[1] > given.size:
