@@ -1,5 +1,6 @@
 """The compiled model, for inspection."""
 
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -7,12 +8,18 @@ import numpy as np
 
 from lcpg_model.errors import ModelError
 from lcpg_model.frontend.compiled import compiled
-from lcpg_model.method.costs import StepKind
-from lcpg_model.method.proximal.merit import Merit, has_no_interior, is_strictly_inside
+from lcpg_model.method.proximal.levels import gap_schedule
+from lcpg_model.method.proximal.merit import Merit, is_strictly_inside
 from lcpg_model.method.proximal.step import ProximalStep
+from lcpg_model.method.request import Budget, Cutoff
+from lcpg_model.method.run import Run
+from lcpg_model.method.start.feasibility import PhaseOne
+from lcpg_model.method.start.points import Undefined
+from lcpg_model.model.instance import Instance
 from lcpg_model.options import parse_options
 from lcpg_model.report.explain import explain, size_summary
 from lcpg_model.session import Session
+from lcpg_model.stochastic.estimators import with_own_samples
 from lcpg_model.subproblem.conic.form import ConicForm
 from lcpg_model.subproblem.conic.scaling import Scaling
 from lcpg_model.subproblem.conic.template import Posed, numbers_of
@@ -48,18 +55,26 @@ class Reformulation:
         strictly appear as penalties.
         """
         session = self._session()
-        model, layout = session.model, session.compiled.layout
-        context = session.context(0, lambda iterate, record: False)
+        model, layout, options = session.model, session.compiled.layout, session.options
         with np.errstate(all="ignore"):
-            admitted = session.admit(context)
+            nlp = Instance(model, with_own_samples(model, session.parameters), session.bounds)
+            run = Run(nlp, Budget(), Cutoff(), session.settings)
+            x = np.nan_to_num(session.start(0).x)
+            try:
+                admitted = PhaseOne(run).admit(x)
+            except Undefined:
+                raise session.undefined_at(x) from None
             if admitted is None:
                 raise ModelError("The bounds, affine rows and cones leave no point to start from.")
-            point, slopes = admitted
-            soft = has_no_interior(model) | (model.is_strict & ~is_strictly_inside(point, slopes))
-            merit = Merit(context.model, point, soft, context.gap_left)
-            is_exact = session.chooser.first.kind is StepKind.EXACT_METRIC
-            step = ProximalStep(context, merit, context.estimator, is_exact)
-            problem = step.subproblem(0, point, slopes)
+            point, lin = admitted
+            soft = nlp.rows.is_nonlinear_equality | (
+                nlp.rows.is_exact & ~is_strictly_inside(point, lin)
+            )
+            merit = Merit(nlp, point, soft, gap_schedule(options, session.settings.constants))
+            problem = ProximalStep(run, merit, run.estimator, session.first_steps.kind).subproblem(
+                0, point, lin
+            )
+            problem = replace(problem, cones=model.cones)  # on the user's own variables
             form = ConicForm(problem, Scaling(1.0, 1.0, 1 + 0 * problem.values, 1 + 0 * point.x))
         posed = Posed(form, numbers_of(form, as_factor=False), as_factor=False)
         tied = session.compiled.cones.variables if session.compiled.cones else []
@@ -78,7 +93,7 @@ def reformulate(problem: cp.Problem, **options: Any) -> Reformulation:
 def is_lcpg(problem: cp.Problem) -> bool:
     """Whether the compiler accepts `problem`. `reformulate` raises the reason if it does not."""
     try:
-        compiled(problem)
+        compiled(problem).read()
     except ModelError:
         return False
     return True

@@ -61,7 +61,7 @@ class Accumulator:
 
     def __init__(self, rows: Array, width: int) -> None:
         self._rows, self._shape = rows, (rows.size, width)
-        self._known: list[Any] | None = None
+        self._last: tuple[list[Any], Matrix, Matrix] | None = None  # replaced whole, for threads
 
     def __call__(self, parts: list[Part]) -> Matrix:
         is_whole = len(parts) == 1 and parts[0].rows.size == self._rows.size
@@ -93,16 +93,16 @@ class Accumulator:
                 *((matrix.indptr, matrix.indices) if is_sparse else (None, None)),
             ]
             values.append(matrix.data if is_sparse else matrix.ravel())
-        if not _are_same(known, self._known):
-            self._plan(parts)
-            self._known = known
-        total = with_entries(self._pattern, self._map @ np.concatenate(values))
+        if (plan := self._last) is None or not _are_same(known, plan[0]):
+            plan = self._last = known, *self._plan(parts)
+        total = with_entries(plan[2], plan[1] @ np.concatenate(values))
         if not total.data.all():  # a dense part's zeros, or the slopes that a maximum drops
             total = total.copy()
             total.eliminate_zeros()
         return total
 
-    def _plan(self, parts: list[Part]) -> None:
+    def _plan(self, parts: list[Part]) -> tuple[Matrix, Matrix]:
+        """The map from the parts' entries to the sum's, and the sum's pattern."""
         width = self._shape[1]
         keys, counts, weights = [], [], []
         for part in parts:
@@ -123,16 +123,16 @@ class Accumulator:
             weights.append(weight)
         places, targets = distinct(np.concatenate(keys))
         starts = np.append(0, np.concatenate(counts).cumsum())
-        self._map = sp.csc_array(
+        to_sum = sp.csc_array(
             (np.concatenate(weights), targets, starts), shape=(places.size, starts.size - 1)
         )
         row_starts = places.searchsorted(np.arange(self._shape[0] + 1) * width)
-        self._pattern = sp.csr_array(
+        return to_sum, sp.csr_array(
             (np.zeros(places.size), places % width, row_starts), shape=self._shape
         )
 
 
-def _are_same(first: list[Any], second: list[Any] | None) -> bool:
-    if second is None or len(first) != len(second):
+def _are_same(first: list[Any], second: list[Any]) -> bool:
+    if len(first) != len(second):
         return False
     return all(a is b or np.array_equal(a, b) for a, b in zip(first, second))

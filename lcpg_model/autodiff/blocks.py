@@ -19,10 +19,13 @@ class Block:
         self.triplets, self.shape = (rows, columns, weights), shape
         # Where it reads a run of evenly spaced entries, one for each row, each times a weight.
         self._run: slice | None = None
-        if shape[0] == rows.size > 0 and np.array_equal(rows, np.arange(rows.size)):
-            first, gap = int(columns[0]), int(columns[1] - columns[0]) if rows.size > 1 else 1
-            if gap > 0 and np.array_equal(columns, first + gap * rows):
-                self._run = slice(first, int(columns[-1]) + 1, gap)
+        if shape[0] == rows.size > 0:
+            first, last = int(columns[0]), int(columns[-1])
+            gap = int(columns[1]) - first if rows.size > 1 else 1
+            is_even = gap > 0 and last == first + gap * (rows.size - 1)
+            if is_even and (rows == np.arange(rows.size)).all():
+                is_even = (columns == first + gap * rows).all()
+                self._run = slice(first, last + 1, gap) if is_even else None
         self._weights = None if self._run and (weights == 1).all() else weights
         self._is_diagonal = self._run is not None and shape[0] == shape[1]
         self.is_identity = self._is_diagonal and self._weights is None
@@ -67,11 +70,11 @@ class Block:
     def __matmul__(self, values: Array) -> Array:
         if self._run is not None:
             return values[self._run] if self._weights is None else self._weights * values[self._run]
-        product = self._matrix @ values
+        if not isinstance(matrix := self._matrix, np.ndarray):
+            return matrix @ values
         # A dense product would spread one undefined entry to every row, as 0 * nan.
-        if isinstance(self._matrix, np.ndarray) and not math.isfinite(product.sum()):
-            return self.sparse @ values
-        return product
+        product = matrix.dot(values)
+        return product if math.isfinite(product.dot(product)) else self.sparse @ values
 
     @cached_property
     def absolute(self) -> "Block":
@@ -127,14 +130,16 @@ class Gather:
     def __call__(self, values: list[Any]) -> Array:
         total: Any = self.offset if self._starts_from_offset else None
         for sources, block in self._terms:
-            part = block @ _read(values, sources)
+            part = block @ (values[sources[0]] if len(sources) == 1 else _read(values, sources))
             total = part if total is None else total + part
         return total
 
     def magnitudes(self, values: list[Any]) -> Array:
         """The sum of the terms' sizes, which sets the rounding error of each row."""
-        parts = (block.absolute @ np.abs(_read(values, sources)) for sources, block in self._terms)
-        return sum(parts, np.abs(self.offset))
+        total = np.abs(self.offset)
+        for sources, block in self._terms:
+            total += block.absolute @ np.abs(_read(values, sources))
+        return total
 
 
 def _read(values: list[Any], sources: list[int]) -> Array:

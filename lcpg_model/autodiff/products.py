@@ -10,13 +10,13 @@ from lcpg_model.autodiff.blocks import Gather
 from lcpg_model.autodiff.tape import Tape, Trace
 from lcpg_model.autodiff.threads import run_all
 from lcpg_model.graph.graph import NONLINEAR, VARIABLES
-from lcpg_model.graph.op import Op, Turn
+from lcpg_model.graph.op import HessianProduct, Op
 from lcpg_model.linalg.arrays import Array, dense, largest
 
 
-def single_precision_ops(tape: Tape) -> Callable[[int], Op]:
+def single_precision_ops(ops: list[Op]) -> Callable[[int], Op]:
     """For `op_of`. Each batch's data is converted once, when a product first reads it."""
-    return cache(lambda number: tape.batches[number].op.in_single_precision())
+    return cache(lambda number: ops[number].in_single_precision())
 
 
 class HessianProducts:
@@ -35,7 +35,7 @@ class HessianProducts:
         op_of: Callable[[int], Op] | None = None,
     ) -> None:
         self._tape, self._trace = tape, trace
-        self._op_of: Callable[[int], Op] = lambda number: tape.batches[number].op
+        self._op_of: Callable[[int], Op] = trace.ops.__getitem__
         self.adjoints: dict[int, Array] = {}
         _pull(tape.outputs, weights, self.adjoints)
         for number in reversed(tape.varying):
@@ -52,7 +52,7 @@ class HessianProducts:
         self._op_of = op_of or self._op_of
 
     @cached_property
-    def _plan(self) -> tuple[dict[int, Turn], set[int], list[list[int]]]:
+    def _plan(self) -> tuple[dict[int, HessianProduct], set[int], list[list[int]]]:
         """The batches that bend, those that these read, and all of them by level."""
         tape, hessians = self._tape, {}
         read: set[int] = set()

@@ -15,13 +15,11 @@ import numpy as np
 from lcpg_model.autodiff.blocks import Gather
 from lcpg_model.autodiff.tape import Tape, Trace
 from lcpg_model.graph.graph import CONSTANT, VARIABLES
-from lcpg_model.linalg.arrays import Array, entries_of
+from lcpg_model.linalg.arrays import Array, Matrix, entries_of
 from lcpg_model.linalg.patterns import MOST_TERMS, Pattern, Product, check_terms
 
 # A row with more entries becomes a link, unless squaring all such rows takes only a few terms.
 LONGEST_SQUARED_ROW, FEW_TERMS = 16, 40_000
-# Slopes that have stayed the same this many times are worth multiplying out.
-REPEATS = 5
 
 
 @dataclass
@@ -135,7 +133,6 @@ class SparseDerivatives:
         none = [np.zeros(0, dtype=int)]
         rows, columns = (np.concatenate(none + [each[axis] for each in curved]) for axis in (1, 2))
         self._diagonal, self._entries = np.flatnonzero(rows == columns), rows.size
-        self._factor, self._repeats = np.zeros(0), 0
         used = np.flatnonzero(np.bincount(rows, minlength=stack.shape[0]))
         counts, places = stack.counts[used], np.zeros(stack.shape[0], dtype=int)
         places[used] = np.arange(used.size)
@@ -159,13 +156,17 @@ class SparseDerivatives:
         transposed = Pattern(factor_columns, factor_rows, (width, used.size))
         self._to_hessian = self._plan(transposed, self._weighted.pattern, upper=True)
         self.hessian = self._to_hessian.pattern
+        # G is constant where the curved ops read only the variables, and have no rank-one term.
+        first = self._levels[0] if self._levels else None
+        self._is_fixed = first is not None and used.max(initial=0) < size + first.reads.shape[0]
+        self._fixed_map: Matrix | None = None
 
     def first(self, trace: Trace) -> Expansion:
         values = np.ones(trace.values[VARIABLES].size)
-        local, slopes, batches = [], [values], self._tape.batches
+        local, slopes, ops = [], [values], trace.ops
         for level in self._levels:
-            own = [batches[b].op.jacobian_entries(trace.call(b)) for b in level.batches]
-            local.append(np.concatenate(own))
+            own = [ops[b].jacobian_entries(trace.call(b)) for b in level.batches]
+            local.append(own[0] if len(own) == 1 else np.concatenate(own))
             slopes.append(level.to_args(level.weights, values))
             slopes.append(level.to_values(local[-1], slopes[-1]))
             values = np.concatenate([values, slopes[-1]])
@@ -183,7 +184,7 @@ class SparseDerivatives:
         for number in self._curved:
             batch, first = self._tape.batches[number], self._first_value[number]
             own = adjoints[first : first + batch.size]
-            parts.append(batch.op.hessian_entries(at.trace.call(number), own))
+            parts.append(at.trace.ops[number].hessian_entries(at.trace.call(number), own))
         slopes = np.concatenate(at.slopes)
         factor = slopes[self._factor_entries]
         own, spread = parts[0] if len(parts) == 1 else np.concatenate(parts), self._spread(factor)
@@ -196,12 +197,10 @@ class SparseDerivatives:
         return Hessian(spread(own), slopes[self._link_entries], concavity)
 
     def _spread(self, factor: Array) -> Callable[[Array], Array]:
-        """From the entries of W to those of G' W G. While G is constant, that is one matrix."""
-        self._repeats = self._repeats + 1 if np.array_equal(factor, self._factor) else 0
-        self._factor = factor
-        if self._repeats < REPEATS:
+        """From the entries of W to those of G' W G. A constant G makes that one matrix."""
+        if not self._is_fixed or self._to_hessian.terms < FEW_TERMS:
             return lambda entries: self._to_hessian(factor, self._weighted(entries, factor))
-        if self._repeats == REPEATS:
+        if self._fixed_map is None:
             first = self._weighted.of_left(factor, self._entries)
-            self._map = self._to_hessian.of_right(factor, first.shape[0]) @ first
-        return self._map.__matmul__
+            self._fixed_map = self._to_hessian.of_right(factor, first.shape[0]) @ first
+        return self._fixed_map.__matmul__

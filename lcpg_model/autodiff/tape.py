@@ -6,7 +6,7 @@ returned as the weights of a kept term. Elsewhere it is linearised by a subgradi
 """
 
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import groupby
@@ -44,6 +44,7 @@ class Batch:
 class Trace:
     """What one evaluation leaves behind, by batch."""
 
+    ops: list[Op]  # with the data that they ran on
     args: list[Any]
     values: list[Any]
     saved: list[Any]
@@ -64,6 +65,8 @@ class Tape:
         self.outputs = self.gather(outputs)
         by_depth = groupby(range(1, len(self.batches)), lambda b: self.batches[b].first.depth)
         self.levels = [list(level) for _, level in by_depth]
+        self._ops = [batch.op for batch in self.batches]
+        self.is_threaded = any(sum(map(self.is_heavy, level)) > 1 for level in self.levels)
 
     def _add_batch(self, graph: Graph, numbers: list[int]) -> None:
         nodes = [graph.nodes[number] for number in numbers]
@@ -82,7 +85,7 @@ class Tape:
         nodes = vector.columns >> NODE_SHIFT
         sources = self._batch_of[nodes]
         columns = self._start_of[nodes] + (vector.columns & ENTRY_MASK)
-        distinct = np.unique(self._batch_of[vector.sources]).tolist()
+        distinct = sorted(set(self._batch_of[vector.sources].tolist()))
         blocks = {}
         for source in distinct:
             own: Any = sources == source if len(distinct) > 1 else slice(None)
@@ -90,18 +93,24 @@ class Tape:
             blocks[source] = Block(vector.rows[own], columns[own], vector.weights[own], shape)
         return Gather(blocks, vector.offset)
 
-    def run(self, x: Array) -> Trace:
-        count = len(self.batches)
-        trace = Trace([None] * count, [x] + [None] * (count - 1), [None] * count)
+    def run(self, x: Array, data: Mapping[Op, Op] | None = None) -> Trace:
+        """`data` has the ops that stand in for those that hold Parameters."""
+        count, batches = len(self.batches), self.batches
+        ops = [data.get(op, op) for op in self._ops] if data else self._ops
+        args: list[Any] = [None] * count
+        values, saved = [x, *args[1:]], args.copy()
 
         def forward(number: int) -> None:
-            batch = self.batches[number]
-            args = trace.args[number] = [gather(trace.values) for gather in batch.args]
-            trace.values[number], trace.saved[number] = batch.op.forward(args)
+            own = args[number] = [gather(values) for gather in batches[number].args]
+            values[number], saved[number] = ops[number].forward(own)
 
-        for level in self.levels:
-            run_all(forward, level, self.is_heavy)
-        return trace
+        if self.is_threaded:
+            for level in self.levels:
+                run_all(forward, level, self.is_heavy)
+        else:
+            for number in range(1, count):
+                forward(number)
+        return Trace(ops, args, values, saved)
 
     @cached_property
     def varying(self) -> list[int]:
@@ -114,23 +123,14 @@ class Tape:
             list(level) for _, level in groupby(self.varying, lambda b: self.batches[b].first.depth)
         ]
 
-    @property
+    @cached_property
     def has_data(self) -> bool:
         """Whether a large matrix or users' code takes part. Either may make the Hessian dense."""
         return any(self.batches[b].op.family is None for b in self.varying)
 
-    @property
+    @cached_property
     def takes_differences(self) -> bool:
         return any(self.batches[b].op.takes_differences for b in self.varying)
-
-    @property
-    def couples_variables(self) -> bool:
-        """Whether some entry of an argument is a sum, so that the Hessian is not diagonal."""
-        args = [arg for b in self.varying for arg in self.batches[b].args]
-        return any(
-            len(arg.blocks) > 1 or any(b.longest_row > 1 for b in arg.blocks.values())
-            for arg in args
-        )
 
     @cached_property
     def work(self) -> int:
@@ -214,7 +214,7 @@ class Sweep:
         adjoints: dict[int, Matrix] = {}
 
         def backward(number: int) -> list[Matrix]:
-            return self.tape.batches[number].op.pullback(adjoints[number], trace.saved[number])
+            return trace.ops[number].pullback(adjoints[number], trace.saved[number])
 
         for level in self._levels:
             for number in level:

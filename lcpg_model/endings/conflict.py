@@ -1,33 +1,35 @@
 """Finds a few constraints that cannot be met together."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from lcpg_model.autodiff.tape import Tape
 from lcpg_model.endings.proofs import Verdict, ask_clarabel
-from lcpg_model.errors import ModelError
-from lcpg_model.frontend.cones import excess
-from lcpg_model.frontend.cvxpy_internals import values_preserved
+from lcpg_model.frontend.compiled import Compiled
 from lcpg_model.frontend.naming import describe
 from lcpg_model.linalg.arrays import Array, dense
+from lcpg_model.method.local import Outcome, solve_locally
+from lcpg_model.method.request import Budget, Cutoff, Settings, Start
+from lcpg_model.model.model import Model
+from lcpg_model.model.rows import RowKind
+from lcpg_model.model.transforms import NO_OBJECTIVE
 from lcpg_model.options import Options
 from lcpg_model.session import Session
+from lcpg_model.subproblem.choice import Automatic
 
-# The search may take as long as the solve did, and this many seconds more.
-SPARE_TIME = 1.0
+# A search may take as many steps as the solve did and this many more, or this many conic solves.
+SPARE_STEPS, MOST_PROOFS = 1000, 60
 # An entry takes part if its violation or its multiplier is this share of the largest.
 PART = 1e-6
-# The test of a nonconvex set of constraints. One that fails takes all its steps, so a hasty test is
-# tried first, and holds if its result passes one full test. On inequalities it saves more by
-# keeping to first-order steps, as the paper's levels do.
-FULL, HASTY = Options(max_iter=400), Options(max_iter=20)
-HASTY_ON_INEQUALITIES = Options(max_iter=60, levels="harmonic")
-SHOWN_CONSTRAINTS, SHOWN_ENTRIES = 8, 4
+# The test of whether some constraints can be met.
+TEST = Budget(steps=100, restarts=4)
+SHOWN_MEMBERS, SHOWN_ENTRIES = 8, 4
 
 
 @dataclass
@@ -42,7 +44,7 @@ class Conflict:
             return ""
         parts = [
             f"constraint {at} ({describe(constraints[at], 70)}{_entries(self.weights.get(at))})"
-            for at in self.members[:SHOWN_CONSTRAINTS]
+            for at in self.members[:SHOWN_MEMBERS]
         ]
         more = len(self.members) - len(parts)
         listed = "; ".join(parts) + (f"; and {more} more" if more else "")
@@ -58,17 +60,14 @@ def _entries(weights: Array | None) -> str:
     return f", at {'entry' if len(places) == 1 else 'entries'} {', '.join(shown)}{more}"
 
 
-def _deadline(session: Session) -> float:
-    now = time.time()
-    return min(2 * now - session.started + SPARE_TIME, session.started + session.options.time_limit)
-
-
-def _pruned(members: list[int], fails: Callable[[list[int]], bool], deadline: float) -> Conflict:
+def _pruned(
+    members: list[int], fails: Callable[[list[int]], bool], is_spent: Callable[[], bool]
+) -> Conflict:
     """Drops whatever the rest fail without: halves at first, then single ones."""
     chunk = max(len(members) // 2, 1)
     while True:
         for part in [members[i : i + chunk] for i in range(0, len(members), chunk)]:
-            if time.time() > deadline:
+            if is_spent():
                 return Conflict(members)
             if fails(rest := [member for member in members if member not in part]):
                 members = rest
@@ -77,75 +76,106 @@ def _pruned(members: list[int], fails: Callable[[list[int]], bool], deadline: fl
         chunk //= 2
 
 
-def proven_conflict(session: Session, convex: list[int], verdict: Verdict) -> Conflict:
+def _only(source: Compiled, members: list[int]) -> Model:
+    """These constraints and the atoms' domains, with no objective."""
+    model, is_member = source.model, np.zeros(len(source.constraints) + 1, dtype=bool)
+    is_member[members], is_member[-1] = True, True
+    ids = np.flatnonzero(is_member[source.owners] & (model.all_kinds < RowKind.ABS_TERM))
+    has_cones = source.cones and (
+        source.cones.attributes or any(not source.rows[at] for at in members)
+    )
+    rows, cones = model.all_rows.take(ids), model.cones if has_cones else None
+    return Model(model.graph, NO_OBJECTIVE, rows, model.all_kinds[ids], cones, model.domains)
+
+
+def _meet(session: Session, rows: Model, x: Array) -> Outcome:
+    """A solve that ends at the first feasible point."""
+    budget = replace(TEST, deadline=session.started + session.options.time_limit)
+    own = Settings(Options(), lambda: Automatic(session.needs), observer=lambda at, _: at.feasible)
+    return solve_locally(rows, session.parameters, session.bounds, Start(x), budget, Cutoff(), own)
+
+
+def check_convex_constraints(session: Session, outcome: Outcome) -> Verdict:
+    """Whether they alone can be met. It has a point only if that is more than the solve found."""
+    source, convex = session.compiled, session.compiled.convex_constraints
+    if outcome.iterate is not None and len(convex) < len(source.constraints):
+        if _only not in source.cache:
+            source.cache[_only] = _only(source, convex)
+        if not _meet(session, source.cache[_only], outcome.iterate.x).rank[0]:
+            return Verdict(cp.OPTIMAL, None, [])
+    return ask_clarabel(cp.Minimize(0), [source.constraints[at] for at in convex], source.layout)
+
+
+def proven_conflict(session: Session, verdict: Verdict) -> Conflict:
     """Among the convex constraints, which Clarabel has found infeasible."""
-    source, proof = session.compiled, dict(zip(convex, verdict.duals))
+    source, convex, proofs = session.compiled, session.compiled.convex_constraints, 0
+    proof, deadline = dict(zip(convex, verdict.duals)), session.started + session.options.time_limit
 
     def sizes(duals: list[Any]) -> Array:
         return np.abs(dense(duals[0])) if duals and duals[0] is not None else np.ones(1)
 
     def fails(members: list[int]) -> bool:
+        nonlocal proof, proofs
         own = ask_clarabel(
             cp.Minimize(0), [source.constraints[at] for at in members], source.layout
         )
-        if own.status == cp.INFEASIBLE:
-            proof.clear()
-            proof.update(zip(members, own.duals))
+        proofs += 1 + len(members) // MOST_PROOFS
+        proof = dict(zip(members, own.duals)) if own.status == cp.INFEASIBLE else proof
         return bool(own.status == cp.INFEASIBLE)
 
-    deadline, most = (
-        _deadline(session),
-        max((sizes(d).max(initial=0) for d in proof.values()), default=0),
-    )
+    most = max((sizes(duals).max(initial=0) for duals in proof.values()), default=0)
     used = [at for at in convex if sizes(proof[at]).max(initial=0) > PART * most]
-    found = _pruned(used if len(used) < len(convex) and fails(used) else convex, fails, deadline)
+    members = used if len(used) < len(convex) and fails(used) else convex
+    found = _pruned(members, fails, lambda: proofs > MOST_PROOFS or time.time() > deadline)
     return replace(found, weights={at: sizes(proof[at]) for at in found.members}, certificate=proof)
 
 
-def local_conflict(session: Session, x: Array) -> Conflict:
-    """Starts from those that the least violating point `x` breaks. While they can be met, it adds
-    the worst of those which that breaks in turn.
+def _violations(session: Session, x: Array) -> dict[int, Array]:
+    """By constraint, of those that matter. The cones count as one."""
+    source, cones, found = session.compiled, session.parameters.cones, {}
+    tape = source.cache[Tape] = source.cache.get(Tape) or Tape(source.graph, source.model.all_rows)
+    rows = np.nan_to_num(tape.outputs(tape.run(x, session.parameters.ops).values), nan=1.0)
+    rows = np.where(source.model.all_kinds == RowKind.EQUALITY, np.abs(rows), rows)
+    in_cones = cones.violation(x) if cones else 0.0
+    least = PART * max(in_cones, rows[source.owners >= 0].max(initial=0.0))
+    for at in sorted(set(source.owners[rows > least].tolist()) - {-1}):
+        entries = np.concatenate([block.entries for block in source.rows[at] or []])
+        np.maximum.at(own := np.zeros(entries.max() + 1), entries, rows[source.owners == at])
+        shape = source.constraints[at].shape
+        found[at] = own.reshape(shape) if own.size == math.prod(shape) else own
+    given = [at for at, blocks in enumerate(source.rows) if blocks is None and in_cones > least]
+    return found | dict.fromkeys(given, np.array(in_cones))
+
+
+def local_conflict(session: Session, outcome: Outcome) -> Conflict:
+    """Starts from those that the least violating point breaks. While they can be met, it adds the
+    worst of those which that breaks in turn. A re-solve has no time for more than the first.
     """
-    source, deadline = session.compiled, _deadline(session)
+    if outcome.iterate is None:
+        return Conflict()
+    source, x, calls = session.compiled, outcome.iterate.x, outcome.calls
+    weights, steps = _violations(session, x), calls.subproblems + calls.factorisations + SPARE_STEPS
+    members = sorted(weights)
 
-    def violations(at: Array) -> dict[int, Array]:
-        with values_preserved(source.layout.variables):
-            source.layout.assign(at, source.layout.variables)
-            found = [np.nan_to_num(np.maximum(excess(c), 0), nan=1.0) for c in source.constraints]
-        most = max((part.max(initial=0) for part in found), default=0)
-        return {i: part for i, part in enumerate(found) if part.max(initial=0) > PART * most}
+    def is_spent() -> bool:
+        return steps < 0 or time.time() > session.started + session.options.time_limit
 
-    def meeting(members: list[int], test: Options = FULL) -> Array | None:
-        layout, limit = source.layout, max(deadline - time.time(), 1e-3)
-        problem = cp.Problem(cp.Minimize(0), [source.constraints[at] for at in members])
-        with values_preserved(layout.variables):
-            layout.assign(x, layout.variables)
-            try:
-                own = Session(problem, replace(test, time_limit=limit))
-                iterate = own.run(0, lambda iterate, record: iterate.feasible).iterate
-            except ModelError:
-                return None
-            if iterate is None or not iterate.feasible:
-                return None
-            own.compiled.layout.assign(iterate.x, own.compiled.layout.variables)
-            return layout.start()
+    def meeting(members: list[int]) -> Array | None:
+        nonlocal steps
+        own = _meet(session, _only(source, members), x)
+        steps -= own.calls.subproblems + own.calls.factorisations + 1
+        return own.iterate.x if own.iterate and own.iterate.feasible else None
 
-    weights = violations(x)
-    members = list(weights)
+    if session.start(0).is_answer:
+        return Conflict(members, weights)
     while (point := meeting(members)) is not None:
-        broken = violations(point)
-        added = sorted(broken.keys() - members, key=lambda at: -broken[at].max())[
-            : len(members) + 1
-        ]
-        if not added or time.time() > deadline:
-            return Conflict(list(weights), weights)
-        members = sorted(members + added)
-
-    def fails(test: Options, rest: list[int]) -> bool:
-        return meeting(rest, test) is None and time.time() < deadline
-
-    hasty = HASTY_ON_INEQUALITIES if session.model.is_monotone else HASTY
-    found = _pruned(members, partial(fails, hasty), deadline)
-    if found.members != members and not fails(FULL, found.members):
-        found = _pruned(members, partial(fails, FULL), deadline)
-    return replace(found, weights=weights, is_minimal=found.is_minimal and time.time() < deadline)
+        broken = _violations(session, point)
+        added = sorted(broken.keys() - members, key=lambda at: -broken[at].max())
+        if not added or is_spent():
+            return Conflict(sorted(weights), weights)
+        members = sorted(members + added[: len(members) + 1])
+    found = _pruned(members, lambda rest: meeting(rest) is None and not is_spent(), is_spent)
+    is_minimal = (
+        found.is_minimal and not is_spent() and sum(not source.rows[at] for at in found.members) < 2
+    )
+    return replace(found, weights=weights, is_minimal=is_minimal)

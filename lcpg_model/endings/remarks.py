@@ -6,7 +6,9 @@ from lcpg_model.autodiff.tape import Tape
 from lcpg_model.frontend.compiled import Compiled
 from lcpg_model.frontend.layout import SHOWN_NAMES
 from lcpg_model.frontend.naming import describe
+from lcpg_model.graph.affine import concatenate
 from lcpg_model.linalg.arrays import Array, largest
+from lcpg_model.session import Session
 
 # A variable has run off if it has grown by this factor, and by the square root of the most of any.
 RUN_OFF = 1e3
@@ -15,22 +17,24 @@ RUN_OFF = 1e3
 ON_EDGE, NEAR_FLAT_EDGE = 1e-8, 1e-2
 
 
-def run_off(source: Compiled, start: Array, x: Array) -> str:
+def run_off(session: Session, x: Array) -> str:
     """Those that have grown, unless a point with their start's value is just as good."""
-    growth, model = np.abs(x) / np.maximum(np.abs(start), 1.0), source.model.for_run()
+    source, nlp = session.compiled, session.nlp
+    start = nlp.clip(np.nan_to_num(session.start(0).x))
+    growth = np.abs(x) / np.maximum(np.abs(start), 1.0)
     if largest(growth) <= RUN_OFF:
         return ""
-    has_grown, end = growth >= min(largest(growth) ** 0.25, RUN_OFF), model.evaluate(x)
+    has_grown, end = growth >= min(largest(growth) ** 0.25, RUN_OFF), nlp.evaluate(x)
     for entry in np.flatnonzero(has_grown)[:SHOWN_NAMES]:
-        back = model.probe(np.where(np.arange(x.size) == entry, start, x))
+        back = nlp.probe(np.where(np.arange(x.size) == entry, start, x))
         if back and back.objective <= end.objective:
-            has_grown[entry] = (model.excess(back.rows) > model.excess(end.rows)).any()
+            has_grown[entry] = (nlp.rows.excess(back.rows) > nlp.rows.excess(end.rows)).any()
     return f" Running off: {source.layout.names(has_grown)}." if has_grown.any() else ""
 
 
-def pole(source: Compiled, x: Array) -> str:
-    model = source.model.for_run()
-    slopes = np.nan_to_num(np.abs(model.linearize(model.evaluate(x)).gradient), nan=np.inf)
+def pole(session: Session, x: Array) -> str:
+    source, nlp = session.compiled, session.nlp
+    slopes = np.nan_to_num(np.abs(nlp.linearize(nlp.evaluate(x)).gradient), nan=np.inf)
     if not slopes.any():
         return ""
     return f" Running into a pole: {source.layout.names(slopes >= slopes.max() / RUN_OFF)}."
@@ -45,22 +49,23 @@ def plateau(source: Compiled, is_idle: Array | None) -> str:
     )
 
 
-def implied_domain(source: Compiled, x: Array) -> str:
-    model = source.model
-    for domain in source.domains:
-        vector = domain.vector
-        if not domain.closed:
-            continue
-        tape = Tape(source.graph, vector)
-        values = tape.run(x).values
-        near = NEAR_FLAT_EDGE if domain.is_convention else ON_EDGE
-        on_edge = tape.outputs(values) <= near * np.maximum(tape.outputs.magnitudes(values), 1.0)
-        if vector.sources == [0] and vector.is_selection:  # the user's own bound may be as tight
+def implied_domain(session: Session, x: Array) -> str:
+    source = session.compiled
+    if not (closed := [domain for domain in source.domains if domain.closed]):
+        return ""
+    vector, sizes = concatenate([d.vector for d in closed]), [d.vector.size for d in closed]
+    values = (tape := Tape(source.graph, vector)).run(x, session.parameters.ops).values
+    near = np.repeat([NEAR_FLAT_EDGE if d.is_convention else ON_EDGE for d in closed], sizes)
+    is_near = tape.outputs(values) <= near * np.maximum(tape.outputs.magnitudes(values), 1.0)
+    for domain, on_edge in zip(
+        closed, np.split(is_near, np.cumsum(sizes)) if is_near.any() else ()
+    ):
+        own, nlp = domain.vector, session.nlp
+        if own.sources == [0] and own.is_selection:  # the user's own bound may be as tight
             limits = np.where(
-                vector.weights > 0,
-                *(side.limit[vector.columns] for side in (model.lower, model.upper)),
+                own.weights > 0, *(side.limit[own.columns] for side in (nlp.lower, nlp.upper))
             )
-            on_edge &= vector.weights * limits + vector.offset < 0
+            on_edge = on_edge & (own.weights * limits + own.offset < 0)
         if on_edge.any():
             reason = ", which CVXPY restricts to a nonnegative argument" * domain.is_convention
             return f" The answer rests on the implied domain of {describe(domain.origin)}{reason}."

@@ -3,16 +3,16 @@
 from dataclasses import dataclass, field
 
 import cvxpy as cp
-import numpy as np
 
 from lcpg_model.endings import remarks
 from lcpg_model.endings.conflict import Conflict, local_conflict, proven_conflict
 from lcpg_model.endings.proofs import Verdict, ask_clarabel
 from lcpg_model.frontend.compiled import Compiled
 from lcpg_model.frontend.naming import describe
-from lcpg_model.method.journal import Ending
+from lcpg_model.method.contract import Ending
+from lcpg_model.method.local import Outcome
 from lcpg_model.options import Options
-from lcpg_model.session import Outcome, Session
+from lcpg_model.session import Session
 from lcpg_model.stochastic.estimators import sampled_terms
 
 _LIMITS = {
@@ -30,27 +30,18 @@ class Status:
     conflict: Conflict = field(default_factory=Conflict)
 
 
-def convex_constraints(source: Compiled) -> list[int]:
-    return [at for at, constraint in enumerate(source.constraints) if constraint.is_dcp()]
-
-
-def check_convex_constraints(source: Compiled) -> Verdict:
-    convex = [source.constraints[at] for at in convex_constraints(source)]
-    return ask_clarabel(cp.Minimize(0), convex, source.layout)
-
-
 def status_of(session: Session, outcome: Outcome, verdict: Verdict | None) -> Status:
     """`verdict` is that on the convex constraints, where no feasible point was found."""
     if verdict is not None and verdict.status == cp.INFEASIBLE:
-        conflict = proven_conflict(session, convex_constraints(session.compiled), verdict)
+        conflict = proven_conflict(session, verdict)
         where = conflict.describe(session.compiled.constraints) or " The variables' bounds cross."
         return Status(
             cp.INFEASIBLE, f"The convex constraints alone contradict each other.{where}", conflict
         )
     found = _not_feasible(session, outcome, verdict) if verdict else _with_point(session, outcome)
-    _, _, subproblems, failures = outcome.work
+    failures, subproblems = outcome.calls.failures, outcome.calls.subproblems
     is_to_blame = outcome.ending in (Ending.STALLED, Ending.NOT_FEASIBLE, Ending.MAX_ITER)
-    if not (is_to_blame and failures > subproblems / 2):
+    if not (is_to_blame and failures > (subproblems + outcome.calls.factorisations) / 2):
         return found
     cause = (
         f"The subproblem solver {outcome.solver} failed on {failures} of {subproblems} "
@@ -64,8 +55,8 @@ def _not_feasible(session: Session, outcome: Outcome, verdict: Verdict) -> Statu
     held = (
         f" The variables hold the least violating one ({iterate.violation:.1e})." if iterate else ""
     )
-    if source.model.contradiction and not source.domains:  # by less than Clarabel can tell
-        conflict = local_conflict(session, iterate.x) if iterate else Conflict()
+    if session.nlp.contradiction and not source.domains:  # by less than Clarabel can tell
+        conflict = local_conflict(session, outcome)
         where = conflict.describe(source.constraints)
         return Status(cp.INFEASIBLE, f"Bounds on the variables cross.{where}", conflict)
     if (
@@ -84,7 +75,7 @@ def _not_feasible(session: Session, outcome: Outcome, verdict: Verdict) -> Statu
             "No point was found that meets the constraints within the atoms' domains, such as "
             f"that of {describe(source.domains[0].origin)}. Check the constraints.",
         )
-    conflict = local_conflict(session, iterate.x) if iterate else Conflict()
+    conflict = local_conflict(session, outcome)
     return Status(
         cp.INFEASIBLE_INACCURATE,
         f"No feasible point was found, which does not prove that there is none.{held}"
@@ -103,10 +94,10 @@ def _with_point(session: Session, outcome: Outcome) -> Status:
     )
     where = ""
     if iterate is not None and ending in (Ending.UNBOUNDED, Ending.MAX_ITER):
-        where = remarks.run_off(source, session.start(0, np.random.default_rng(0)), iterate.x)
+        where = remarks.run_off(session, iterate.x)
     if ending is Ending.UNBOUNDED:
         assert iterate is not None
-        where = where or remarks.pole(source, iterate.x)
+        where = where or remarks.pole(session, iterate.x)
         if (
             source.is_dcp
             and ask_clarabel(source.objective, source.constraints, source.layout).status
@@ -130,7 +121,7 @@ def _with_point(session: Session, outcome: Outcome) -> Status:
         held = f" The variables hold the {kept} point found." if iterate else ""
         return Status(cp.USER_LIMIT, _LIMITS[ending] + held + where)
     assert iterate is not None
-    notes = remarks.plateau(source, iterate.is_idle) + remarks.implied_domain(source, iterate.x)
+    notes = remarks.plateau(source, iterate.is_idle) + remarks.implied_domain(session, iterate.x)
     if ending is Ending.DIVERGING_MULTIPLIERS:
         return Status(
             cp.OPTIMAL_INACCURATE,
@@ -172,7 +163,7 @@ def guarantee(source: Compiled, outcome: Outcome, options: Options) -> str:
         text += "." if options.is_stochastic else ", and the objective never rises."
     if outcome.ending is Ending.CONVERGED and iterate.checked and not source.model.is_convex:
         text += f" Second order: {iterate.checked}."
-    if source.sides.under_smooth:
+    if source.model.sides.under_smooth:
         text += (
             " A kink lies inside a smooth function, so stationarity is for one choice of "
             "subgradients, and a descent direction may remain."

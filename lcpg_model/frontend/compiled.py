@@ -1,10 +1,10 @@
 """Compiles a problem once, and maps results back onto it."""
 
 import gc
-import math
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,6 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.constraints import PSD
 from cvxpy.transforms.indicator import indicator
 
 from lcpg_model.autodiff.tape import Tape, nodes_below
@@ -23,15 +22,18 @@ from lcpg_model.frontend.cvxpy_internals import named_solvers, value_of, values_
 from lcpg_model.frontend.layout import Layout
 from lcpg_model.frontend.lowering import Lowering, is_nonneg_now
 from lcpg_model.frontend.naming import describe
-from lcpg_model.frontend.rows import ALGEBRAIC, Rows, constraint_rows, objective_rows
+from lcpg_model.frontend.rows import Rows, constraint_rows, objective_rows
 from lcpg_model.frontend.sampling import replace_sums_over_rows
 from lcpg_model.frontend.survey import Survey, check_parameter
 from lcpg_model.frontend.terms import Term
-from lcpg_model.graph.affine import NODE_SHIFT, Affine, concatenate
-from lcpg_model.graph.graph import AFFINE, NONLINEAR, Graph
+from lcpg_model.graph.affine import Affine, concatenate
+from lcpg_model.graph.graph import AFFINE, Graph
 from lcpg_model.linalg.arrays import Array, dense
+from lcpg_model.model.bounds import Bounds
+from lcpg_model.model.instance import Instance, Parameters
 from lcpg_model.model.model import Model
 from lcpg_model.model.rows import RowKind
+from lcpg_model.ops.linear import Loaded
 from lcpg_model.ops.sampled import SampledMean
 
 # Kept outside the problem, which stays free to pickle and copy.
@@ -41,7 +43,7 @@ _COMPILED: "weakref.WeakKeyDictionary[cp.Problem, dict[Any, Compiled]]" = (
 
 
 def compiled(problem: Any, freeze: bool = False, sample: bool = False) -> "Compiled":
-    """The problem's model at its Parameters' present values.
+    """The problem's model, compiled again if its Parameters' present values call for that.
 
     `freeze` treats Parameters as constants. `sample` finds the objective's sums over data rows.
     """
@@ -53,7 +55,6 @@ def compiled(problem: Any, freeze: bool = False, sample: bool = False) -> "Compi
         if found is None or found.is_stale():
             with _collector_paused():
                 found = variants[freeze, sample] = Compiled(problem, freeze, sample)
-        found.load()
     return found
 
 
@@ -94,7 +95,8 @@ class Compiled:
         self.graph = Graph(self.layout.nonneg())
         build = Builder(self.graph, lambda: self.is_dcp)
         lower = Lowering(build, self.survey, self.layout, freeze)
-        self._row_losses = replace_sums_over_rows(lower, goal, self.constraints) if sample else []
+        if sample:
+            replace_sums_over_rows(lower, goal, self.constraints)
 
         self.whole_objective = self.lower_objective(lower)
         objective, own_rows = objective_rows(self.graph, self.whole_objective)
@@ -118,9 +120,13 @@ class Compiled:
         blocks = [block for rows in self.rows for block in rows or []] + own_rows
         kinds = np.concatenate([np.zeros(0, dtype=int)] + [block.kinds for block in blocks])
         vector = concatenate([block.vector for block in blocks])
-        self.model = Model(self.graph, objective, vector, kinds, self.cones)
-        self.sides = self.model.sides
-        for node in self.sides.misplaced[:1]:
+        domains = tuple(domain.vector for domain in self.domains)
+        self.model = Model(self.graph, objective, vector, kinds, self.cones, domains)
+        # With no Parameter, only a sampled mean has data that is read later.
+        later = SampledMean | Loaded if self.survey.parameters else SampledMean
+        self._loaded: list[Any] = [n.op for n in self.graph.nodes if isinstance(n.op, later)]
+        self._is_smoothed = any(node.op.accuracy for node in self.graph.nodes)
+        for node in self.model.sides.misplaced[:1]:
             raise ModelError(
                 f"{describe(node.origin)} can enter on its concave side, where an upper bound "
                 "would not keep the model's constraints. Remove lm.smoothed there; give any "
@@ -137,6 +143,18 @@ class Compiled:
     def is_dcp(self) -> bool:
         return all(part.is_dcp() for part in [self.objective, *self.constraints])
 
+    @cached_property
+    def convex_constraints(self) -> list[int]:
+        return [at for at, constraint in enumerate(self.constraints) if constraint.is_dcp()]
+
+    @cached_property
+    def owners(self) -> Array:
+        """For each row, the place of its constraint; -1 for the objective's and the domains'."""
+        counts = [sum(block.kinds.size for block in blocks or ()) for blocks in self.rows]
+        return np.repeat(
+            [*range(len(counts)), -1], [*counts, self.model.all_kinds.size - sum(counts)]
+        )
+
     def is_stale(self) -> bool:
         self._check_parameters()
         has_same_signs = all(map(is_nonneg_now, self._assumed))
@@ -148,40 +166,28 @@ class Compiled:
         for parameter in self.survey.parameters:
             check_parameter(parameter, value_of(parameter))
 
-    def load(self) -> None:
-        readers: list[Any] = [*self.graph.loaded, *self._row_losses]
-        for reader in readers:
-            reader.load()
-        self.model.load(*self.layout.bounds())
-
-    def domain_model(self, x: Array) -> Model:
-        """The affine rows, and as strict rows every domain that can be evaluated at `x`."""
-        domains = -concatenate([domain.vector for domain in self.domains])
-        tape = Tape(self.graph, domains)
-        domains = domains.take(np.flatnonzero(np.isfinite(tape.outputs(tape.run(x).values))))
-        rows, kinds = self.model.all_rows, self.model.all_kinds
-        affine = np.flatnonzero(
-            (self.graph.row_maximum(rows, "degree") != NONLINEAR)
-            & np.isin(kinds, (RowKind.AFFINE, RowKind.EQUALITY))
+    @np.errstate(all="ignore")
+    def read(self) -> tuple[Parameters, Bounds]:
+        """Their present values, which no later change reaches."""
+        values = tuple(copy(value_of(parameter)) for parameter in self.survey.parameters)
+        ops = {op: op.reread() for op in self._loaded}
+        return Parameters(ops, self.cones and self.cones.snapshot(), values), Bounds(
+            *self.layout.bounds()
         )
-        model = Model(
-            self.graph,
-            Affine.constant(np.zeros(1)),
-            concatenate([rows.take(affine), domains]),
-            np.append(kinds[affine], np.full(domains.size, RowKind.DOMAIN)),
-            self.cones,
-        )
-        model.load(*self.model.box)
-        return model
 
-    def undefined_at(self, x: Array) -> str:
+    @np.errstate(all="ignore")
+    def instance(self) -> Instance:
+        return Instance(self.model, *self.read())
+
+    @np.errstate(all="ignore")
+    def undefined_at(self, x: Array, parameters: Parameters) -> str:
         """The smallest subexpression that has no finite value or slope at `x`."""
         for node in self.graph.nodes[1:]:
             tape = Tape(self.graph, concatenate(node.args))
-            flat = tape.outputs(tape.run(x).values)
+            flat = tape.outputs(tape.run(x, parameters.ops).values)
             args = np.split(flat, np.cumsum([arg.size for arg in node.args])[:-1])
-            value, saved = node.op.forward(args)
-            slopes = node.op.pullback(np.ones((1, node.size)), saved) if node.args else []
+            value, saved = (op := parameters.ops.get(node.op, node.op)).forward(args)
+            slopes = op.pullback(np.ones((1, node.size)), saved) if node.args else []
             if not all(np.isfinite(dense(part)).all() for part in (value, *slopes)):
                 return describe(node.origin)
         return "the model"
@@ -195,43 +201,12 @@ class Compiled:
     def smoothing_error(self, duals: Array | None) -> float:
         """The nu that makes the smoothed Lagrangian's gradient a nu-subgradient of the true one."""
         outputs, model = self.model.outputs, self.model
-        if not any(node.op.accuracy for node in self.graph.nodes):
+        if not self._is_smoothed:
             return 0.0
         errors = np.abs(outputs.weights) * self.graph.per_entry(outputs, "op.accuracy")
-        prices = np.zeros(model.row_ids.size) if duals is None else np.abs(duals[model.row_ids])
-        return float(np.append(1.0, prices)[outputs.rows] @ errors)
-
-    def read_duals(self) -> Array | None:
-        """Multipliers of the rows from the constraints' duals, if any has one."""
-        duals, start, has_any = np.zeros(self.model.all_kinds.size), 0, False
-        for constraint, blocks in zip(self.constraints, self.rows):
-            given = constraint.dual_value if isinstance(constraint, ALGEBRAIC) else None
-            for block in blocks or []:
-                if given is not None and np.isfinite(given).all():
-                    shares = (np.ravel(given) / block.factor).real / np.bincount(block.entries)
-                    least = np.where(block.kinds == RowKind.EQUALITY, -np.inf, 0.0)
-                    duals[start : start + least.size] = np.maximum(shares[block.entries], least)
-                    has_any = True
-                start += block.kinds.size
-        return duals if has_any else None
-
-    def store_duals(self, by_row: Array, cones: list[Any], adjoints: dict[int, Array]) -> None:
-        """Set each constraint's dual, with CVXPY's signs. The variables must hold the point."""
-        start, cone_duals = 0, iter(cones)
-        for constraint, blocks in zip(self.constraints, self.rows):
-            if blocks is None:
-                duals = next(cone_duals, [None] * len(constraint.dual_variables))
-            else:
-                total: Any = 0.0
-                for block in blocks:
-                    found = by_row[start : start + block.kinds.size]
-                    total = total + block.factor * np.bincount(block.entries, found)
-                    start += block.kinds.size
-                duals = _shaped_duals(
-                    constraint, total, [adjoints.get(n) for n in _nodes(blocks[0])]
-                )
-            for variable, dual in zip(constraint.dual_variables, duals):
-                variable.save_value(dual)
+        ids = model.nonlinear_ids
+        weights = np.zeros(ids.size) if duals is None else np.abs(duals[ids])
+        return float(np.append(1.0, weights)[outputs.rows] @ errors)
 
 
 def _indicators(term: Any, sign: float) -> list[Any]:
@@ -255,34 +230,3 @@ def _refuse_sampled_constraints(graph: Graph, blocks: list[Rows]) -> None:
                 f"{describe(graph.nodes[node].origin)} is sampled, and constraints must be exact. "
                 "Use it only in the objective; in a constraint, write it with lm.blackbox."
             )
-
-
-def _nodes(rows: Rows) -> list[int]:
-    return (rows.vector.columns >> NODE_SHIFT).tolist()
-
-
-def _matrix_dual(adjoint: Array, side: int) -> Array:
-    """From the real embedding, if the matrix is complex."""
-    full = adjoint.reshape(math.isqrt(adjoint.size), -1)
-    full = (full + full.T) / 2
-    if len(full) == side:
-        return full
-    return full[:side, :side] + full[side:, side:] + 1j * (full[side:, :side] - full[:side, side:])
-
-
-def _shaped_duals(constraint: Any, multipliers: Array, adjoints: list[Any]) -> list[Any]:
-    if isinstance(constraint, ALGEBRAIC):
-        return [multipliers.reshape(constraint.expr.shape)[()]]
-    value = dense(constraint.args[-1].value)
-    if isinstance(constraint, PSD):
-        if len(adjoints) == multipliers.size and all(part is not None for part in adjoints):
-            return [np.reshape([_matrix_dual(a, value.shape[-1]) for a in adjoints], value.shape)]
-        lowest = np.linalg.eigh(value + np.swapaxes(value, -1, -2).conj())[1][..., :1]
-        weights = multipliers.reshape(*value.shape[:-2], 1, 1)
-        return [weights * lowest @ np.swapaxes(lowest, -1, -2).conj()]
-    axis = constraint.axis if value.ndim == 2 else None
-    lengths = np.maximum(np.sqrt((value**2).sum(axis=axis, keepdims=True)), 1e-300)
-    return [
-        multipliers,
-        (-multipliers.reshape(lengths.shape) * value / lengths).reshape(len(value), -1),
-    ]

@@ -9,11 +9,10 @@ import numpy as np
 from cvxpy.constraints import PSD, SOC, ExpCone, PowCone3D, PowConeND
 from scipy import special
 
-from lcpg_model.frontend.cvxpy_internals import named_solvers, value_of
+from lcpg_model.frontend.cvxpy_internals import named_solvers, private_copy, value_of
 from lcpg_model.frontend.layout import Layout
 from lcpg_model.frontend.lowering import Lowering
 from lcpg_model.frontend.rows import ALGEBRAIC
-from lcpg_model.frontend.rules.programs import private_copy
 from lcpg_model.linalg.arrays import Array, dense
 from lcpg_model.model.prox_terms import plain_matrix
 from lcpg_model.subproblem.terms import Spectrum

@@ -5,12 +5,12 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from lcpg_model.autodiff.tape import Sweep, Tape
 from lcpg_model.errors import OptionError
-from lcpg_model.frontend.compiled import Compiled
 from lcpg_model.frontend.naming import describe
 from lcpg_model.graph.affine import ENTRY_MASK, NODE_SHIFT, Affine, add
 from lcpg_model.graph.graph import NONLINEAR, Graph, Mode, Node
 from lcpg_model.linalg.arrays import Array, dense, largest
 from lcpg_model.linalg.krylov import LinearMap, arnoldi
+from lcpg_model.model.instance import Instance
 from lcpg_model.ops import elementwise
 
 # Hessian products are differences of gradients this far out, where linear terms cost no digits.
@@ -21,18 +21,18 @@ FEWEST_LANCZOS_STEPS, MOST_LANCZOS_STEPS, EIGENVALUE_ACCURACY = 16, 1024, 1e-6
 SPECTRUM_ROUNDING = 1e-12
 
 
-def fixed_constants(source: Compiled) -> Array:
+def fixed_constants(nlp: Instance) -> Array:
     """The objective's constant, then each row's."""
-    model = source.model
-    if (model.is_two_sided & ~model.is_affine).any():
+    model = nlp.model
+    if (nlp.rows.is_two_sided & ~nlp.rows.is_affine).any():
         raise OptionError(
             "step='fixed' is the paper's method, which has no nonlinear equality and no abs of a "
             "nonlinear term in the objective. Use step='adaptive'."
         )
-    constants = np.zeros(1 + model.kinds.size)
+    constants, graph = np.zeros(1 + nlp.rows.count), model.graph.branch()
     with np.errstate(all="ignore"):
         for row in range(model.outputs.size):
-            constants[row] = upper_curvature(source.graph, model.outputs.take(np.array([row])))
+            constants[row] = upper_curvature(graph, model.outputs.take(np.array([row])))
     return constants
 
 
@@ -53,8 +53,13 @@ def upper_curvature(graph: Graph, row: Affine) -> float:
             majorant.append(row.where(own))
         elif (node.curvature * weights <= 0).all() and node.curvature:
             continue  # a concave part lies below its linearisation
-        elif affine_args and node.op.bend is not None:
-            bounds = np.maximum(weights * node.op.bend[0], weights * node.op.bend[1]) / 2
+        elif affine_args and node.op.curvature_bounds is not None:
+            bounds = (
+                np.maximum(
+                    weights * node.op.curvature_bounds[0], weights * node.op.curvature_bounds[1]
+                )
+                / 2
+            )
             (arg,) = node.args
             squares = graph.apply(elementwise.SQUARE, [arg], arg.size, Mode.NONE)
             majorant.append((squares * bounds.repeat(arg.size // node.size)).sum_runs(arg.size))

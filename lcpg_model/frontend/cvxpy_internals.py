@@ -1,16 +1,19 @@
 """Everything that touches CVXPY's private or undocumented attributes."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import copy
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.lin_ops.lin_utils import ID_COUNTER
+from cvxpy.lin_ops.lin_utils import ID_COUNTER, get_id
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 from cvxpy.transforms.partial_optimize import PartialProblem
+from cvxpy.transforms.suppfunc import SuppFunc
+from cvxpy.utilities.canonical import Canonical
 
 from lcpg_model.linalg.arrays import Array
 from lcpg_model.result import Result
@@ -54,6 +57,31 @@ def named_solvers(root: Any) -> Iterator[None]:
     finally:
         for program in unnamed:
             program.solver = None
+
+
+def private_copy(root: Any, read: Callable[[Any], Any] = value_of) -> Any:
+    """Of CVXPY objects, with new variables, and what `read` gives in place of each Parameter.
+
+    CVXPY's `tree_copy` misses what atoms hold outside their arguments, and its `deepcopy` writes
+    to the original.
+    """
+    copies: dict[int, Any] = {}
+
+    def visit(item: Any) -> Any:
+        if type(item) in (list, tuple):
+            return type(item)(map(visit, item))
+        if type(item) is dict:
+            return {key: visit(value) for key, value in item.items()}
+        if isinstance(item, cp.Parameter) and id(item) not in copies:
+            copies[id(item)] = cp.Constant(copy(read(item)))
+        elif isinstance(item, Canonical | SuppFunc) and id(item) not in copies:
+            twin = copies[id(item)] = object.__new__(type(item))
+            for name, value in vars(item).copy().items():
+                if not (name.startswith("_lazy") or name.endswith("__cache__")):
+                    vars(twin)[name] = get_id() if name in ("id", "constr_id") else visit(value)
+        return copies.get(id(item), item)
+
+    return visit(root)
 
 
 def geo_mean_weights(atom: Any) -> tuple[Array, Array]:

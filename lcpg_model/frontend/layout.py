@@ -33,7 +33,8 @@ class Part:
 
     def of(self, full: Any, shape: tuple[int, ...]) -> Array:
         """This part's free entries of an array that broadcasts to the variable's shape."""
-        return np.broadcast_to(full, shape).ravel()[self.free]
+        is_whole = getattr(full, "shape", None) == shape
+        return (full if is_whole else np.broadcast_to(full, shape)).ravel()[self.free]
 
     def vector(self, size: int) -> Affine:
         own = Affine.of_node(VARIABLES, self.free.size, self.start)
@@ -120,10 +121,10 @@ class Layout:
                 variable.bounds or (), (lower, upper), (np.maximum, np.minimum)
             ):
                 full = given.value if isinstance(given, cp.Expression) else given
-                if np.isnan(dense(full)).any():
+                if np.isnan(full := dense(full)).any():
                     raise ModelError(f"A bound of {variable.name()} is NaN. Use inf for no bound.")
-                full = np.broadcast_to(dense(full), variable.shape)
                 if part.mirrored is not None:
+                    full = np.broadcast_to(full, variable.shape)
                     full = tighter(full, np.swapaxes(full, -1, -2))
                 target[part.span] = tighter(target[part.span], part.of(full, variable.shape))
         return lower, upper
@@ -135,18 +136,21 @@ class Layout:
             counts[part.span] += part.mirrored is not None and part.mirrored != part.free
         return counts
 
-    def start(self, variables: list[Any] | None = None) -> Array:
-        """The values of these variables or of all, with NaN where there is none."""
-        x = np.full(self.size, np.nan)
-        for variable in self.variables if variables is None else variables:
-            if (value := value_of(variable)) is None:
-                continue
-            if found := first_not_finite(value):
+    def start(self) -> Array:
+        """The variables' values, with NaN where there is none."""
+        values = [value_of(variable) for variable in self.variables]
+        for variable, value in zip(self.variables, values):
+            if value is not None and (found := first_not_finite(value)):
                 raise ModelError(
                     f"The start of {variable.name()} holds {found}. Set its .value to None, "
                     "or to finite numbers."
                 )
-            for part in self.parts[variable.id]:
+        return self.flatten(self.variables, values)
+
+    def flatten(self, variables: list[Any], values: list[Any]) -> Array:
+        x = np.full(self.size, np.nan)
+        for variable, value in zip(variables, values):
+            for part in () if value is None else self.parts[variable.id]:
                 full = dense(value).imag if part.imaginary else dense(value).real
                 x[part.span] = part.of(full, variable.shape)
         return x

@@ -89,7 +89,7 @@ def _inequality(build: Builder, vector: Affine) -> list[Rows]:
     if build.graph.degree(vector) != NONLINEAR:
         return [Rows.of(vector, RowKind.AFFINE)]
     nonlinear = build.graph.row_maximum(vector, "degree") == NONLINEAR
-    kinds = np.where(nonlinear, RowKind.STRICT.value, RowKind.AFFINE.value)
+    kinds = np.where(nonlinear, RowKind.INEQUALITY.value, RowKind.AFFINE.value)
     entries = np.arange(vector.size)
     # `max(a, b) <= c` is `a <= c` and `b <= c`, which need no kept term.
     while (pieces := pieces_of(build.graph, vector)) is not None:
@@ -103,7 +103,10 @@ def _equality(build: Builder, vector: Affine, factor: complex) -> list[Rows]:
     if not build.graph.reads_sided(vector):
         return [Rows.of(vector, RowKind.EQUALITY, factor)]
     # Each side keeps its own convex kinks exact.
-    return [Rows.of(vector, RowKind.OPPOSED, factor), Rows.of(-vector, RowKind.OPPOSED, -factor)]
+    return [
+        Rows.of(vector, RowKind.SPLIT_EQUALITY, factor),
+        Rows.of(-vector, RowKind.SPLIT_EQUALITY, -factor),
+    ]
 
 
 def _smooth_sphere(build: Builder, vector: Affine, equality: bool) -> Affine:

@@ -32,12 +32,11 @@ class NotRowwise(Exception):
 
 def replace_sums_over_rows(
     lower: Lowering, objective: Any, constraints: Iterable[Any] = ()
-) -> list[RowLoss]:
+) -> None:
     """Makes `lower` turn each such sum into one node that can be sampled.
 
     A sum that the constraints share is left whole, since they read all its rows anyway.
     """
-    losses = []
     for term, entries, finish in _sums(objective, lower.survey, _ids_below(constraints)):
         try:
             row = _Row(lower.survey, entries.shape[0])
@@ -49,8 +48,6 @@ def replace_sums_over_rows(
         mean = lower.build.graph.apply(op, [arguments], 1, origin=term)
         lower.build.frozen += row.frozen
         lower.substitute(term, Term.of(term.shape, mean * float(loss.count)))
-        losses.append(loss)
-    return losses
 
 
 def _ids_below(roots: Iterable[Any]) -> set[int]:

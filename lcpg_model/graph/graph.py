@@ -1,6 +1,7 @@
 """The model as a graph: nonlinear nodes joined by affine maps. Node 0 is the variable vector."""
 
 from collections.abc import Hashable
+from copy import copy
 from dataclasses import dataclass
 from enum import Enum
 from operator import attrgetter
@@ -11,7 +12,6 @@ import numpy as np
 from lcpg_model.graph.affine import ENTRY_MASK, NODE_SHIFT, Affine, Scalar, check_size
 from lcpg_model.graph.op import CONCAVE, CONVEX, NEITHER, WITH_SIZE, Op, OpName
 from lcpg_model.linalg.arrays import Array
-from lcpg_model.ops.linear import Loaded
 
 VARIABLES = 0
 # A node's degree in the variables.
@@ -47,7 +47,6 @@ class Graph:
     def __init__(self, nonneg: Array) -> None:
         self.nonneg_variables = nonneg
         self.nodes = [Node(Op(name=OpName.VARIABLES), [], nonneg.size, 0, AFFINE)]
-        self.loaded: list[Loaded] = []
         self._outputs: dict[Hashable, Affine] = {}
 
     def apply(
@@ -80,10 +79,14 @@ class Graph:
         node.nonneg = op.nonneg or (op.keeps_sign and all(map(self.is_nonneg, args)))
         node.monotone = tuple([self._monotone(op, args, i, own) for i, own in enumerate(degrees)])
         node.curvature = self._curvature(node, degrees)
-        if isinstance(op, Loaded):
-            self.loaded.append(op)
         self.nodes.append(node)
         return output
+
+    def branch(self) -> "Graph":
+        """A copy that can grow while this one stays as it is."""
+        own = copy(self)
+        own.nodes, own._outputs = list(self.nodes), dict(self._outputs)
+        return own
 
     def degree(self, vector: Affine) -> int:
         degree = CONSTANT

@@ -19,7 +19,7 @@ RISES, FALLS, NEITHER, WITH_SIZE = 1, -1, 0, 2
 # against truncation. Smaller arguments count as being of the least size.
 DIFFERENCE, LEAST_SIZE = 1e-7, 1e-2
 # A Hessian-vector product: it takes a move of each argument to the change of the slope in each.
-Turn = Callable[[list[Array]], list[Array]]
+HessianProduct = Callable[[list[Array]], list[Array]]
 
 
 class OpName(StrEnum):
@@ -116,7 +116,7 @@ class Op:
     keeps_sign: bool = False  # nonnegative wherever all its arguments are
     linear: bool = False
     quadratic: bool = False
-    bend: tuple[float, float] | None = None  # bounds on the Hessian's eigenvalues
+    curvature_bounds: tuple[float, float] | None = None  # bounds on the Hessian's eigenvalues
     lipschitz: float | None = None  # the user's constant, in terms of the variables
     accuracy: float = 0.0  # how far above the function it smooths it may lie
     has_pole: bool = False  # where its last argument changes sign
@@ -161,7 +161,7 @@ class Op:
         seeds = np.ones((1, 1)) if size == 1 else sp.eye_array(size, format="csr")
         return np.sum([a @ b for a, b in zip(self.pullback(seeds, call.saved), moves)], axis=0)
 
-    def hessian(self, call: Call, adjoint: Array) -> Turn:
+    def hessian(self, call: Call, adjoint: Array) -> HessianProduct:
         """That of `adjoint @ value`."""
         return partial(self._by_differences, call, adjoint)
 
@@ -242,7 +242,7 @@ class Elementwise(Op):
     def pushforward(self, call: Call, moves: list[Array]) -> Array:
         return reduce(np.add, map(_times, self.partials(*call.saved), moves))
 
-    def hessian(self, call: Call, adjoint: Array) -> Turn:
+    def hessian(self, call: Call, adjoint: Array) -> HessianProduct:
         rows: list[list[tuple[Any, int]]] = [[] for _ in call.args]
         for (i, j), second in self.seconds.items():
             weigh = _weighing(_times(second(*call.saved), adjoint))
@@ -306,7 +306,7 @@ class Reduction(Op):
     def pushforward(self, call: Call, moves: list[Array]) -> Array:
         return _times(self.gradient(*call.saved), moves[0].reshape(-1, self.length)).sum(axis=1)
 
-    def hessian(self, call: Call, adjoint: Array) -> Turn:
+    def hessian(self, call: Call, adjoint: Array) -> HessianProduct:
         (value, segments), weights = call.saved, adjoint[:, None]
         shape = segments.shape
         if (full := self.hvp) is not None:

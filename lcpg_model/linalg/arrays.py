@@ -1,5 +1,6 @@
 """Array types, and the few operations that dense and sparse matrices spell differently."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +15,17 @@ SMALL = 20_000
 DENSE_FILL = 0.2
 # Up to this many, NumPy gathers a sparse matrix's entries before SciPy has set up its product.
 FEW_ENTRIES = 4_000
+TINY, EPSILON = float(np.finfo(float).tiny), float(np.finfo(float).eps)
+
+
+def finite(values: Array) -> Array:
+    """With 0 for each entry that is not."""
+    return values if math.isfinite(values.sum()) else np.where(np.isfinite(values), values, 0.0)
+
+
+def is_sparse(matrix: Matrix) -> bool:
+    """SciPy's own test goes through an abstract class, which takes longer than a small product."""
+    return type(matrix) is not np.ndarray and sp.issparse(matrix)
 
 
 def prefers_dense(entries: int, shape: tuple[int, int]) -> bool:
@@ -21,11 +33,11 @@ def prefers_dense(entries: int, shape: tuple[int, int]) -> bool:
 
 
 def stored_entries(matrix: Matrix) -> int:
-    return matrix.nnz if sp.issparse(matrix) else matrix.size
+    return matrix.nnz if is_sparse(matrix) else matrix.size
 
 
 def dense(matrix: Matrix) -> Array:
-    return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+    return matrix.toarray() if is_sparse(matrix) else np.asarray(matrix)
 
 
 def largest(values: Array) -> float:
@@ -46,7 +58,7 @@ def entries_of(starts: Array, counts: Array) -> Array:
 
 def take_rows(matrix: Matrix, rows: Array) -> Matrix:
     """`matrix[rows]`, without the checks of SciPy's indexing."""
-    if not sp.issparse(matrix):
+    if not is_sparse(matrix):
         return matrix[rows]
     starts = matrix.indptr[rows]
     counts = matrix.indptr[rows + 1] - starts
@@ -58,7 +70,7 @@ def take_rows(matrix: Matrix, rows: Array) -> Matrix:
 
 def combine_rows(weights: Array, matrix: Matrix) -> Array:
     """`weights @ matrix`. Most multipliers are zero, and a sparse matrix skips their rows."""
-    if not sp.issparse(matrix):
+    if not is_sparse(matrix):
         return weights @ matrix
     rows = (weights != 0).nonzero()[0]
     if 0 < rows.size == weights.size and matrix.data.size <= FEW_ENTRIES:
@@ -75,7 +87,7 @@ def combine_rows(weights: Array, matrix: Matrix) -> Array:
 
 def triplets(matrix: Matrix) -> tuple[Array, Array, Array]:
     """The rows, columns and values of the stored or nonzero entries, row by row."""
-    if sp.issparse(matrix):
+    if is_sparse(matrix):
         matrix = matrix.tocsr()
         return entry_rows(matrix), matrix.indices.astype(np.int64), matrix.data
     entries = (matrix != 0).ravel().nonzero()[0]
@@ -94,33 +106,33 @@ def with_entries(matrix: Matrix, data: Array) -> Matrix:
 
 def single(matrix: Matrix) -> Matrix:
     """In single precision. A sparse matrix shares its pattern."""
-    if sp.issparse(matrix):
+    if is_sparse(matrix):
         return with_entries(matrix, matrix.data.astype(np.float32))
     return matrix.astype(np.float32)
 
 
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
-    if sp.issparse(matrix):
+    if is_sparse(matrix):
         return with_entries(matrix, matrix.data * factors[entry_rows(matrix)])
     return matrix * factors[:, None]
 
 
 def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
-    if sp.issparse(matrix):
+    if is_sparse(matrix):
         return with_entries(matrix, matrix.data * factors[matrix.indices])
     return matrix * factors
 
 
 def row_norms(matrix: Matrix) -> Array:
-    if sp.issparse(matrix):
+    if is_sparse(matrix):
         return np.sqrt(with_entries(matrix, matrix.data**2) @ np.ones(matrix.shape[1]))
     return np.sqrt(np.vecdot(matrix, matrix))
 
 
 def stack_rows(top: Matrix, bottom: Matrix) -> Matrix:
-    if not (sp.issparse(top) or sp.issparse(bottom)):
+    if not (is_sparse(top) or is_sparse(bottom)):
         return np.vstack([top, bottom])
-    top, bottom = (part if sp.issparse(part) else sp.csr_array(part) for part in (top, bottom))
+    top, bottom = (part if is_sparse(part) else sp.csr_array(part) for part in (top, bottom))
     data, indices = np.append(top.data, bottom.data), np.append(top.indices, bottom.indices)
     starts = np.append(top.indptr[:-1], bottom.indptr + top.indptr[-1])
     return sp.csr_array((data, indices, starts), shape=(starts.size - 1, top.shape[1]))
@@ -128,11 +140,11 @@ def stack_rows(top: Matrix, bottom: Matrix) -> Matrix:
 
 def absolute(matrix: Matrix) -> Matrix:
     """SciPy's own `abs` sorts the entries first."""
-    return with_entries(matrix, np.abs(matrix.data)) if sp.issparse(matrix) else np.abs(matrix)
+    return with_entries(matrix, np.abs(matrix.data)) if is_sparse(matrix) else np.abs(matrix)
 
 
 def first_and_rest(matrix: Matrix) -> tuple[Array, Matrix]:
-    if not sp.issparse(matrix):
+    if not is_sparse(matrix):
         return matrix[0], matrix[1:]
     end, (count, size) = matrix.indptr[1], matrix.shape
     rest = matrix.data[end:], matrix.indices[end:], matrix.indptr[1:] - end
@@ -142,11 +154,11 @@ def first_and_rest(matrix: Matrix) -> tuple[Array, Matrix]:
 
 def first_not_finite(value: Any) -> str | None:
     value = value.tocoo() if getattr(value, "format", "") in ("lil", "dok", "dia") else value
-    entries = value.data if sp.issparse(value) else np.asarray(value)
+    entries = value.data if is_sparse(value) else np.asarray(value)
     finite = np.isfinite(entries)
     if finite.all():
         return None
     first = np.unravel_index(finite.argmin(), finite.shape)
-    place = tuple(axis[first] for axis in value.tocoo().coords) if sp.issparse(value) else first
+    place = tuple(axis[first] for axis in value.tocoo().coords) if is_sparse(value) else first
     kind = "NaN" if np.isnan(entries[first]) else "an infinite value"
     return f"{kind} at index {list(map(int, place))}" if place else kind

@@ -33,6 +33,8 @@ class Pattern:
     def of_blocks(count: int, height: int, width: int) -> "Pattern":
         """Block diagonal, with full blocks."""
         check_terms(count * height * width)
+        if height == width == 1:
+            return Pattern(diagonal := np.arange(count), diagonal, (count, count))
         block, row, column = np.indices((count, height, width)).reshape(3, -1)
         return Pattern(
             block * height + row, block * width + column, (count * height, count * width)
@@ -67,7 +69,7 @@ class Pattern:
     @cached_property
     def starts(self) -> Array:
         """Of each row. This and all that follows needs the entries sorted by row."""
-        return np.append(0, self.counts.cumsum())
+        return np.concatenate([[0], self.counts.cumsum()])
 
     @cached_property
     def _template(self) -> Matrix:
@@ -75,6 +77,11 @@ class Pattern:
 
     def matrix(self, entries: Array) -> Matrix:
         return with_entries(self._template, entries)
+
+    def array(self, entries: Array) -> Array:
+        full = np.zeros(self.shape)
+        full[self.rows, self.columns] = entries
+        return full
 
     def above(self, other: "Pattern") -> "Pattern":
         return Pattern(

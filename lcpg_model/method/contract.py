@@ -1,14 +1,49 @@
-"""What the driver asks of a kind of step."""
+"""What the driver asks of a kind of step, and how a descent can end."""
 
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Protocol
 
 from lcpg_model.linalg.arrays import Array
-from lcpg_model.model.model import Linearization, Model, Point
+from lcpg_model.model.instance import Instance
+from lcpg_model.model.points import Linearization, Point
 from lcpg_model.subproblem.data import Solution, Subproblem
 
+# The error of a sum, relative to the sizes of its terms.
+ROUNDING = 2e-15
 # A decrease counts once it is this many times the noise.
 SIGNIFICANCE = 10
+# A line search asks for this share of the predicted decrease, and corrects a step for the rows'
+# curvature at most this often.
+ARMIJO, MOST_CORRECTIONS = 1e-4, 5
+# In a homotopy, a unit of violation first costs this share of the objective's slope, and then more
+# by the factor at each step, up to the last share. Faster growth ends in clearly worse basins.
+FIRST_PENALTY, PENALTY_GROWTH, LAST_PENALTY = 3e-3, 1.5, 1e3
+
+
+class Ending(Enum):
+    CONVERGED = auto()
+    STALLED = auto()
+    DIVERGING_MULTIPLIERS = auto()
+    UNBOUNDED = auto()
+    NOT_FEASIBLE = auto()
+    UNDEFINED = auto()  # the model has no finite value or slope anywhere near the start
+    CUT_OFF = auto()  # it was heading for a point that the caller has, or for a worse one
+    MAX_ITER = auto()
+    TIME_LIMIT = auto()
+    CALLBACK = auto()
+    INTERRUPTED = auto()
+    # No solve ends in these.
+    DIVERGED = auto()  # the points ran off while infeasible
+    OVERDUE = auto()  # the descent has used its allowance of steps
+    REACHED = auto()  # the goal of a phase
+
+
+class Stop(Exception):
+    """Ends the whole solve."""
+
+    def __init__(self, ending: Ending) -> None:
+        self.ending = ending
 
 
 @dataclass
@@ -18,9 +53,11 @@ class Proposal:
     multipliers: Array  # at the point that it starts from
     decrease: float  # what it expects to gain
     noise: float  # what rounding and the solver's error can do to that
-    # Kept terms and cones have no slopes, and take their subgradients from the subproblem.
+    # Prox terms and cones have no slopes, and take their subgradients from the subproblem.
     solved: tuple[Subproblem, Solution] | None = None
-    is_strictly_convex: bool = False  # the exact Hessian is, along the constraints
+    # The step's own estimate, where its Hessian is exact, so that `decrease` can be believed.
+    stationarity: float | None = None
+    is_convex: bool = False  # that Hessian is, along the constraints
 
     @property
     def is_significant(self) -> bool:
@@ -28,16 +65,15 @@ class Proposal:
 
 
 class Step(Protocol):
-    model: Model
+    nlp: Instance
     exact: Array  # the rows that a feasible point meets with no tolerance
-    has_barrier: bool
     is_monotone: bool  # no row is met only in the limit, so the objective need never rise
 
-    def propose(self, iteration: int, point: Point, slopes: Linearization) -> Proposal | None:
+    def propose(self, iteration: int, point: Point, lin: Linearization) -> Proposal | None:
         """None if the subproblem has no solution."""
 
     def advance(
-        self, point: Point, slopes: Linearization, error: float
+        self, point: Point, lin: Linearization, error: float
     ) -> tuple[Point, Linearization] | None:
         """The point that the last proposal leads to, or None if no step gains any more.
 

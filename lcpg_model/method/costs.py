@@ -1,265 +1,233 @@
-"""Chooses the kind of step: from the model's structure at first, and later from the work done.
+"""Chooses the kind of step: by what the model allows, and then by what each kind would cost.
 
-Work is counted, not timed, so that runs repeat.
+Work is counted, not timed, so that solves repeat. Its unit is that of `sweep_work`.
 """
 
-from dataclasses import dataclass
-from enum import Enum
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from lcpg_model.linalg.arrays import stored_entries
-from lcpg_model.linalg.kkt.system import KktSystem, least_work
+from lcpg_model.linalg.kkt.system import least_work
 from lcpg_model.linalg.patterns import TooDense
-from lcpg_model.model.derivatives import ENTRY_WORK, SecondOrder, planning_work, sweep_work
-from lcpg_model.model.gauss_newton import SMALL_SIZE
-from lcpg_model.model.model import Model
-from lcpg_model.model.rewritten import Epigraph, epigraph_obstacle
-from lcpg_model.model.rows import RowKind
+from lcpg_model.method.barrier.plan import Newton
+from lcpg_model.method.request import Choice, Start, StepKind
+from lcpg_model.model.derivatives import ENTRY_WORK, differences, planning_work, sweep_work
+from lcpg_model.model.epigraph import epigraph_obstacle
+from lcpg_model.model.instance import Instance
 from lcpg_model.options import Options
 from lcpg_model.subproblem.choice import FEW_ROWS
 
-# With this many inequalities for each variable, most are far off, and screening skips them.
-SCREENED_ROWS = 4
-# But it saves too little if each costs this many times a dense affine row to evaluate.
-DEAR_ROW = 10
-# With this many variables for each dense row, a subproblem costs less than a sparse factorisation.
-WIDE = 10
-# With this many bounded variables, and as many dear rows or several equalities, a dense subproblem
-# tries more active sets than a Newton step costs.
-MANY_BOUNDED = 20
-# Quasi-Newton steps get at least this many tries: on a small model, a large one, a screened one.
-TRIES_IF_SMALL, TRIES, TRIES_IF_SCREENED = 30, 60, 200
-# A solve takes about this many Newton steps, or the second number if there is no barrier.
-NEWTON_STEPS, PLAIN_NEWTON_STEPS = 25, 4
-# The fixed work of any step, and how many sweeps a subproblem with many rows costs.
-STEP_WORK, SWEEPS_FOR_MANY_ROWS = 2e7, 50
-# The most variables for a dense metric. Many rows or cones need an interior point method, which
-# factorises it a dozen times a subproblem.
-LARGEST_DENSE, LARGEST_DENSE_WITH_ROWS = 1000, 300
-
-
-class StepKind(Enum):
-    FIXED = "the paper's"
-    QUASI_NEWTON = "quasi-Newton"
-    RESCALED = "quasi-Newton, in units from the Hessian's diagonal"
-    EXACT_METRIC = "subproblems with the exact Hessian"
-    NEWTON = "Newton"
-
-    @property
-    def is_exact(self) -> bool:
-        return self in (StepKind.EXACT_METRIC, StepKind.NEWTON)
-
-
-@dataclass(frozen=True)
-class Choice:
-    kind: StepKind
-    reason: str
-
-    def __str__(self) -> str:
-        return f"Steps: {self.kind.value}, {self.reason}."
-
+# Up to this many variables, dense algebra costs less than the calls around it.
+SMALL_SIZE = 120
+# The most variables for a dense Hessian in a subproblem.
+LARGEST_DENSE = 1000
+# The fixed work of a quasi-Newton step, of a Newton step, and of a call of users' code, which
+# may be a simulator.
+STEP_WORK, NEWTON_STEP_WORK, CODE_WORK = 2e7, 8e6, 2e8
+# The usual steps of a descent, of each kind.
+QUASI_NEWTON_STEPS, NEWTON_STEPS = 50, 25
+# A quasi-Newton step costs this many sweeps or Hessian products.
+STEP_SWEEPS = 3
 
 TOO_LARGE = Choice(StepKind.QUASI_NEWTON, "since the Hessian or its factor is too large")
 
 
-def _newton_steps(model: Model) -> int:
-    has_barrier = model.sides.convex_kinks or np.isfinite(model.box).any()
-    return NEWTON_STEPS if has_barrier or not model.is_two_sided.all() else PLAIN_NEWTON_STEPS
-
-
-class NewtonSetup:
-    """The smooth model and the patterns, which all the starts of a solve share."""
-
-    def __init__(self, model: Model) -> None:
-        is_smooth = not (model.sides.convex_kinks or (model.kinds == RowKind.OPPOSED).any())
-        self.model = model if is_smooth else Epigraph(model)
-        self.derivatives = own = SecondOrder(self.model)
-        self.system = KktSystem(own.hessian, own.links, own.jacobian)
-        self.work = STEP_WORK + own.work + self.system.work
-        self.solve_work = self.work * _newton_steps(model)
-
-
-class Setups:
-    """Keeps one between solves, for as long as new Parameters leave its patterns alone."""
-
-    _newton: NewtonSetup | None = None
-
-    def newton(self, model: Model) -> NewtonSetup:
-        if (known := self._newton) is not None:
-            if isinstance(known.model, Epigraph):
-                known.model.reload()
-            if known.derivatives.reload(known.model):
-                return known
-        self._newton = None  # its factor is freed first
-        self._newton = NewtonSetup(model)
-        return self._newton
-
-
-class Chooser:
-    def __init__(self, model: Model, options: Options, setups: Setups) -> None:
-        self._model, self._options, self._setups = model, options, setups
-        self._has_many_rows = model.kinds.size > FEW_ROWS
-        self._has_dear_rows = model.tape.work >= DEAR_ROW * model.size * model.kinds.size
-        is_crowded = (~model.is_two_sided).sum() > SCREENED_ROWS * model.size
-        self._is_screened = self._has_many_rows and is_crowded and not self._has_dear_rows
+class Costs:
+    def __init__(self, nlp: Instance, options: Options) -> None:
+        self.nlp, self._model, self._options = nlp, nlp.model, options
+        self._has_exact_steps = options.adapts
 
     @cached_property
     def _obstacle(self) -> str | None:
         """Why each step must be a convex subproblem."""
+        model, rows = self._model, self.nlp.rows
         if self._options.solver:
             return f"{self._options.solver} is to solve each subproblem"
-        if self._model.spectral_counts is not None:
+        if model.spectral_counts is not None:
             return "spectral terms are kept exact"
-        if self._model.cones:
+        if model.cones:
             return "cones need a conic solver"
-        has_affine_rows = (self._model.is_affine & ~self._model.is_term).any()
-        if (
-            self._model.tape.takes_differences
-            and has_affine_rows
-            and self._options.step != "newton"
-        ):
+        is_confined = model.tape.takes_differences and (rows.is_affine & ~rows.is_term).any()
+        if is_confined and self._options.step != "newton":
             return "users' code is evaluated only where the affine rows hold"
-        node = epigraph_obstacle(self._model)
-        return f"{node.op.name} needs a conic solver" if node else None
+        node = epigraph_obstacle(model)
+        return f"{node.op.title or node.op.name} needs a conic solver" if node else None
 
     @cached_property
-    def newton(self) -> NewtonSetup | None:
+    def newton(self) -> Newton | None:
         try:
-            return None if self._obstacle else self._setups.newton(self._model)
+            return None if self._obstacle else Newton(self.nlp)
         except (TooDense, MemoryError):
             return None
 
-    @cached_property
-    def _step_work(self) -> float:
-        """Of one quasi-Newton step."""
-        sweep = sweep_work(self._model.tape) + ENTRY_WORK * stored_entries(self._model.matrix)
-        is_dear = self._has_many_rows and not self._is_screened
-        return STEP_WORK + sweep * (SWEEPS_FOR_MANY_ROWS if is_dear else 3)
+    def __enter__(self) -> "Costs":
+        return self
 
-    @cached_property
-    def _work_to_try_newton(self) -> float:
-        """Planning, and the least that the steps could then cost."""
-        model, tape = self._model, self._model.tape
-        batches = (tape.batches[number] for number in tape.varying)
-        blocks = (batch.op.dense_block(batch.size, batch.widths) for batch in batches)
-        factor = max((least_work(model.size, block) for block in blocks), default=0.0)
-        return max(planning_work(model), _newton_steps(model) * factor)
+    def __exit__(self, *error: object) -> None:
+        if newton := vars(self).pop("newton", None):
+            newton.release()
+
+    def rule_out_exact_steps(self) -> None:
+        self._has_exact_steps = False
 
     def _exact(self, reason: str) -> Choice | None:
         """The steps with exact curvature that the model allows, if any."""
-        model = self._model
+        if not self._has_exact_steps:
+            return None
         if not self._obstacle:
             return Choice(StepKind.NEWTON, reason) if self.newton else None
-        is_spectral = model.spectral_counts is not None
-        if is_spectral and self._options.solver == "NATIVE":
-            return None
-        is_dear = self._has_many_rows or model.cones or is_spectral
-        is_plain = self._options.step == "newton" or not is_dear
-        if model.size > (LARGEST_DENSE if is_plain else LARGEST_DENSE_WITH_ROWS):
+        is_native = self._model.spectral_counts is not None and self._options.solver == "NATIVE"
+        if is_native or self.nlp.size > LARGEST_DENSE:
             return None
         return Choice(StepKind.EXACT_METRIC, f"{reason}, and {self._obstacle}")
 
     @cached_property
+    def _call_work(self) -> float:
+        return CODE_WORK * self._model.tape.takes_differences
+
+    @cached_property
+    def _crowding(self) -> float:
+        """Inequalities and kinks for each variable. If there are many, most are far off: screening
+        then skips them, while a barrier takes more steps.
+        """
+        nodes, kinks = self._model.graph.nodes, self._model.sides.convex_kinks
+        count = np.count_nonzero(self.nlp.rows.is_exact) + sum(2 * nodes[n].size for n in kinks)
+        return max(1.0, count / (2 * max(self.nlp.size, 1)))
+
+    @cached_property
+    def step_work(self) -> float:
+        """Of one quasi-Newton step. Many rows make its subproblem an interior point solve."""
+        sweep = sweep_work(self._model.tape) + ENTRY_WORK * stored_entries(self.nlp.rows.matrix)
+        solve = NEWTON_STEPS * sweep / self._crowding if self.nlp.rows.count > FEW_ROWS else 0.0
+        return STEP_WORK + STEP_SWEEPS * sweep + solve + self._call_work
+
+    def exact_work(self, affordable: float) -> float:
+        """Of a descent with exact curvature. It is planned only if it may be `affordable`."""
+        model, size, rows = self._model, self.nlp.size, self.nlp.rows
+        calls = (1 + differences(model)) * self._call_work
+        if self._obstacle:  # many rows or cones factorise the Hessian at each interior point step
+            is_dear = rows.count > FEW_ROWS or model.cones or model.sides.prox_terms
+            factors = size**3 * (NEWTON_STEPS if is_dear else 1)
+            return NEWTON_STEPS * (self.step_work + calls + factors) + size * sweep_work(model.tape)
+        batches = (model.tape.batches[number] for number in model.tape.varying)
+        blocks = (batch.op.dense_block(batch.size, batch.widths) for batch in batches)
+        factor = max((least_work(size, block) for block in blocks), default=0.0)
+        steps = NEWTON_STEPS * self._crowding
+        least = max(planning_work(model), steps * (NEWTON_STEP_WORK + calls + factor))
+        if least > affordable:
+            return least
+        return steps * (NEWTON_STEP_WORK + calls + self.newton.work) if self.newton else np.inf
+
+    @cached_property
     def first(self) -> Choice:
-        model, options = self._model, self._options
+        options = self._options
         if options.step == "fixed":
             return Choice(StepKind.FIXED, "as asked")
         if options.step == "newton":
             return self._exact("as asked") or TOO_LARGE
-        reason = self._reason_for_first_order()
-        if reason is None:
-            if self.newton is None:
-                return TOO_LARGE
-            if self.newton.work <= NEWTON_STEPS * self._step_work:
-                cause = "many rows or bounds" if model.size <= SMALL_SIZE else "sparse curvature"
-                cause = cause if model.is_monotone else "nonlinear equalities"
-                return Choice(
-                    StepKind.NEWTON, f"since the model has {cause} and the factor is cheap"
-                )
-            reason = "a factorisation would cost many gradients"
-        return Choice(StepKind.QUASI_NEWTON, f"since {reason}")
-
-    def _reason_for_first_order(self) -> str | None:
-        model, options, tape = self._model, self._options, self._model.tape
         if (
             options.is_stochastic
             or options.inexact
             or not options.adapts
             or options.output != "last"
         ):
-            return "the options ask for the paper's subproblems"
+            return Choice(
+                StepKind.QUASI_NEWTON, "since the options ask for the paper's subproblems"
+            )
         if self._obstacle:
-            return self._obstacle
-        if not self._has_many_rows and tape.has_data:
-            if tape.takes_differences:
-                return "users' code or a matrix atom has no second derivatives"
-            if model.is_monotone or planning_work(model) > NEWTON_STEPS * self._step_work:
-                return "data makes the Hessian dense, and there are few rows"
-        if not model.is_monotone:
-            has_kinks = model.sides.linearised and model.size <= SMALL_SIZE
-            return "the model is small, and has kinks on their concave side" if has_kinks else None
+            return Choice(StepKind.QUASI_NEWTON, f"since {self._obstacle}")
+        model, rows = self._model, self.nlp.rows
+        if not all(node.op.kinked for node in model.sides.prox_terms):
+            return Choice(StepKind.QUASI_NEWTON, "since lm.prox asks for terms that are kept exact")
+        if model.sides.has_cusps:  # an epigraph's multiplier may have no bound there
+            return Choice(StepKind.QUASI_NEWTON, "since subproblems keep a penalty's kink exact")
+        # Under a penalty, each nonlinear equality adds about a step. Where each term couples only
+        # a few variables, news has to travel from one to the next.
+        steps = QUASI_NEWTON_STEPS + np.count_nonzero(rows.is_nonlinear_equality)
+        steps += 0 if model.tape.has_data else model.size / STEP_SWEEPS
+        if self.exact_work(work := steps * self.step_work) <= work:
+            cause = "the model has nonlinear equalities and " * rows.has_nonlinear_equality
+            return Choice(StepKind.NEWTON, f"since {cause}the Hessian's factor is cheap")
+        cause = "data makes the Hessian dense" if model.tape.has_data else "a factor is dear"
+        return Choice(StepKind.QUASI_NEWTON, f"since {cause}, and gradients cost far less")
+
+    def first_from(self, start: Start) -> Choice:
+        steps = start.steps or self.first
+        if steps.kind in (StepKind.NEWTON, StepKind.ACTIVE_SET) and not self.newton:
+            return self.first
+        if steps.kind in (StepKind.NEWTON, StepKind.ACTIVE_SET):
+            return Choice(StepKind.ACTIVE_SET if start.is_answer else StepKind.NEWTON, steps.reason)
+        return steps
+
+    def cold(self, steps: Choice | None) -> Choice:
+        """The same family of steps, for a start that is no answer."""
+        is_warm = steps is not None and steps.kind is StepKind.ACTIVE_SET
+        return (
+            Choice(StepKind.NEWTON, "since the active set has changed")
+            if is_warm
+            else steps or self.first
+        )
+
+    def after(self, steps: float, present: Choice) -> Choice | None:
+        """Other steps, once so many of the present kind have cost more than those would."""
+        if steps < NEWTON_STEPS or not self._options.adapts:
+            return None
+        if present.kind.is_exact:
+            is_slow = (
+                steps >= 2 * QUASI_NEWTON_STEPS * self._crowding and self._options.step != "newton"
+            )
+            return self.other_family(present, "are slow") if is_slow else None
+        # A limited memory may never learn what one Hessian by differences shows at once.
+        is_limited = SMALL_SIZE < self.nlp.size <= LARGEST_DENSE and self._call_work
+        if is_limited and present.kind is StepKind.QUASI_NEWTON and 2 * steps >= self.nlp.size:
+            return Choice(StepKind.SEEDED, f"since {steps:.0f} steps have cost half as much")
+        if self.exact_work(spent := steps * self.step_work) <= spent:
+            return self._exact(f"since {steps:.0f} quasi-Newton steps have cost as much")
+        model = self._model
+        is_rescalable = not (model.cones or self._call_work) and model.spectral_counts is None
         if (
-            model.is_affine.all()
-            and not model.has_affine_objective
-            and model.graph.is_convex(model.objective, -1)
+            present.kind is StepKind.QUASI_NEWTON
+            and steps >= 2 * QUASI_NEWTON_STEPS
+            and is_rescalable
         ):
-            return "the objective is concave, so its linearisation holds for steps of any length"
-        if model.sides.has_norms:
-            return "a conic solver takes the 2-norms as they are"
-        is_wide = self._has_many_rows and model.size > WIDE * model.kinds.size
-        if is_wide and isinstance(model.matrix, np.ndarray) and model.matrix.shape[0] > FEW_ROWS:
-            return "the rows are dense and few beside the variables, which suits BLAS"
-        if self._is_screened:
-            return "most rows are far off, and screening skips them"
-        if model.size <= SMALL_SIZE and not self._has_many_rows:
-            is_bounded = np.isfinite(model.box).any(axis=0).sum() >= MANY_BOUNDED
-            is_tight = self._has_dear_rows and model.kinds.size >= MANY_BOUNDED
-            is_tight |= (model.kinds == RowKind.EQUALITY).sum() > 1
-            if is_bounded and is_tight:
-                return None
-            return "the model is small, and every such step is feasible"
-        if not self._has_many_rows and not (
-            tape.couples_variables and not model.sides.convex_kinks
-        ):
-            return "there are few rows, and the subproblem has a closed form"
+            return Choice(StepKind.RESCALED, "since the descent is slow")
         return None
 
-    def when_slow(self, steps: int, can_rescale: bool) -> Choice | None:
-        """Dearer steps, once `steps` quasi-Newton ones have cost as much as those would."""
-        model, spent = self._model, steps * self._step_work
-        tries = TRIES_IF_SMALL if model.size <= SMALL_SIZE else TRIES
-        if not self._options.adapts or steps < (TRIES_IF_SCREENED if self._is_screened else tries):
+    def with_hessian(self, steps: int) -> Choice:
+        """For a way down that the Hessian shows, after so many steps that missed it."""
+        affordable = max(QUASI_NEWTON_STEPS, steps) * self.step_work
+        is_cheap = self._obstacle or self.exact_work(affordable) <= NEWTON_STEPS * affordable
+        return (is_cheap and self._exact("since the Hessian shows a further descent")) or self.first
+
+    def other_family(self, steps: Choice, failure: str) -> Choice | None:
+        if not steps.kind.is_exact:
+            return self._exact(f"since quasi-Newton steps {failure}")
+        # A penalty is no match for many equalities, unless a kink is to blame.
+        is_hopeless = self.nlp.rows.has_nonlinear_equality and self.nlp.size > SMALL_SIZE
+        if steps.kind is StepKind.NEWTON and is_hopeless and not self._model.sides.linearised:
             return None
-        reason = f"since {steps} quasi-Newton steps have cost as much"
-        if self._obstacle:
-            is_due = spent >= 2 * model.size * sweep_work(model.tape)
-        else:
-            setup = self.newton if spent >= self._work_to_try_newton else None
-            is_due = setup is not None and spent >= setup.solve_work
-        if is_due and (choice := self._exact(reason)):
-            return choice
-        is_rescalable = can_rescale and not model.cones and model.spectral_counts is None
-        is_rescalable &= steps >= 2 * tries
-        return Choice(StepKind.RESCALED, "since the descent is slow") if is_rescalable else None
+        return Choice(StepKind.QUASI_NEWTON, f"since steps with exact curvature {failure}")
 
-    def when_missed(self, steps: int) -> Choice:
-        """For a descent that other steps have taken for finished."""
-        most, reason = (
-            max(TRIES, steps) * self._step_work,
-            "since the Hessian shows a further descent",
-        )
-        if self._options.adapts and (self._obstacle or self._work_to_try_newton <= most):
-            return self._exact(reason) or self.first
-        return self.first
 
-    def after(self, choice: Choice, failure: str) -> Choice | None:
-        """The other family of steps."""
-        model = self._model
-        suits_first_order = model.is_monotone or model.sides.linearised or model.size <= SMALL_SIZE
-        if choice.kind is StepKind.NEWTON and not suits_first_order:
-            return None  # a penalty is no match for so many equalities
-        if choice.kind.is_exact:
-            return Choice(StepKind.QUASI_NEWTON, f"since steps with exact curvature {failure}")
-        return self._exact(f"since quasi-Newton steps {failure}") if self._options.adapts else None
+class Allowance:
+    """Counts the steps of one descent, in all its phases, and says when it is overdue.
+
+    It is `patience` times the usual one.
+    """
+
+    def __init__(
+        self, costs: Costs, steps: Choice, patience: float, is_spent: Callable[[], bool]
+    ) -> None:
+        self._costs, self._choice, self._patience, self._is_spent = costs, steps, patience, is_spent
+        self._steps, self._products = 0, costs.nlp.calls.products
+        self.next_steps: Choice | None = None
+
+    def is_overdue(self) -> bool:
+        self._steps += 1
+        if self._is_spent():
+            return True
+        steps = self._steps + (self._costs.nlp.calls.products - self._products) // STEP_SWEEPS
+        self.next_steps = self._costs.after(steps / self._patience, self._choice)
+        return self.next_steps is not None

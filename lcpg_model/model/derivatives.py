@@ -1,18 +1,19 @@
 """A model's gradient, Jacobian and Lagrangian Hessian on fixed patterns, for Newton steps."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from lcpg_model.autodiff.products import HessianProducts
 from lcpg_model.autodiff.sparse_derivatives import Expansion, Hessian, SparseDerivatives
-from lcpg_model.autodiff.tape import Sweep, Tape, Trace
-from lcpg_model.linalg.arrays import Array, dense
+from lcpg_model.autodiff.tape import Tape, Trace
+from lcpg_model.linalg.arrays import FEW_ENTRIES, Array, dense
 from lcpg_model.linalg.patterns import Pattern, TooDense, check_terms
-from lcpg_model.model.model import Linearization, Model, Point
+from lcpg_model.model.instance import Instance
+from lcpg_model.model.model import Model
+from lcpg_model.model.points import Linearization, Point
+from lcpg_model.model.prox_terms import NO_PROX_TERMS
 
 # Work is counted in the multiplications of a large matrix product, about 20 to a nanosecond.
-# These are the costs of one multiplication in a tape or a planned product, and of one batch's
-# calls.
+# These are the costs of one multiplication in a tape or a planned product, and of a batch's calls.
 ENTRY_WORK, TERM_WORK, BATCH_WORK = 30, 100, 400_000
 # That of one in a product with a large dense matrix.
 BLAS_ENTRY_WORK = 6
@@ -43,35 +44,21 @@ def _work_by_columns(model: Model) -> float:
     return 2 * model.size * sweep_work(model.tape) if model.size <= MOST_COLUMNS else np.inf
 
 
-class DenseDerivatives:
-    """The Hessian by one product for each variable, which needs no copy of the data."""
-
-    def __init__(self, model: Model) -> None:
-        self._model, count = model, model.outputs.size
-        self._sweep = Sweep(model.tape, model.tape.outputs, np.zeros(count))
-        self.jacobian, self.links = (
-            Pattern.of_blocks(1, count, model.size),
-            Pattern.empty(0, model.size),
-        )
-        self.hessian = Pattern(*np.triu_indices(model.size), (model.size, model.size))
-
-    def first(self, trace: Trace) -> Expansion:
-        return Expansion(trace, dense(self._sweep(trace)[0]).ravel(), [], [])
-
-    def second(self, at: Expansion, weights: Array) -> Hessian:
-        hessian = dense_hessian(self._model, at.trace, weights)
-        return Hessian(hessian[self.hessian.rows, self.hessian.columns], np.zeros(0))
+def differences(model: Model) -> int:
+    """The gradients that a Hessian takes of the ops that have no second derivatives."""
+    batches = (model.tape.batches[number] for number in model.tape.varying)
+    widest = max((sum(b.widths) for b in batches if b.op.takes_differences), default=0)
+    return min(widest, model.size)
 
 
 def dense_hessian(
-    model: Model, trace: Trace, weights: Array, kept: dict[int, list[Array]] | None = None
+    nlp: Instance, trace: Trace, weights: Array, prox: dict[int, list[Array]] | None = None
 ) -> Array:
-    x, (lower, upper) = trace.values[0], model.box
+    """By one product for each variable, which needs no copy of the data."""
+    x, (lower, upper) = trace.values[0], nlp.box
     check_terms(x.size**2)
-    products, hessian = (
-        HessianProducts(model.tape, trace, weights, kept),
-        np.zeros((x.size,) * 2),
-    )
+    products = HessianProducts(nlp.model.tape, trace, weights, prox)
+    hessian = np.zeros((x.size, x.size))
     # Users' code is differenced towards the inside of the bounds.
     signs = np.where(upper - x < x - lower, -1.0, 1.0)
     for i in (movable := np.flatnonzero(lower < upper)):
@@ -81,55 +68,60 @@ def dense_hessian(
 
 
 class SecondOrder:
-    """`work` counts one Jacobian and Hessian. May raise `TooDense`."""
+    """For every instance with the same `rows.pattern`. `work` counts one Jacobian and Hessian.
 
-    def __init__(self, model: Model) -> None:
-        self._derivatives, self.work = _cheapest(model)
-        outputs, affine = self._derivatives.jacobian, sp.csr_array(model.matrix).sorted_indices()
-        self._split = int(outputs.starts[1])
-        self._gradient_columns = outputs.columns[: self._split]
-        rows, self._affine_entries = outputs.take(np.arange(1, outputs.shape[0]))[0], affine.data
-        self.jacobian = rows.above(Pattern.of(affine))
-        self.hessian, self.links = self._derivatives.hessian, self._derivatives.links
-        self._affine = model.matrix, affine
+    May raise `TooDense`.
+    """
 
-    def reload(self, model: Model) -> bool:
-        """Takes the affine rows' new entries. False if their pattern has changed."""
-        if model.matrix is self._affine[0]:
-            return True
-        old, new = self._affine[1], sp.csr_array(model.matrix).sorted_indices()
-        self._affine, self._affine_entries = (model.matrix, new), new.data
-        return np.array_equal(old.indptr, new.indptr) and np.array_equal(old.indices, new.indices)
+    def __init__(self, nlp: Instance) -> None:
+        size, self._outputs = nlp.size, nlp.model.outputs.size
+        self._sparse, self.work = _cheapest(nlp.model)
+        if self._sparse is None:
+            outputs, self.links = Pattern.of_blocks(1, self._outputs, size), Pattern.empty(0, size)
+            self.hessian = Pattern(*np.triu_indices(size), (size, size))
+        else:
+            outputs, self.links = self._sparse.jacobian, self._sparse.links
+            self.hessian = self._sparse.hessian
+        self._split = split = int(outputs.starts[1])
+        self._gradient_columns, (rows, columns, _) = outputs.columns[:split], nlp.rows.entries
+        own = Pattern(outputs.rows[split:] - 1, outputs.columns[split:], (self._outputs - 1, size))
+        self.jacobian = own.above(Pattern(rows, columns, nlp.rows.matrix.shape))
+        is_small = nlp.rows.count * size <= FEW_ENTRIES
+        self._matrix = self.jacobian.array if is_small else self.jacobian.matrix
 
-    def linearize(self, model: Model, point: Point) -> Linearization:
-        """`model` is the run's own copy, which counts the call. No term is kept."""
-        expansion = self._derivatives.first(point.trace)
-        gradient = np.zeros(model.size)
+    def linearize(self, nlp: Instance, point: Point) -> Linearization:
+        """With a subgradient at every kink."""
+        if self._sparse is None:
+            outputs = dense(nlp.model.whole_sweep(point.trace)[0]).ravel()
+            expansion = Expansion(point.trace, outputs, [], [])
+        else:
+            expansion = self._sparse.first(point.trace)
+        gradient = np.zeros(nlp.size)
         gradient[self._gradient_columns] = expansion.jacobian[: self._split]
-        entries = np.concatenate([expansion.jacobian[self._split :], self._affine_entries])
-        slopes = model.slopes(point, gradient, self.jacobian.matrix(entries), {})
-        slopes.expansion = expansion
-        return slopes
+        entries = np.concatenate([expansion.jacobian[self._split :], nlp.rows.entries[2]])
+        lin = nlp.linearization(point, gradient, self._matrix(entries), NO_PROX_TERMS)
+        lin.entries, lin.expansion = entries, expansion
+        return lin
 
-    def curvature(self, slopes: Linearization, weight: float, multipliers: Array) -> Hessian:
-        """Of `weight * objective + multipliers @ rows`."""
-        count = self._derivatives.jacobian.shape[0] - 1
-        weights = np.concatenate([[weight], multipliers[:count]])
-        return self._derivatives.second(slopes.expansion, weights)
+    def curvature(self, nlp: Instance, lin: Linearization, weight: float, y: Array) -> Hessian:
+        """Of `weight * objective + y @ rows`."""
+        weights = np.concatenate([[weight], y[: self._outputs - 1]])
+        if self._sparse is not None:
+            return self._sparse.second(lin.expansion, weights)
+        hessian = dense_hessian(nlp, lin.expansion.trace, weights)
+        return Hessian(hessian[self.hessian.rows, self.hessian.columns], np.zeros(0))
 
 
-def _cheapest(model: Model) -> tuple[SparseDerivatives | DenseDerivatives, float]:
-    tape = model.tape
-    by_columns = _work_by_columns(model)
-    ops = [tape.batches[b] for b in tape.varying]
-    differences = max((sum(b.widths) for b in ops if b.op.takes_differences), default=0)
+def _cheapest(model: Model) -> tuple[SparseDerivatives | None, float]:
+    """None if the Hessian is best built by columns."""
+    tape, by_columns, gradients = model.tape, _work_by_columns(model), differences(model)
     is_light = tape.work <= LIGHT_TAPE or 10 * TERM_WORK * tape.work < by_columns
-    if by_columns == np.inf or (is_light and differences < model.size):
+    if by_columns == np.inf or (is_light and gradients < model.size):
         try:
             sparse = SparseDerivatives(tape, max(by_columns / WORK_FOR_A_TERM, LIGHT_TERMS))
         except TooDense:
             if by_columns == np.inf:
                 raise
         else:
-            return sparse, TERM_WORK * sparse.terms + (2 + differences) * sweep_work(tape)
-    return DenseDerivatives(model), by_columns
+            return sparse, TERM_WORK * sparse.terms + (2 + gradients) * sweep_work(tape)
+    return None, by_columns

@@ -9,20 +9,18 @@ import scipy.sparse as sp
 
 from lcpg_model.autodiff.tape import Sweep, Tape, Trace
 from lcpg_model.graph.graph import CONSTANT, VARIABLES
-from lcpg_model.graph.op import Elementwise, Op
+from lcpg_model.graph.op import Elementwise, Op, OpName
 from lcpg_model.linalg.arrays import Array, Matrix, dense, scale_rows
 
-# Up to this many variables, a dense metric costs less than the iterations it saves.
-SMALL_SIZE = 120
-# Beyond, a term counts only if each entry of its argument reads at most this many variables.
+# In a sparse one, a term counts if each entry of its argument reads at most this many variables.
 ROW_LIMIT = 6
 # A diagonal matrix is worth more than a multiple of the identity once it spans this factor.
 UNEVEN = 10
 
 
 class GaussNewton:
-    def __init__(self, tape: Tape) -> None:
-        self._size = tape.batches[VARIABLES].size
+    def __init__(self, tape: Tape, is_dense: bool) -> None:
+        self._is_dense = is_dense
         self._terms, self._is_constant = [], True
         self._found: list[Matrix | None] = []
         self._sees_all = not tape.has_data
@@ -46,7 +44,7 @@ class GaussNewton:
         return self._found[0]
 
     def _at(self, trace: Trace) -> Matrix | None:
-        small, hessian, couples = self._size <= SMALL_SIZE, None, False
+        small, hessian, couples = self._is_dense, None, False
         for number, op, sweep, weights in self._terms:
             factor = sweep(trace)[0]
             if not small:
@@ -54,8 +52,10 @@ class GaussNewton:
                 if (longest := np.diff(factor.indptr).max()) > ROW_LIMIT:
                     continue
                 couples |= longest > 1
-            bends: Array = np.nan_to_num(op.hessian_entries(trace.call(number), weights), posinf=0)
-            part = factor.T @ scale_rows(factor, np.maximum(bends, 0.0))
+            curvatures: Array = np.nan_to_num(
+                op.hessian_entries(trace.call(number), weights), posinf=0
+            )
+            part = factor.T @ scale_rows(factor, np.maximum(curvatures, 0.0))
             hessian = part if hessian is None else hessian + part
         if hessian is None or not (diagonal := hessian.diagonal()).any():
             return None
@@ -68,4 +68,4 @@ class GaussNewton:
 def _is_covered(op: Op) -> bool:
     """Whether its own Hessian is diagonal, and of one sign."""
     is_unary = isinstance(op, Elementwise) and list(op.seconds) == [(0, 0)]
-    return op.name == "sum_squares" or (is_unary and bool(op.curvature))
+    return op.name is OpName.SUM_SQUARES or (is_unary and bool(op.curvature))

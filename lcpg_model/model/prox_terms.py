@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from lcpg_model.autodiff.tape import Sweep, Tape, Trace
 from lcpg_model.graph.affine import Affine
 from lcpg_model.graph.graph import NONLINEAR, VARIABLES, Node
-from lcpg_model.graph.op import WITH_SIZE, Op
+from lcpg_model.graph.op import WITH_SIZE, Op, OpName
 from lcpg_model.linalg.arrays import Array, Matrix, dense, first_and_rest
 from lcpg_model.ops.matrices import Spectral
 from lcpg_model.subproblem.data import Solution
@@ -17,12 +17,12 @@ from lcpg_model.subproblem.terms import Argument, Kept, Spectrum, Term
 
 
 def is_l1(node: Node) -> bool:
-    return node.plain and node.op.name == "abs"
+    return node.plain and node.op.name is OpName.ABS
 
 
-def has_runs(op: Op) -> bool:
+def is_max_or_norm(op: Op) -> bool:
     """Whether it is a maximum or a 2-norm of its argument's entries."""
-    return op.name in ("abs", "pos", "max") or op.is_two_norm
+    return op.name in (OpName.ABS, OpName.POS, OpName.MAX) or op.is_two_norm
 
 
 def groups_of(node: Node, arg: Affine) -> Array | None:
@@ -113,12 +113,16 @@ class ProxTerms:
     """The kept terms at one point. `weights` has a row for each output of the tape."""
 
     def __init__(self, sweeps: ArgumentSweeps, trace: Trace, weights: dict[int, Matrix]) -> None:
-        self._sweeps, self._trace, self._tape = sweeps, trace, sweeps.tape
+        self._sweeps, self._trace = sweeps, trace
         self._terms: dict[int, Term] = {}
         self.weights: dict[int, Matrix] = {}
         self.l1: dict[int, Matrix] = {}
         for number, matrix in weights.items():
             (self.l1 if is_l1(self._tape.batches[number].first) else self.weights)[number] = matrix
+
+    @property
+    def _tape(self) -> Tape:
+        return self._sweeps.tape
 
     def objective_size(self) -> float:
         """Of the objective's kept terms, each of whose atoms counts as at least 1."""
@@ -164,7 +168,7 @@ class ProxTerms:
             args,
             sign * self._trace.values[number],
             lambda moved: sign * op.forward(moved)[0],
-            op.name if has_runs(op) else "",
+            op.name if is_max_or_norm(op) else "",
             lambda *moved: sign * op.expression(*moved),  # type: ignore[misc]
             number,
         )
@@ -215,7 +219,7 @@ class ProxTerms:
     def kink_normals(self, multipliers: Array, gap: float) -> Iterator[Matrix]:
         """For the terms within `gap` of a kink, the slopes of what must stay 0 on it."""
         for number, matrix in self.weights.items():
-            if not has_runs(self._tape.batches[number].op) or self.term(number).args[0].inner:
+            if not is_max_or_norm(self._tape.batches[number].op) or self.term(number).args[0].inner:
                 continue
             term, prices = (
                 self.term(number),
@@ -225,10 +229,13 @@ class ProxTerms:
                 sp.csr_array(term.args[0].jacobian),
                 term.args[0].value.reshape(prices.size, -1),
             )
-            if term.kind == "max":
+            if term.kind is OpName.MAX:
                 distances, length = term.value[:, None] - runs, runs.shape[1]
                 highest = length * np.arange(len(runs)) + runs.argmax(axis=1)
                 jacobian = jacobian - jacobian[highest.repeat(length)]
             else:
                 distances = np.linalg.norm(runs, axis=1, keepdims=True).repeat(runs.shape[1], 1)
             yield jacobian[np.flatnonzero((prices > 0) & (prices * distances <= gap))]
+
+
+NO_PROX_TERMS = ProxTerms(None, None, {})  # type: ignore[arg-type]

@@ -1,54 +1,88 @@
-"""The kinds of row a model has, and single-variable rows turned into bounds."""
+"""The kinds of row a model has, and which of its affine rows are only bounds."""
 
-from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from lcpg_model.linalg.arrays import Array
+from lcpg_model.linalg.arrays import Array, Matrix, absolute, dense, prefers_dense, triplets
 
 
 class RowKind(IntEnum):
     AFFINE = 0  # row <= 0, to tolerance
-    STRICT = 1  # row <= 0 as evaluated, below a level
-    DOMAIN = 2  # as STRICT, but implied by an atom
+    INEQUALITY = 1  # row <= 0 as evaluated, below a level
+    DOMAIN = 2  # an inequality that an atom implies
     EQUALITY = 3  # row == 0, to tolerance; by penalty unless affine
-    OPPOSED = 4  # row <= 0 by penalty: one side of a nonsmooth equality
+    SPLIT_EQUALITY = 4  # row <= 0 by penalty: one side of a nonsmooth equality
     ABS_TERM = 5  # |row| is a term of the objective
     HINGE_TERM = 6  # max(row, 0) is
 
 
-@dataclass
-class Side:
-    """The lower or the upper bounds."""
+class Singletons(NamedTuple):
+    """The affine rows `slopes * x[variables] + offsets`."""
 
-    limit: Array
-    edge: Array  # of atoms' domains, which iterates approach but never touch
-    row: Array  # the row that set each limit, or -1
-    slope: Array  # that row's coefficient
-
-    @staticmethod
-    def of(limit: Array, sign: float) -> "Side":
-        size = limit.size
-        return Side(limit.copy(), np.full(size, sign * np.inf), np.full(size, -1), np.ones(size))
+    places: Array  # among the affine rows
+    ids: Array
+    kinds: Array
+    variables: Array
+    slopes: Array
 
 
-def tighten(
-    side: Side, sign: float, rows: Array, kinds: Array, at: Array, slopes: Array, offsets: Array
-) -> None:
-    """Apply the rows `slopes * x[at] + offsets` that bound from this side: +1 is above."""
-    limits = -offsets / slopes
-    # Rounding must not let a nonlinear inequality, such as abs(x - 0.1) <= 0.3, fail.
-    inward = np.where(
-        (kinds == RowKind.STRICT) & (offsets != 0), 8 * np.spacing(np.abs(limits)), 0.0
-    )
-    limits = limits - sign * inward
-    applies = (sign * slopes > 0) | (kinds == RowKind.EQUALITY)
-    order = np.flatnonzero(applies)[np.argsort(-sign * limits[applies], kind="stable")]
-    # Loosest first, since the last assignment to a repeated index stands.
-    edges = order[kinds[order] == RowKind.DOMAIN]
-    side.edge[at[edges]] = limits[edges]
-    order = order[kinds[order] != RowKind.DOMAIN]
-    order = order[sign * limits[order] <= sign * side.limit[at[order]]]
-    side.limit[at[order]] = limits[order]
-    side.row[at[order]], side.slope[at[order]] = rows[order], slopes[order]
+class RowTable:
+    """The rows that the method sees: the nonlinear ones, then the affine ones that are no bounds.
+
+    An id is a row's place among `all_kinds`. `matrix` is that of the affine rows `affine_ids`.
+    """
+
+    def __init__(
+        self, all_kinds: Array, nonlinear_ids: Array, affine_ids: Array, matrix: Matrix
+    ) -> None:
+        kinds, is_sparse = all_kinds[affine_ids], sp.issparse(matrix)
+        counts = np.diff(matrix.indptr) if is_sparse else (matrix != 0).sum(axis=1)
+        is_general = (counts > 1) | (kinds >= RowKind.ABS_TERM)
+        self.general, self.constant = is_general.nonzero()[0], (~is_general & (counts == 0))
+        single = (~is_general & (counts == 1)).nonzero()[0]
+        entries = triplets(matrix[single])[1:]
+        self.singletons = Singletons(single, affine_ids[single], kinds[single], *entries)
+        matrix = matrix if is_general.all() else matrix[self.general]
+        is_full = prefers_dense(int(counts[self.general].sum()), matrix.shape)
+        self.matrix = dense(matrix) if is_full else sp.csr_array(matrix).sorted_indices()
+
+        self.ids = np.concatenate([nonlinear_ids, affine_ids[self.general]])
+        self.kinds, self.count = all_kinds[self.ids], self.ids.size
+        kinds = self.kinds
+        self.is_affine = np.arange(self.count) >= nonlinear_ids.size
+        self.is_term = kinds >= RowKind.ABS_TERM
+        self.is_two_sided = (kinds == RowKind.EQUALITY) | (kinds == RowKind.ABS_TERM)
+        self.is_exact = (kinds == RowKind.INEQUALITY) | (kinds == RowKind.DOMAIN)
+        # These hold only in the limit, so the objective may have to rise on the way.
+        self.is_nonlinear_equality = ~(self.is_affine | self.is_exact | self.is_term)
+        self.has_nonlinear_equality = bool(self.is_nonlinear_equality.any())
+        self.has_terms = bool(self.is_term.any())
+        self._other_slope = np.where(self.is_two_sided, -1.0, 0.0)
+
+    def excess(self, values: Array) -> Array:
+        """By how much each row misses its constraint; for a term, its value."""
+        return np.maximum(values, self._other_slope * values) + 0.0
+
+    @cached_property
+    def intervals(self) -> tuple[Array, Array]:
+        """The bounds on the multipliers."""
+        high = np.where(self.is_term, 1.0, np.inf)
+        return np.where(self.is_two_sided, -high, 0.0), high
+
+    @cached_property
+    def absolute_matrix(self) -> Matrix:
+        return absolute(self.matrix)
+
+    @cached_property
+    def entries(self) -> tuple[Array, Array, Array]:
+        """The matrix's nonzeros, row by row."""
+        return triplets(self.matrix)
+
+    @cached_property
+    def pattern(self) -> tuple[bytes, ...]:
+        """Equal for tables that differ only in their numbers."""
+        return self.ids.tobytes(), self.entries[0].tobytes(), self.entries[1].tobytes()

@@ -6,6 +6,7 @@ import numpy as np
 
 from lcpg_model.autodiff.blocks import Gather
 from lcpg_model.autodiff.tape import Tape, Trace
+from lcpg_model.graph.graph import VARIABLES
 from lcpg_model.linalg.arrays import Array
 
 
@@ -26,42 +27,47 @@ class Lengths:
     """
 
     def __init__(self, tape: Tape) -> None:
-        size, outputs = tape.batches[0].size, tape.outputs
-        self._linear = outputs.blocks.get(0)
+        size, outputs = tape.batches[VARIABLES].size, tape.outputs
+        self._linear = outputs.blocks.get(VARIABLES)
         atoms = {source: block for source, block in outputs.blocks.items() if source}
         self._atoms = Gather(atoms, 0 * outputs.offset)
-        self._reads = [
-            (number, place, *arg.blocks[0].triplets)
+        self._args = [
+            (number, place)
             for number in tape.varying
             for place, arg in enumerate(tape.batches[number].args)
-            if 0 in arg.blocks
+            if VARIABLES in arg.blocks
         ]
-        self._squares = np.zeros(size)
-        for *_, columns, weights in self._reads:
-            self._squares += np.bincount(columns, weights * weights, size)
+        reads = [tape.batches[number].args[place].blocks[VARIABLES] for number, place in self._args]
+        heights = np.cumsum([0] + [block.shape[0] for block in reads]).tolist()
+        parts = [(b.triplets[0] + height, *b.triplets[1:]) for b, height in zip(reads, heights)]
+        none = np.zeros(0, dtype=int)
+        self._rows, self._columns, weights = map(np.concatenate, zip((none, none, none), *parts))
+        self._squares = np.bincount(self._columns, weights * weights, size)
         self._in_rows: list[Array] = []
         if block := self._linear:
             rows, columns, _ = block.triplets
             if (own := (rows > 0) & (self._squares[columns] == 0)).any():
                 self._in_rows = [part[own] for part in block.triplets]
 
-    def __call__(self, trace: Trace) -> Array:
-        x = trace.values[0]
-        sizes = np.zeros(x.size)
-        for number, place, rows, columns, _ in self._reads:
-            sizes += np.bincount(columns, np.fmax(trace.args[number][place][rows] ** 2, 1), x.size)
+    def __call__(self, trace: Trace, atoms: Array) -> Array:
+        """`atoms` is the second of `of_atoms`."""
+        x = trace.values[VARIABLES]
+        args = np.concatenate([x[:0], *(trace.args[number][place] for number, place in self._args)])
+        sizes = np.bincount(self._columns, np.fmax(args * args, 1)[self._rows], x.size)
         lengths = np.sqrt(sizes / self._squares)
         if self._in_rows:
             rows, columns, weights = self._in_rows
-            np.fmin.at(lengths, columns, self.of_atoms(trace, 1.0)[rows] / np.abs(weights))
+            np.fmin.at(lengths, columns, atoms[rows] / np.abs(weights))
         return np.where(np.isfinite(lengths), lengths, np.maximum(np.abs(x), 1.0))
 
-    def of_atoms(self, trace: Trace, least: float) -> Array:
-        """For each output, the sum of its atoms' sizes, none of which counts as below `least`."""
+    def of_atoms(self, trace: Trace) -> tuple[float, Array]:
+        """The sum of the sizes of the objective's atoms; and that of each output's, with none
+        counted as below 1. No slope at a cusp inflates them.
+        """
         read = self._atoms.blocks
-        sizes = [np.fmax(np.abs(v), least) if n in read else v for n, v in enumerate(trace.values)]
-        return self._atoms.magnitudes(sizes)
+        least = [np.fmax(np.abs(v), 1.0) if n in read else v for n, v in enumerate(trace.values)]
+        return self._atoms.magnitudes(trace.values)[0], self._atoms.magnitudes(least)
 
-    def spans(self, trace: Trace, lengths: Array) -> Array:
-        """About how far each output ranges within the lengths. No slope at a cusp inflates it."""
-        return self.of_atoms(trace, 1.0) + (self._linear.absolute @ lengths if self._linear else 0)
+    def of_affine_terms(self, lengths: Array) -> Array | float:
+        """How far those of each output range within the lengths."""
+        return self._linear.absolute @ lengths if self._linear else 0.0

@@ -7,18 +7,20 @@ import numpy as np
 
 from lcpg_model.graph.affine import NODE_SHIFT, Affine
 from lcpg_model.graph.graph import Graph, Node
+from lcpg_model.graph.op import OpName
 from lcpg_model.linalg.arrays import Array
 from lcpg_model.model.prox_terms import groups_of, is_l1
 
 
 @dataclass
 class Sides:
-    kept: list[Node] = field(default_factory=list)  # may be kept exact, beyond weighted l1
+    prox_terms: list[Node] = field(default_factory=list)  # may be kept exact, beyond weighted l1
     groups: list[Node] = field(default_factory=list)  # those of them that are group-l2 norms
     under_smooth: list[Node] = field(default_factory=list)  # kinks inside a linearised function
     misplaced: list[Node] = field(default_factory=list)  # smoothed, but on the concave side
     convex_kinks: list[int] = field(default_factory=list)  # the nodes that only enter convexly
     has_norms: bool = False  # among the convex kinks
+    has_cusps: bool = False  # a convex kink has a concave part, as in sqrt(abs(x)) and SCAD
     linearised: bool = False  # some kink may be replaced by a subgradient
 
 
@@ -35,7 +37,8 @@ def find_sides(graph: Graph, outputs: Affine) -> Sides:
         for key in keys.tolist():
             signs[abs(key)] |= {factor * (1 if key > 0 else -1) for factor in factors}
 
-    pass_down(outputs, {1})
+    if any(node.sided for node in graph.nodes):
+        pass_down(outputs, {1})
     for number in range(len(graph.nodes) - 1, 0, -1):
         if number not in signs:
             continue
@@ -48,12 +51,13 @@ def find_sides(graph: Graph, outputs: Affine) -> Sides:
             sides.has_norms |= node.op.is_two_norm
         kept = node.keepable and node.op.curvature in signs[number]
         if kept and (number in inside_kept or not is_l1(node)):
-            sides.kept.append(node)
+            sides.prox_terms.append(node)
             if (groups := groups_of(node, node.args[0])) is not None:
                 sides.groups.append(node)
                 sets |= {tuple(sorted(group)) for group in groups.tolist()}
         if node.keepable and node.op.kinked and number in inside_smooth:
             sides.under_smooth.append(node)
+            sides.has_cusps |= number in sides.convex_kinks[-1:]
         for arg, direction in zip(node.args, node.monotone):
             pass_down(arg, {direction * sign for sign in signs[number]} if direction else {1, -1})
             passes_on = node.op.linear or node.op.lipschitz is not None or node.is_scaling
@@ -63,4 +67,5 @@ def find_sides(graph: Graph, outputs: Affine) -> Sides:
                 inside_kept.update(arg.sources)
     if sum(map(len, sets)) > len({variable for group in sets for variable in group}):
         sides.groups = []  # they overlap
+    sides.has_cusps |= any(node.op.name is OpName.CONCAVE_PART for node in graph.nodes)
     return sides

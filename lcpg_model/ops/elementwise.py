@@ -27,8 +27,6 @@ from lcpg_model.linalg.arrays import Array
 EDGE = 1e-30
 # On the edge itself they are taken here, so that a subproblem can weigh them against the others.
 ON_EDGE = 1e-12
-# The name by which working sets find the ops that they ease in.
-CONCAVE_PART = OpName.CONCAVE_PART
 
 
 def _unary(
@@ -89,7 +87,7 @@ SQUARE = _unary(
     monotone=(WITH_SIZE,),
     nonneg=True,
     quadratic=True,
-    bend=(2.0, 2.0),
+    curvature_bounds=(2.0, 2.0),
     expression=cp.square,
 )
 EXP = _unary(
@@ -130,7 +128,7 @@ LOGISTIC = _unary(
     curvature=CONVEX,
     monotone=(RISES,),
     nonneg=True,
-    bend=(0.0, 0.25),
+    curvature_bounds=(0.0, 0.25),
     expression=cp.logistic,
 )
 ENTR = _unary(
@@ -156,8 +154,12 @@ CONVEX_XEXP = replace(  # where the argument is nonnegative
     nonneg=True,
     expression=lambda x: cp.xexp(cp.pos(x)),
 )
-SIN = _unary(OpName.SIN, np.sin, lambda y, x: np.cos(x), lambda y, x: -y, bend=(-1.0, 1.0))
-COS = _unary(OpName.COS, np.cos, lambda y, x: -np.sin(x), lambda y, x: -y, bend=(-1.0, 1.0))
+SIN = _unary(
+    OpName.SIN, np.sin, lambda y, x: np.cos(x), lambda y, x: -y, curvature_bounds=(-1.0, 1.0)
+)
+COS = _unary(
+    OpName.COS, np.cos, lambda y, x: -np.sin(x), lambda y, x: -y, curvature_bounds=(-1.0, 1.0)
+)
 TAN = _unary(
     OpName.TAN,
     lambda x: np.where(np.abs(x) < np.pi / 2, np.tan(x), np.nan),
@@ -171,7 +173,7 @@ TANH = _unary(
     np.tanh,
     lambda y, x: 1 - y * y,
     lambda y, x: 2 * y * (y * y - 1),
-    bend=(-0.77, 0.77),
+    curvature_bounds=(-0.77, 0.77),
     **_ODD,
 )
 ASINH = _unary(
@@ -179,7 +181,7 @@ ASINH = _unary(
     np.arcsinh,
     lambda y, x: 1 / np.hypot(1, x),
     lambda y, x: -x / np.hypot(1, x) ** 3,
-    bend=(-0.385, 0.385),
+    curvature_bounds=(-0.385, 0.385),
     **_ODD,
 )
 ATANH = _unary(
@@ -196,7 +198,7 @@ NORMCDF = _unary(
     lambda y, x: -x * np.exp(-x * x / 2) / np.sqrt(2 * np.pi),
     monotone=(RISES,),
     nonneg=True,
-    bend=(-0.242, 0.242),
+    curvature_bounds=(-0.242, 0.242),
 )
 PRODUCT = Elementwise(
     name=OpName.PRODUCT,
@@ -286,7 +288,7 @@ def huber(threshold: float) -> Elementwise:
         curvature=CONVEX,
         monotone=(WITH_SIZE,),
         nonneg=True,
-        bend=(0.0, 2.0),
+        curvature_bounds=(0.0, 2.0),
         expression=lambda x: cp.huber(x, threshold),
     )
 
@@ -315,7 +317,7 @@ def ramp_integral(start: float, end: float, height: float) -> Elementwise:
         curvature=CONVEX,
         monotone=(WITH_SIZE,),
         nonneg=True,
-        bend=(0.0, height / width) if width else None,
+        curvature_bounds=(0.0, height / width) if width else None,
     )
 
 
@@ -341,7 +343,7 @@ def smoothed_interval(low: float, accuracy: float) -> Elementwise:
         curvature=CONVEX,
         monotone=(WITH_SIZE if low else RISES,),
         nonneg=True,
-        bend=(0.0, 1 / modulus),
+        curvature_bounds=(0.0, 1 / modulus),
     )
 
 

@@ -1,5 +1,6 @@
 """Linear and bilinear maps too large to fold into an `Affine`, and the slots of Parameters."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lcpg_model.errors import ModelError
-from lcpg_model.graph.op import Call, Op, OpName, Turn
+from lcpg_model.graph.op import Call, HessianProduct, Op, OpName
 from lcpg_model.linalg.arrays import Array, Matrix, dense, single, stored_entries
 from lcpg_model.linalg.patterns import Pattern, check_terms
 
@@ -40,19 +41,20 @@ def compact(matrix: Matrix) -> Matrix:
 
 @dataclass(eq=False, kw_only=True)
 class Loaded(Op):
-    """An op whose data is read again at each solve, since it may hold Parameters."""
+    """An op whose data may hold Parameters. It keeps the values that it was made with."""
 
     read: Callable[[], Any]
 
-    def load(self) -> None:
-        raise NotImplementedError
+    def reread(self) -> "Loaded":
+        """A copy at the Parameters' present values."""
+        return replace(self)
 
 
 @dataclass(eq=False, kw_only=True)
 class Slot(Loaded):
     name: OpName = OpName.PARAMETER
 
-    def load(self) -> None:
+    def __post_init__(self) -> None:
         self.values = dense(self.read()).astype(float).ravel()
 
     def forward(self, args: list[Array]) -> tuple[Array, Any]:
@@ -67,12 +69,13 @@ class MatrixTimes(Loaded):
     linear: bool = True
     width: int
 
-    def load(self) -> None:
+    def __post_init__(self) -> None:
         self._hold(compact(self.read()))
 
     def holding(self, matrix: Matrix) -> "MatrixTimes":
-        """The same kind of product with another matrix, which is never read again."""
-        other = replace(self, read=lambda: matrix, constants=(self.constants, id(matrix)))
+        """The same kind of product with another matrix."""
+        other = copy.copy(self)
+        other.constants = self.constants, id(matrix)
         other._hold(matrix)
         return other
 
@@ -164,7 +167,7 @@ class MatrixProduct(Op):
         (left, right), (first, second) = self._matrices(call.saved), self._matrices(moves)
         return (np.hstack([first, left]) @ np.vstack([right, second])).ravel()
 
-    def hessian(self, call: Call, adjoint: Array) -> Turn:
+    def hessian(self, call: Call, adjoint: Array) -> HessianProduct:
         weights = adjoint[None, :].astype(self.dtype, copy=False)
         return lambda moves: [part[0] for part in self.pullback(weights, moves)]
 

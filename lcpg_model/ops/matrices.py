@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import linalg, special
 
-from lcpg_model.graph.op import CONCAVE, CONVEX, Call, Op, OpName, Turn
+from lcpg_model.graph.op import CONCAVE, CONVEX, Call, HessianProduct, Op, OpName
 from lcpg_model.linalg.arrays import Array, Matrix, dense
 from lcpg_model.ops.elementwise import EDGE
 
@@ -88,7 +88,7 @@ class Spectral(MatrixFunction):
     def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
         return super().pullback(adjoint, saved() if callable(saved) else saved)
 
-    def hessian(self, call: Call, adjoint: Array) -> Turn:
+    def hessian(self, call: Call, adjoint: Array) -> HessianProduct:
         matrix = call.args[0].reshape(self.shapes[0])
         return lambda moves: [adjoint * self.hvp(matrix, moves[0].reshape(matrix.shape)).ravel()]
 

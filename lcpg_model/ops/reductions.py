@@ -16,10 +16,10 @@ from lcpg_model.graph.op import (
     RISES,
     WITH_SIZE,
     Call,
+    HessianProduct,
     Op,
     OpName,
     Reduction,
-    Turn,
     spread,
 )
 from lcpg_model.linalg.arrays import Array, Matrix, single, stored_entries
@@ -55,7 +55,7 @@ def sum_squares(length: int) -> Reduction:
         monotone=(WITH_SIZE,),
         nonneg=True,
         quadratic=True,
-        bend=(2.0, 2.0),
+        curvature_bounds=(2.0, 2.0),
         expression=lambda z: (
             cp.hstack([cp.sum_squares(z)])
             if z.size == length
@@ -164,7 +164,7 @@ def log_sum_exp(length: int) -> Reduction:
         curvature=CONVEX,
         monotone=(RISES,),
         keeps_sign=True,
-        bend=(0.0, 0.5),
+        curvature_bounds=(0.0, 0.5),
         expression=lambda z: cp.log_sum_exp(_segments(z, length), axis=1),
     )
 
@@ -259,7 +259,7 @@ def smoothed_support(length: int, name: OpName, accuracy: float) -> Reduction:
         curvature=CONVEX,
         monotone=(WITH_SIZE if is_ball else RISES,),
         keeps_sign=True,
-        bend=(0.0, 1 / modulus),
+        curvature_bounds=(0.0, 1 / modulus),
     )
 
 
@@ -293,7 +293,7 @@ class QuadForm(Op):
     def pushforward(self, call: Call, moves: list[Array]) -> Array:
         return 2 * np.vecdot(call.saved, moves[0].reshape(call.saved.shape))
 
-    def hessian(self, call: Call, adjoint: Array) -> Turn:
+    def hessian(self, call: Call, adjoint: Array) -> HessianProduct:
         return lambda moves: [(2 * adjoint[:, None] * self.forward(moves)[1]).ravel()]
 
     def in_single_precision(self) -> Op:

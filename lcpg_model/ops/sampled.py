@@ -1,6 +1,6 @@
 """A mean over data rows or random draws, which can stand in for itself by a corrected batch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -46,6 +46,11 @@ class SampledMean(Op):
         self.constants = id(self)
         self.rows_read = 0
         self.use(None)
+
+    def reread(self) -> "SampledMean":
+        """A copy that is on no batch, with its data at the Parameters' present values."""
+        reread = getattr(self.population, "reread", lambda: self.population)
+        return replace(self, population=reread())
 
     def use(self, sample: Sample | None, known: Reading | None = None) -> None:
         """From now on evaluate over `sample`, plus the affine term that matches it to `known`."""

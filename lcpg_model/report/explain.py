@@ -9,8 +9,8 @@ from lcpg_model.frontend.constants import upper_curvature
 from lcpg_model.frontend.naming import describe
 from lcpg_model.graph.affine import NODE_SHIFT, Affine, concatenate
 from lcpg_model.graph.graph import NONLINEAR, Graph, Node
-from lcpg_model.method.costs import StepKind
-from lcpg_model.model.gauss_newton import SMALL_SIZE
+from lcpg_model.method.costs import SMALL_SIZE
+from lcpg_model.method.request import StepKind
 from lcpg_model.model.rows import RowKind
 from lcpg_model.ops.foreign import Foreign
 from lcpg_model.session import Session
@@ -19,14 +19,14 @@ from lcpg_model.subproblem.choice import Automatic
 SHOWN_CONSTRAINTS, SHOWN_TERMS, DERIVED_ROWS = 30, 8, 20
 _KINDS = {
     RowKind.AFFINE: "affine, kept exact",
-    RowKind.STRICT: "held exactly at every iterate, below a rising level",
+    RowKind.INEQUALITY: "held exactly at every iterate, below a rising level",
     RowKind.EQUALITY: "equality, by an exact penalty",
-    RowKind.OPPOSED: "nonsmooth equality, by an exact penalty on each side",
+    RowKind.SPLIT_EQUALITY: "nonsmooth equality, by an exact penalty on each side",
 }
 _KINDS_UNDER_NEWTON = _KINDS | {
-    RowKind.STRICT: "held exactly at every iterate, behind a barrier",
+    RowKind.INEQUALITY: "held exactly at every iterate, behind a barrier",
     RowKind.EQUALITY: "equality, with a multiplier",
-    RowKind.OPPOSED: "nonsmooth equality, with a multiplier",
+    RowKind.SPLIT_EQUALITY: "nonsmooth equality, with a multiplier",
 }
 
 
@@ -35,34 +35,36 @@ def _count(number: int, noun: str) -> str:
 
 
 def size_summary(session: Session) -> str:
-    model = session.model
-    constraints = ~model.is_term
-    bounds = int(np.isfinite(model.box).sum())
+    model, rows = session.model, session.nlp.rows
+    constraints, bounds = ~rows.is_term, int(np.isfinite(session.nlp.box).sum())
     return (
         f"{_count(model.size, 'variable')}, "
-        f"{_count(int((constraints & ~model.is_affine).sum()), 'nonlinear row')}, "
-        f"{_count(int((constraints & model.is_affine).sum()), 'affine row')}, "
+        f"{_count(int((constraints & ~rows.is_affine).sum()), 'nonlinear row')}, "
+        f"{_count(int((constraints & rows.is_affine).sum()), 'affine row')}, "
         f"{_count(bounds, 'bound')}. "
         f"The model is {'' if model.is_convex else 'not known to be '}convex."
     )
 
 
 def solver_summary(session: Session) -> str:
-    options, choice = session.options, session.chooser.first
+    options, choice = session.options, session.first_steps
     lines = [str(choice)]
     if choice.kind is StepKind.QUASI_NEWTON and options.adapts and options.step != "newton":
         lines[0] += " Exact curvature takes over if they prove slow."
     if options.solver:
         lines.append(f"Subproblem solver: {options.solver}, as asked.")
-    elif choice.kind is not StepKind.NEWTON:
-        rows, is_large = session.model.kinds.size, session.model.size > SMALL_SIZE
-        lines.append(f"Subproblem solver: {Automatic.describe(session.needs, rows, is_large)}.")
+    else:
+        when = ", if they stall or prove slow" * (choice.kind is StepKind.NEWTON)
+        rows, is_large = session.nlp.rows.count, session.model.size > SMALL_SIZE
+        lines.append(
+            f"Subproblem solver{when}: {Automatic.describe(session.needs, rows, is_large)}."
+        )
     return "\n".join(lines)
 
 
 def explain(session: Session) -> str:
     source = session.compiled
-    kinds = _KINDS_UNDER_NEWTON if session.chooser.first.kind is StepKind.NEWTON else _KINDS
+    kinds = _KINDS_UNDER_NEWTON if session.first_steps.kind is StepKind.NEWTON else _KINDS
     lines = [size_summary(session), "", f"Objective: {describe(source.objective)}"]
     lines += _terms(session, source.whole_objective)
     for number, (constraint, blocks) in enumerate(zip(source.constraints, source.rows)):
@@ -90,7 +92,7 @@ def explain(session: Session) -> str:
     lines += [
         f"Weaker guarantee: {describe(node.origin)} has a kink inside a smooth function, so the "
         "answer is stationary for one choice of subgradients, and a descent direction may remain."
-        for node in source.sides.under_smooth[:1]
+        for node in source.model.sides.under_smooth[:1]
     ]
     foreign = (node.op.title for node in source.graph.nodes if isinstance(node.op, Foreign))
     lines += [
@@ -103,7 +105,7 @@ def explain(session: Session) -> str:
 def _terms(session: Session, rows: Affine, two_sided: bool = False) -> list[str]:
     graph = session.compiled.graph
     found = list(dict.fromkeys(_treatments(graph, rows, two_sided)))
-    if session.chooser.first.kind is StepKind.NEWTON:
+    if session.first_steps.kind is StepKind.NEWTON:
         found = [
             ("second order" if how.startswith("linearised") else how, what) for how, what in found
         ]
@@ -141,11 +143,11 @@ def _name(node: Node) -> str:
 
 
 def _constant(session: Session, rows: Affine) -> str:
-    fixed = session.constants is not None
+    fixed = session.settings.constants is not None
     if not fixed and rows.size > DERIVED_ROWS:
         return "backtracked"
     try:
-        graph = session.compiled.graph
+        graph = session.compiled.graph.branch()
         bound = max(upper_curvature(graph, rows.take(np.array([i]))) for i in range(rows.size))
     except OptionError:
         return "backtracked; no global bound is known"

@@ -6,16 +6,20 @@ import cvxpy as cp
 import numpy as np
 
 from lcpg_model.errors import ModelError
-from lcpg_model.frontend.compiled import Compiled
-from lcpg_model.frontend.cvxpy_internals import values_preserved
+from lcpg_model.frontend.compiled import Compiled, variants_of
+from lcpg_model.frontend.cvxpy_internals import value_of, values_preserved
 from lcpg_model.frontend.layout import Layout
 from lcpg_model.frontend.naming import describe
 from lcpg_model.linalg.arrays import Array, dense, first_not_finite, largest
+from lcpg_model.method.local import Outcome, blas_for
+from lcpg_model.method.request import Cutoff, Start
 from lcpg_model.options import Options
+from lcpg_model.result import Result
 from lcpg_model.sensitivity.active import ActiveSet
 from lcpg_model.sensitivity.lifted import Lifted
-from lcpg_model.session import Session, blas_for
-from lcpg_model.warm import Solved, last_answer
+from lcpg_model.sensitivity.solution import linearised
+from lcpg_model.session import Session
+from lcpg_model.warm import warmth_of
 
 # A Parameter that shapes the graph is differenced by this share, between solves to this tolerance.
 DIFFERENCE, TIGHT = 1e-3, 1e-10
@@ -56,25 +60,27 @@ def backward(problem: cp.Problem) -> None:
         parameter.gradient = dense(layout.value(parameter, gradient / counts))
 
 
-def _answer(problem: Any) -> tuple[Compiled, Solved]:
+def _answer(problem: Any) -> tuple[Compiled, Outcome]:
+    """The one that the problem holds."""
     if not isinstance(problem, cp.Problem):
         raise ModelError(f"Expected a cvxpy.Problem, not {type(problem).__name__}.")
-    return last_answer(problem)
+    result = getattr(problem.solver_stats, "extra_stats", None)
+    for source in variants_of(problem):
+        warmth = warmth_of(source)
+        if warmth.solved and warmth.solved.result is result and problem.status == cp.OPTIMAL:
+            if not warmth.has_values(tuple(map(value_of, source.survey.parameters))):
+                raise ModelError("A Parameter has changed since the last solve. Solve again first.")
+            return source, warmth.solved.outcome
+    found = f"It ended {result.status}." if isinstance(result, Result) else "There is none."
+    raise ModelError(f"Derivatives need a solve by method='lcpg' that ends optimal. {found}")
 
 
 def _prepared(problem: cp.Problem) -> tuple[Compiled, Lifted, Array, ActiveSet]:
-    source, solved = last_answer(problem)
-    known, x = source.cache.get(Lifted), solved.start.x
-    if known is None or known[1] is not solved:
-        lifted = known[0] if known else Lifted(source)
-        for reader in lifted.graph.loaded:
-            reader.load()
-        point = np.append(x, lifted.layout.start(lifted.parameters)[lifted.size :])
-        model = source.model.for_run()
-        lengths = model.sizes(model.evaluate(x)).lengths
-        known = lifted, solved, ActiveSet(lifted, point, lengths, problem.solution.dual_vars)
-        source.cache[Lifted] = known
-    return source, known[0], x, known[2]
+    source, outcome = _answer(problem)
+    if (known := source.cache.get(ActiveSet)) is None or known[0] is not outcome:
+        known = source.cache[ActiveSet] = outcome, *linearised(source, outcome)
+    assert outcome.iterate is not None
+    return source, known[1], outcome.iterate.x, known[2]
 
 
 def _flat(layout: Layout, leaves: list[Any], attribute: str, default: float) -> Array:
@@ -102,13 +108,16 @@ def _by_solving(source: Compiled, lifted: Lifted, x: Array, move: Array) -> Arra
     """The solution's change by central differences, for Parameters such as an exponent."""
     if not move.any():
         return np.zeros(x.size)
-    point, ends = np.nan_to_num(lifted.layout.start(lifted.held)), []
+    point, ends = (
+        np.nan_to_num(lifted.layout.flatten(lifted.held, [*map(value_of, lifted.held)])),
+        [],
+    )
     length = DIFFERENCE * (largest(point[move != 0]) or 1.0) / largest(move)
     with values_preserved(lifted.held):
         for sign in (1, -1):
             lifted.layout.assign(point + sign * length * move, lifted.held)
             session = Session(cp.Problem(source.objective, source.constraints), Options(tol=TIGHT))
-            iterate = session.run(0, lambda iterate, record: False, start=x).iterate
+            iterate = session.solve(Start(x), Cutoff()).iterate
             if iterate is None or not iterate.feasible:
                 raise ModelError(
                     f"A small change of {describe(lifted.held[0])} leaves no solution."

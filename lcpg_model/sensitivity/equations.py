@@ -144,7 +144,7 @@ class KktEquations:
         """The objective's own, plus a diagonal for the rows if they have less curvature."""
         if self.is_exact or self._tape.work <= LIGHT_TAPE:
             return None
-        weights, ops = np.append(1.0, 0 * self._multipliers), single_precision_ops(self._tape)
+        weights, ops = np.append(1.0, 0 * self._multipliers), single_precision_ops(self.trace.ops)
         own = HessianProducts(self._tape, self.trace, weights, op_of=ops)
         if INNER_STEPS * own.work > self.hessian.work / 2:
             return None

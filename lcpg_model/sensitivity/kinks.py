@@ -10,7 +10,7 @@ from lcpg_model.autodiff.tape import Tape, Trace
 from lcpg_model.errors import ModelError
 from lcpg_model.graph.affine import Affine
 from lcpg_model.linalg.arrays import Array, dense, largest
-from lcpg_model.model.prox_terms import has_runs
+from lcpg_model.model.prox_terms import is_max_or_norm
 from lcpg_model.ops.program import Program
 
 # Another kind of kink shows as a change in the slopes, by this share of the largest.
@@ -50,7 +50,7 @@ def find_kinks(
         batch, op = tape.batches[number], tape.batches[number].op
         if not (batch.first.keepable and op.kinked and (weights * op.curvature > 0).any()):
             continue
-        if not has_runs(op):
+        if not is_max_or_norm(op):
             if isinstance(op, Program) or _jumps(tape, number, traces):
                 raise ModelError(
                     f"Derivatives do not cover {name_of(batch.number)}, where it has a tie such as "

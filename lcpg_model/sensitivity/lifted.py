@@ -3,6 +3,8 @@
 Mixed derivatives are then those of any other pair of variables, wherever a Parameter stands.
 """
 
+import threading
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +12,10 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import PSD, SOC, Equality, NonNeg, Zero
 
-from lcpg_model.frontend.builder import Builder
+from lcpg_model.autodiff.tape import Tape
+from lcpg_model.frontend.builder import Builder, same_values
 from lcpg_model.frontend.compiled import Compiled
+from lcpg_model.frontend.cvxpy_internals import value_of, values_preserved
 from lcpg_model.frontend.layout import Layout
 from lcpg_model.frontend.lowering import Lowering
 from lcpg_model.frontend.naming import describe
@@ -20,10 +24,15 @@ from lcpg_model.frontend.survey import HAS_PROGRAM, Survey
 from lcpg_model.graph.affine import Affine, concatenate
 from lcpg_model.graph.graph import VARIABLES, Graph
 from lcpg_model.linalg.arrays import Array, dense
+from lcpg_model.method.contract import ROUNDING
+from lcpg_model.model.bounds import Bounds
+from lcpg_model.ops.linear import Slot
+
+_COMPILING = threading.Lock()
 
 
 @dataclass(frozen=True)
-class Block:
+class LiftedRows:
     """Rows as they were written. `cause` is a constraint, or else words."""
 
     vector: Affine
@@ -34,16 +43,34 @@ class Block:
     def multipliers(self, duals: dict[int, Any]) -> Array:
         """0 where they are not known."""
         dual = duals.get(getattr(self.cause, "id", -1))
-        if isinstance(self.cause, SOC) and dual is not None:
+        if isinstance(dual, list):  # a conic solver's
             dual = dual[0]
+            if isinstance(self.cause, PSD) and dual is not None:
+                dual = np.trace(dual, axis1=-2, axis2=-1)
         if dual is None:
             return np.zeros(self.vector.size)
-        dual = np.trace(dual, axis1=-2, axis2=-1) if isinstance(self.cause, PSD) else dense(dual)
-        return np.ravel(dual * self.factor).real
+        return np.ravel(dense(dual) * self.factor).real
+
+
+def lifted_for(source: Compiled, values: tuple[Any, ...]) -> "Lifted":
+    """It is compiled once, unless a step function of Parameters has put their values in it."""
+    if Lifted in source.cache:
+        return source.cache[Lifted]
+    parameters = source.survey.parameters
+    with _COMPILING, values_preserved(parameters):
+        for parameter, value in zip(parameters, values):
+            if not same_values(value_of(parameter), value):
+                parameter.save_value(value)
+        lifted = Lifted(source)
+    if not any(isinstance(node.op, Slot) for node in lifted.graph.nodes):
+        source.cache[Lifted] = lifted
+    return lifted
 
 
 class Lifted:
     """The first `size` entries of its point are the variables'."""
+
+    rows: Affine  # of all the blocks, once it is `within` bounds
 
     def __init__(self, source: Compiled) -> None:
         variables, self.constraints = source.layout.variables, source.constraints
@@ -53,51 +80,67 @@ class Lifted:
         build = Builder(self.graph, lambda: source.is_dcp)
         self._lower = Lowering(build, Survey(lifts=True), self.layout, freeze=False)
         self.objective = source.lower_objective(self._lower)
-        self.blocks: list[Block] = []
+        self.blocks: list[LiftedRows] = []
         self.uncovered: list[Any] = []  # cones that have no rows
         for constraint in [*self.constraints, *(source.cones.attributes if source.cones else [])]:
             self._add_constraint(constraint)
-        self._add_bounds(source.layout)
+        self._add_moving_bounds(source.layout)
         self.blocks += [
-            Block(-domain.vector, False, f"the domain of {describe(domain.origin)}")
+            LiftedRows(-domain.vector, False, f"the domain of {describe(domain.origin)}")
             for domain in build.domains.values()
             if domain.closed
         ]
-        self.blocks += [Block(gap, True, "a matrix's symmetry") for gap in build.implied_zeros]
-        self.rows = concatenate([block.vector for block in self.blocks])
+        self.blocks += [LiftedRows(gap, True, "a matrix's symmetry") for gap in build.implied_zeros]
         # Those that shape the graph, as an exponent does.
         self.held = list({parameter.id: parameter for parameter, _ in build.frozen}.values())
 
     def _add_constraint(self, constraint: Any) -> None:
         lower = self._lower
         if isinstance(constraint, PSD | SOC):
-            self.blocks.append(Block(lower(cone_excess(constraint)).vector, False, constraint))
+            self.blocks.append(LiftedRows(lower(cone_excess(constraint)).vector, False, constraint))
         elif (
             isinstance(constraint, ALGEBRAIC)
             and not lower.survey.contents(constraint.expr) & HAS_PROGRAM
         ):
             term, is_equality = lower(constraint.expr), isinstance(constraint, Equality | Zero)
             vector = -term.vector if isinstance(constraint, NonNeg) else term.vector
-            self.blocks.append(Block(vector, is_equality, constraint))
-            self.blocks += [Block(term.imag.vector, True, constraint, -1j)] if term.imag else []
+            self.blocks.append(LiftedRows(vector, is_equality, constraint))
+            self.blocks += (
+                [LiftedRows(term.imag.vector, True, constraint, -1j)] if term.imag else []
+            )
         else:
             self.uncovered.append(constraint)
 
-    def _add_bounds(self, layout: Layout) -> None:
-        numbers = layout.bounds()
+    def _add_moving_bounds(self, layout: Layout) -> None:
+        self._moving: list[tuple[slice, int, Tape]] = []  # entries, side and value
         for variable in layout.variables:
             part, cause = layout.parts[variable.id][0], f"a bound of {describe(variable)}"
             entries = Affine.of_node(VARIABLES, part.free.size, part.start)
-            for sign, limits, given in zip((-1.0, 1.0), numbers, variable.bounds or (None, None)):
-                limit, is_own = limits[part.span], np.isfinite(limits[part.span])
+            for side, given in enumerate(variable.bounds or ()):
                 if isinstance(given, cp.Expression) and given.parameters():
                     moving = self._lower(given).broadcast(variable.shape).take(part.free)
-                    self.blocks.append(Block((entries - moving) * sign, False, cause))
-                    is_own &= limit != part.of(given.value, variable.shape)
-                if (at := np.flatnonzero(is_own)).size:
                     self.blocks.append(
-                        Block(entries.take(at).shifted(-limit[at]) * sign, False, cause)
+                        LiftedRows((entries - moving) * (2 * side - 1.0), False, cause)
                     )
+                    self._moving.append((part.span, side, Tape(self.graph, moving)))
+
+    def within(self, bounds: Bounds, point: Array) -> "Lifted":
+        """A copy with rows for those of these bounds that no Parameter sets."""
+        own, limits = copy(self), np.array(bounds)
+        for span, side, tape in self._moving:
+            is_moving = np.isclose(
+                tape.outputs(tape.run(point).values), limits[side, span], ROUNDING, 0
+            )
+            limits[side, span][is_moving] = np.inf
+        own.blocks = list(self.blocks)
+        for variable in self.layout.variables[: -len(self.parameters) or None]:
+            span, cause = self.layout.parts[variable.id][0].span, f"a bound of {describe(variable)}"
+            for sign, limit in zip((-1.0, 1.0), limits[:, span]):
+                if (at := np.flatnonzero(np.isfinite(limit))).size:
+                    entries = Affine.of_node(VARIABLES, limit.size, span.start).take(at)
+                    own.blocks.append(LiftedRows(entries.shifted(-limit[at]) * sign, False, cause))
+        own.rows = concatenate([block.vector for block in own.blocks])
+        return own
 
     def name(self, cause: Any) -> str:
         places = [at for at, constraint in enumerate(self.constraints) if constraint is cause]

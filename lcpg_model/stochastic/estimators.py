@@ -6,10 +6,14 @@ often a checkpoint reads all the data; only there is a point judged and reported
 """
 
 import math
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from lcpg_model.model.model import Linearization, Model, Point
+from lcpg_model.model.instance import Instance, Parameters
+from lcpg_model.model.model import Model
+from lcpg_model.model.points import Linearization, Point
 from lcpg_model.ops.sampled import Reading, Sample, SampledMean
 from lcpg_model.options import Options
 
@@ -25,6 +29,14 @@ def sampled_terms(model: Model) -> dict[int, SampledMean]:
     return {number: batch.op for number, batch in batches if isinstance(batch.op, SampledMean)}
 
 
+def with_own_samples(model: Model, parameters: Parameters) -> Parameters:
+    """A sampled mean remembers its batch, so each solve gets its own."""
+    own: dict[Any, Any] = {
+        op: replace(parameters.ops.get(op, op)) for op in sampled_terms(model).values()
+    }
+    return replace(parameters, ops={**parameters.ops, **own}) if own else parameters
+
+
 class Estimator:
     """LCPG's exact gradient."""
 
@@ -32,8 +44,9 @@ class Estimator:
     is_sampling = False
     only_observes = False  # the latest point is to be judged, but not stepped from
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.terms = model, sampled_terms(model)
+    def __init__(self, nlp: Instance) -> None:
+        self.nlp, own = nlp, nlp.parameters.ops
+        self.terms: dict[int, Any] = {n: own[op] for n, op in sampled_terms(nlp.model).items()}
         self.reset()
 
     def reset(self) -> None:
@@ -41,29 +54,29 @@ class Estimator:
             term.use(None)
 
     def refresh(
-        self, point: Point, slopes: Linearization, is_last: bool
+        self, point: Point, lin: Linearization, is_last: bool
     ) -> tuple[Point, Linearization]:
-        return point, slopes
+        return point, lin
 
     def observe(self, decrease: float) -> None:
         """Take in the decrease that the last step promised, or 0 if it failed."""
 
     def passes(self) -> float:
-        return float(self.model.calls.gradients + self.model.calls.products)
+        return float(self.nlp.calls.gradients + self.nlp.calls.products)
 
 
 class Stochastic(Estimator):
-    def __init__(self, model: Model, options: Options, rng: np.random.Generator) -> None:
+    def __init__(self, nlp: Instance, options: Options, rng: np.random.Generator) -> None:
         self._rng, self._adapts = rng, options.step == "adaptive"
         self._reduces_variance = options.algorithm == "lcsvrg"
-        self._count = max(term.population.count for term in sampled_terms(model).values())
+        self._count = max(term.population.count for term in sampled_terms(nlp.model).values())
         self._round = math.ceil(math.sqrt(self._count))
         if self._adapts:
             size = min(8 * self._round, max(self._count // 8, 1))
         else:
             size = 8 * self._round if self._reduces_variance else options.max_iter + 1
         self._size = float(options.batch_size or size)
-        super().__init__(model)
+        super().__init__(nlp)
         self._uncounted = sum(term.rows_read for term in self.terms.values())
 
     def reset(self) -> None:
@@ -79,10 +92,10 @@ class Stochastic(Estimator):
         return read / sum(term.population.count for term in self.terms.values())
 
     def refresh(
-        self, point: Point, slopes: Linearization, is_last: bool
+        self, point: Point, lin: Linearization, is_last: bool
     ) -> tuple[Point, Linearization]:
         if not self.is_sampling:
-            return point, slopes
+            return point, lin
         if not self.only_observes:
             self._estimated = point
         due = self._steps_left <= 0 or self._round_left <= 0 or is_last
@@ -92,7 +105,7 @@ class Stochastic(Estimator):
             point = self._read_all(point)
         if self.is_sampling and not self.only_observes:
             point = self._draw(point)
-        return point, self.model.linearize(point)
+        return point, self.nlp.linearize(point)
 
     def _draw(self, point: Point) -> Point:
         assert self._estimated is not None
@@ -100,7 +113,7 @@ class Stochastic(Estimator):
             known: Reading = self._estimated.trace.saved[number]
             sample = Sample(int(self._rng.integers(1, 2**62)), int(self._size))
             term.use(sample, known if self._reduces_variance else None)
-        point = self.model.evaluate(point.x)
+        point = self.nlp.evaluate(point.x)
         self._steps_left -= 1
         self._round_left -= 1
         if self._adapts and not self._reduces_variance:
@@ -113,7 +126,7 @@ class Stochastic(Estimator):
     def _read_all(self, point: Point) -> Point:
         if self._checkpoint is not None:
             Estimator.reset(self)
-            point = self.model.evaluate(point.x)
+            point = self.nlp.evaluate(point.x)
         if self._adapts and self._checkpoint is not None:
             # Under a penalty the objective may have to rise.
             rose = not point.objective <= self._checkpoint.objective + self._mending(point)
@@ -144,7 +157,8 @@ class Stochastic(Estimator):
     def _mending(self, point: Point) -> float:
         assert self._checkpoint is not None
         before, after = (
-            self.model.excess(p.rows)[~self.model.is_term].sum() for p in (self._checkpoint, point)
+            self.nlp.rows.excess(p.rows)[~self.nlp.rows.is_term].sum()
+            for p in (self._checkpoint, point)
         )
         return np.inf if before > max(2 * after, 1e-9) else 0.0
 

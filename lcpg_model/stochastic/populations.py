@@ -41,10 +41,10 @@ class LocalRows:
         self._batch: tuple[Sample | None, list[Any]] = (None, data)
 
     def mean(self, point: Array, sample: Sample | None) -> tuple[float, Array]:
-        if self._batch[0] != sample:
+        if (batch := self._batch)[0] != sample:
             rows = sample.rows(self.count) if sample else None
-            self._batch = (sample, [part if rows is None else part[rows] for part in self.data])
-        return _call(self.code, point, *self._batch[1])
+            batch = self._batch = sample, [p if rows is None else p[rows] for p in self.data]
+        return _call(self.code, point, *batch[1])
 
 
 class Draws:
@@ -56,9 +56,9 @@ class Draws:
 
     def mean(self, point: Array, sample: Sample | None) -> tuple[float, Array]:
         sample = sample or Sample(0, self.count)
-        if self._batch is None or self._batch[0] != sample:
-            self._batch = (sample, self.draw(np.random.default_rng(sample.seed), sample.size))
-        return _call(self.code, point, self._batch[1])
+        if (batch := self._batch) is None or batch[0] != sample:
+            batch = self._batch = sample, self.draw(np.random.default_rng(sample.seed), sample.size)
+        return _call(self.code, point, batch[1])
 
 
 class DaskRows:

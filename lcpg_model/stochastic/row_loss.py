@@ -1,5 +1,6 @@
 """A loss compiled for one data row, and run over many at once."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -32,16 +33,19 @@ class RowLoss:
         self._maps = [[_Map(graph, arg) for arg in node.args] for node in self._nodes]
         self._loss = _Map(graph, loss)
         self._batch: tuple[Sample, list[Any]] | None = None
+        self._data: list[Any] = []
 
-    def load(self) -> None:
-        self._data = [item.read and _by_rows(item.read(), item) for item in self.inputs]
-        self._batch = None
+    def reread(self) -> "RowLoss":
+        """A copy that holds the data, at the Parameters' present values."""
+        own = copy.copy(self)
+        own._data = [item.read and _by_rows(item.read(), item) for item in self.inputs]
+        return own
 
     def mean(self, point: Array, sample: Sample | None) -> tuple[float, Array]:
         if sample is not None:
-            if self._batch is None or self._batch[0] != sample:
-                self._batch = (sample, self._rows(sample.rows(self.count)))
-            sums = self._sum(point, self._batch[1], sample.size) / sample.size
+            if (batch := self._batch) is None or batch[0] != sample:
+                batch = self._batch = sample, self._rows(sample.rows(self.count))
+            sums = self._sum(point, batch[1], sample.size) / sample.size
         else:
             # Slicing a sparse matrix copies it.
             piece = self.count if any(map(sp.issparse, self._data)) else PIECE

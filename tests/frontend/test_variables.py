@@ -55,7 +55,9 @@ def test_projection_matches_clarabel(shape, attributes):
     assert lm.solve(problem).value == pytest.approx(reference.value, abs=1e-5)
     assert_allclose(dense(value_of(variable)), dense(value_of(expected)), atol=5e-4)
     source = compiled(problem)
-    assert source.model.evaluate(source.layout.start()).objective == pytest.approx(problem.value)
+    assert source.instance().evaluate(source.layout.start()).objective == pytest.approx(
+        problem.value
+    )
 
 
 def test_a_complex_symmetric_variable_equals_its_plain_transpose():

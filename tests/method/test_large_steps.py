@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 import lcpg_model as lm
 from benchmarks.models.learning import THETA, Regression, nmf
 from lcpg_model.frontend.compiled import compiled
-from lcpg_model.method import costs as choice
-from lcpg_model.model.restricted import Restricted
+from lcpg_model.method.barrier import plan
+from lcpg_model.model.transforms import restricted
 from reproductions import qcqp
 from tests.checks import minimise
 
@@ -71,7 +71,7 @@ def test_rows_whose_constants_mislead_get_their_own_curvature():
 
 
 def test_a_factorisation_meets_its_conditions_and_plans_no_newton_steps(monkeypatch):
-    monkeypatch.setattr(choice, "NewtonSetup", lambda model: pytest.fail("it was planned"))
+    monkeypatch.setattr(plan, "NewtonPlan", lambda model: pytest.fail("it was planned"))
     rng = np.random.default_rng(0)
     A = rng.random((400, 6)) @ rng.random((6, 60)) + rng.random((400, 60))
     problem = nmf(A, rank=4)
@@ -96,12 +96,12 @@ def test_a_restricted_model_agrees_with_the_whole_where_the_rest_is_zero(seed, s
     x[chosen] = rng.standard_normal(90)
     for variable in (W, b):
         variable.value = source.layout.value(variable, x)
-    own = Restricted(source.model, chosen, share)
+    own = restricted(source.instance(), chosen, share)
     point, slopes = own.defined_at(x[chosen])
     eased = cp.sum(lm.mcp(W, 0.5, 3 / share))
     assert own.as_written(point)[1] == pytest.approx((smooth + weight * eased).value)
     assert point.rows == pytest.approx([row.value - 9]) and (own.box[0] >= -5).sum() >= 89
-    whole = source.model.defined_at(x)[1]
+    whole = source.instance().defined_at(x)[1]
     assert share < 1 or np.allclose(slopes.gradient, whole.gradient[chosen])
 
 

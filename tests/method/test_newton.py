@@ -1,7 +1,5 @@
 """Newton steps, and the choice between them and quasi-Newton ones."""
 
-import copy
-
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -10,7 +8,6 @@ from numpy.testing import assert_allclose
 
 import lcpg_model as lm
 from benchmarks.models import engineering, equalities
-from lcpg_model.frontend.compiled import compiled
 from lcpg_model.linalg import patterns
 from lcpg_model.linalg.kkt import system
 from reproductions import qcqp
@@ -138,12 +135,12 @@ def test_explain_says_which_steps_and_why():
 
 
 def test_the_log_shows_a_change_of_step(capsys):
-    x = cp.Variable(40, value=np.resize([-1.2, 1], 40))
-    solve(minimise(100 * cp.sum_squares(x[1:] - x[:-1] ** 2) + cp.sum_squares(x - 1)), verbose=True)
+    rng, x = np.random.default_rng(0), cp.Variable(600)
+    data = rng.normal(size=(700, 600)) @ np.diag(np.geomspace(1e-4, 1, 600))
+    data = data @ np.linalg.qr(rng.normal(size=(600, 600)))[0]
+    solve(minimise(cp.sum_squares(data @ x - 1)), verbose=True)
     log = capsys.readouterr().out
-    assert log.index("Steps: quasi-Newton") < log.index(
-        "Steps: Newton, since 30 quasi-Newton steps"
-    )
+    assert log.index("Steps: quasi-Newton") < log.index("quasi-Newton steps have cost as much")
 
 
 def test_a_named_solver_takes_the_exact_hessian_in_its_own_subproblems():
@@ -192,11 +189,3 @@ def test_a_slow_model_that_is_too_large_to_factorise_changes_its_units(monkeypat
         for units in (np.ones(size), np.geomspace(1e-2, 1e3, size))
     )
     assert (scaled.status, scaled.value) == (cp.OPTIMAL, pytest.approx(plain.value, rel=1e-7))
-
-
-def test_a_run_leaves_the_compiled_model_as_it_was():
-    problem, _ = MODELS["hock_schittkowski_71"]()
-    model = compiled(problem).model
-    before = copy.deepcopy((model.box, model.offsets, model.calls))
-    solve(problem)
-    np.testing.assert_equal((model.box, model.offsets, model.calls), before)

@@ -97,7 +97,7 @@ def test_strongly_convex_rate():
 
 
 def constant_of(term):
-    return fixed_constants(compiled(cp.Problem(cp.Minimize(term)), freeze=True))[0]
+    return fixed_constants(compiled(cp.Problem(cp.Minimize(term)), freeze=True).instance())[0]
 
 
 def square_code(x, *_):

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lcpg_model as lm
 from lcpg_model.frontend.compiled import Compiled
+from lcpg_model.method.request import Cutoff
 from tests.checks import (
     SOLVERS,
     assert_solved,
@@ -215,7 +216,7 @@ def test_starts_that_would_repeat_a_minimum_end_early_and_lose_no_other(step, un
         return solve(minimise(wells), best_of=40, step=step), np.sign(x.value)
 
     short, signs = run()
-    monkeypatch.setattr("lcpg_model.method.stopping.basins.NEAR", 0.0)
+    monkeypatch.setattr("lcpg_model.multistart.Cutoff", lambda *known: Cutoff())
     whole, _ = run()
     assert short.status == cp.OPTIMAL and signs.tolist() == [-1, 1, -1]
     assert short.value == pytest.approx(whole.value) and short.gradients < 0.85 * whole.gradients

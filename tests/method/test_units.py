@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 
 import lcpg_model as lm
 from lcpg_model.frontend.compiled import compiled
-from lcpg_model.model.rewritten import Rescaled
+from lcpg_model.model.transforms import Rescaled
 from tests.checks import maximise, minimise, random_qcqp, scalars, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore:::cvxpy")
@@ -101,7 +101,7 @@ def test_a_model_in_other_units_is_the_same_function():
     problem, x = random_qcqp(0)
     model = compiled(
         cp.Problem(problem.objective, [*problem.constraints, x[0] <= 3, cp.sum(x) <= 1])
-    ).model
+    ).instance()
     rng = np.random.default_rng(0)
     units, at = np.exp2(rng.integers(-20, 20, x.size)), rng.normal(size=x.size)
     point, other = model.evaluate(at), Rescaled(model, units)

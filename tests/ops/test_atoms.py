@@ -85,7 +85,7 @@ def test_a_parameter_that_shapes_the_graph_is_followed(case):
     assert compiled(problem) is first
     change_parameters(names)
     source = compiled(problem)
-    point = source.model.evaluate(source.layout.start())
+    point = source.instance().evaluate(source.layout.start())
     assert point.objective == pytest.approx(problem.objective.value)
 
 

@@ -58,7 +58,7 @@ def unchanged(term):
 @pytest.mark.parametrize("case", KINKED + SMOOTH)
 def test_a_kept_atom_gives_clarabels_answer(case, as_constraint):
     problem = models(case, lm.prox if case in SMOOTH else unchanged, as_constraint)
-    assert case in KINKED or compiled(problem).sides.kept
+    assert case in KINKED or compiled(problem).model.sides.prox_terms
     assert_solves_like_clarabel(problem, models(case, unchanged, as_constraint))
 
 
@@ -73,7 +73,7 @@ def distinct_nodes():
         for batch in oracle.tape.batches[1:]:
             op = batch.op
             own = op.constants if isinstance(op.constants, float | str) else None
-            facts = (op.name, own, op.monotone, op.bend, op.keeps_sign)
+            facts = (op.name, own, op.monotone, op.curvature_bounds, op.keeps_sign)
             if batch.args:
                 found.setdefault(facts, (op, [arg(values) for arg in batch.args]))
     return list(found.values())
@@ -116,10 +116,10 @@ def assert_facts(op, first, second, rng):
     assert not op.linear or (np.abs(gap) <= slack).all(), op.name
     if op.nonneg or (op.keeps_sign and all((arg >= 0).all() for arg in first)):
         assert (value >= 0).all(), op.name
-    if op.bend:
+    if op.curvature_bounds:
         squares = ((first[0] - second[0]) ** 2).reshape(value.size, -1).sum(axis=1) / 8
-        assert (op.bend[0] * squares - slack <= gap).all(), op.name
-        assert (gap <= op.bend[1] * squares + slack).all(), op.name
+        assert (op.curvature_bounds[0] * squares - slack <= gap).all(), op.name
+        assert (gap <= op.curvature_bounds[1] * squares + slack).all(), op.name
     for i, arg in enumerate(first):
         direction, step = op.direction(i), 1e-3 * rng.random(arg.size)
         moved = arg * (1 + step) if direction == WITH_SIZE else arg + direction * step

@@ -75,7 +75,7 @@ def test_a_long_row_is_never_squared(term):
 @pytest.mark.parametrize("factor", [lambda t: t, lambda t: 1 / t, lambda t: cp.exp(1 / t)])
 def test_a_scalar_times_a_long_vector_keeps_the_jacobian_sparse(factor):
     x, t = cp.Variable(2000), cp.Variable()
-    model = compiled(minimise(t, x[1:] == factor(t) * x[:-1])).model
+    model = compiled(minimise(t, x[1:] == factor(t) * x[:-1])).instance()
     jacobian = model.linearize(model.evaluate(np.ones(model.size))).jacobian
     assert sp.issparse(jacobian) and jacobian.nnz <= 3 * x.size
 

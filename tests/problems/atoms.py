@@ -15,6 +15,7 @@ from lcpg_model.frontend.survey import Survey
 from lcpg_model.graph.affine import concatenate
 from lcpg_model.graph.graph import Graph
 from lcpg_model.linalg.arrays import dense
+from lcpg_model.ops.linear import Loaded
 
 
 def lines(text):
@@ -115,17 +116,16 @@ class Oracle:
         self.x = self.layout.start()
 
     def load(self):
-        for op in self.graph.loaded:
-            op.load()
+        self.data = {n.op: n.op.reread() for n in self.graph.nodes if isinstance(n.op, Loaded)}
 
     def value(self, x):
         with np.errstate(all="ignore"):
-            return self.tape.outputs(self.tape.run(x).values)
+            return self.tape.outputs(self.tape.run(x, self.data).values)
 
     def jacobian(self, x):
         sweep = Sweep(self.tape, self.tape.outputs, np.zeros(self.tape.outputs.offset.size))
         with np.errstate(all="ignore"):
-            return dense(sweep(self.tape.run(x))[0])
+            return dense(sweep(self.tape.run(x, self.data))[0])
 
 
 def flat_value(expr):

@@ -235,7 +235,7 @@ def test_a_limit_that_falls_in_the_search_past_a_saddle_keeps_the_certificate():
     def solve_with(max_iter):
         x = cp.Variable(2, value=[3.0, 0.0])  # x[1] ends on a tie, whose other side is no lower
         valley = cp.exp(x[0]) - 2 * x[0] + 2 * cp.abs(x[1]) - cp.pos(x[1])
-        return lm.solve(cp.Problem(cp.Minimize(valley)), max_iter=max_iter)
+        return lm.solve(cp.Problem(cp.Minimize(valley)), max_iter=max_iter, solver="NATIVE")
 
     whole = solve_with(None)
     cut = solve_with(whole.iterations + 1)

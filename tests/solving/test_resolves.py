@@ -11,7 +11,7 @@ import pytest
 import lcpg_model as lm
 from benchmarks.models import loops
 from lcpg_model.frontend.compiled import compiled
-from lcpg_model.method import costs as choice
+from lcpg_model.method.barrier import plan
 from tests.checks import maximise, minimise
 
 RNG = np.random.default_rng(0)
@@ -21,7 +21,7 @@ A, B = RNG.normal(size=(200, 150)) * np.linspace(0.2, 1, 150), RNG.normal(size=2
 @pytest.mark.parametrize("name", loops.LOOPS)
 def test_a_controller_plans_nothing_again_and_takes_fewer_steps(name):
     loop, steps = loops.LOOPS[name](), []
-    with mock.patch.object(choice, "NewtonSetup", wraps=choice.NewtonSetup) as planning:
+    with mock.patch.object(plan, "SecondOrder", wraps=plan.SecondOrder) as planning:
         for _ in range(8):
             steps.append(lm.solve(loop.problem).subproblems)
             loop.state.value = loop.plant(loop.state.value, loop.control.value[0])

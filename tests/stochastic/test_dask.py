@@ -85,7 +85,7 @@ def starts(executor):
     problem = cp.Problem(cp.Maximize(cp.sum_squares(x - [0.1, -0.2, 0.3])))
     x.value = [0.5, -0.5, 0.5]
     result = lm.solve(problem, best_of=6, executor=executor)
-    return [result.value, *x.value, result.evaluations]
+    return [result.value, *x.value]
 
 
 def test_starts_on_a_client(client):

@@ -11,7 +11,7 @@ from scipy.special import expit
 import lcpg_model as lm
 from lcpg_model.frontend.compiled import compiled
 from lcpg_model.ops.sampled import Sample
-from lcpg_model.stochastic.estimators import sampled_terms
+from lcpg_model.stochastic.estimators import Estimator, sampled_terms
 
 N, D = 1200, 4
 RNG = np.random.default_rng(0)
@@ -72,8 +72,8 @@ def test_sampled_loss_is_the_loss_of_those_rows(name, sample):
     w = cp.Variable(3 * D + 3)
     x, direction = np.random.default_rng(1).standard_normal((2, w.size))
     problem = cp.Problem(cp.Minimize(LOSSES[name](w, np.arange(N)) / N))
-    model = compiled(problem, sample=True).model
-    (term,) = sampled_terms(model).values()
+    model = compiled(problem, sample=True).instance()
+    (term,) = Estimator(model).terms.values()
     term.use(sample)
     rows = sample.rows(N) if sample else np.arange(N)
     reference = LOSSES[name](w, rows) / len(rows)
@@ -154,7 +154,7 @@ def test_any_first_batch_converges_with_a_checkpoint_every_few_passes(algorithm,
 
 def test_a_full_pass_in_pieces(monkeypatch):
     monkeypatch.setattr("lcpg_model.stochastic.row_loss.PIECE", 500)
-    model, x = compiled(classifier()[0], sample=True).model, np.arange(1.0, D + 1)
+    model, x = compiled(classifier()[0], sample=True).instance(), np.arange(1.0, D + 1)
     point, (value, gradient) = model.evaluate(x), logistic_code(x, A, Y)
     assert point.objective == pytest.approx(value)
     assert model.linearize(point).gradient == pytest.approx(gradient)

@@ -1,49 +1,19 @@
 """The rule for atoms that are the optimal value of a convex program."""
 
-from collections.abc import Callable
-from copy import copy
 from typing import Any
 
 import cvxpy as cp
-from cvxpy.lin_ops.lin_utils import get_id
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
-from cvxpy.transforms.suppfunc import SuppFunc
-from cvxpy.utilities.canonical import Canonical
 
 from lcpg_model.errors import ModelError
 from lcpg_model.frontend.builder import Builder
-from lcpg_model.frontend.cvxpy_internals import value_of
+from lcpg_model.frontend.cvxpy_internals import private_copy
 from lcpg_model.frontend.survey import arguments
 from lcpg_model.frontend.terms import Term
 from lcpg_model.graph.affine import Affine, concatenate
 from lcpg_model.graph.op import CONCAVE, CONVEX
 from lcpg_model.ops.program import Program
-
-
-def private_copy(root: Any, read: Callable[[Any], Any] = value_of) -> Any:
-    """Of CVXPY objects, with new variables, and what `read` gives in place of each Parameter.
-
-    CVXPY's `tree_copy` misses what atoms hold outside their arguments, and its `deepcopy` writes
-    to the original.
-    """
-    copies: dict[int, Any] = {}
-
-    def visit(item: Any) -> Any:
-        if type(item) in (list, tuple):
-            return type(item)(map(visit, item))
-        if type(item) is dict:
-            return {key: visit(value) for key, value in item.items()}
-        if isinstance(item, cp.Parameter) and id(item) not in copies:
-            copies[id(item)] = cp.Constant(copy(read(item)))
-        elif isinstance(item, Canonical | SuppFunc) and id(item) not in copies:
-            twin = copies[id(item)] = object.__new__(type(item))
-            for name, value in vars(item).copy().items():
-                if not (name.startswith("_lazy") or name.endswith("__cache__")):
-                    vars(twin)[name] = get_id() if name in ("id", "constr_id") else visit(value)
-        return copies.get(id(item), item)
-
-    return visit(root)
 
 
 def optimal_value(build: Builder, atom: Any, *args: Term) -> Affine:

@@ -117,8 +117,16 @@ NONSMOOTH: dict[type, RuleFunction] = {
 PROGRAMS: dict[type, RuleFunction] = dict.fromkeys(
     (SuppFuncAtom, PartialProblem), programs.optimal_value
 )
+
+
+def class_of(atom: Any) -> type:
+    """Where CVXPY offers an atom as a function, the class of what that builds."""
+    return atom if isinstance(atom, type) else type(atom(cp.Variable((2, 2), symmetric=True)))
+
+
+_OF_CVXPY = AFFINE | PRODUCTS | SMOOTH | NONSMOOTH | PROGRAMS
 RULES: dict[type, RuleFunction] = {
-    **(AFFINE | PRODUCTS | SMOOTH | NONSMOOTH | PROGRAMS),
+    **{class_of(atom): rule for atom, rule in _OF_CVXPY.items()},
     markers.Smooth: added.smooth,
     markers.Prox: affine.identity,
     markers.Smoothed: added.smoothed,

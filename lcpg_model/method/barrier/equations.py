@@ -1,173 +1,162 @@
 """Newton's equations for the barrier problem, with the slacks and their multipliers eliminated."""
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from lcpg_model.autodiff.sparse_derivatives import Hessian
 from lcpg_model.linalg.arrays import Array, largest
-from lcpg_model.linalg.kkt.system import KktSystem
-from lcpg_model.method.barrier.problem import Barrier, Direction, State
+from lcpg_model.method.barrier.problem import PUSH, SCALE_FACTOR, Barrier, State
 
-# A variable with less curvature is scaled as if it had this share of the usual one.
-LEAST_CURVATURE = 0.1
-# An indefinite Hessian is regularised by multiples of the usual curvature. The search starts at the
-# first, or at a share of the last that was needed, and grows by the first factor or the second.
-FIRST_SHIFT, LAST_SHIFT, SHIFT_DECAY, FIRST_GROWTH, SHIFT_GROWTH = 1e-4, 1e30, 3, 100, 8
-# This many times the shift of the ops' negative curvature is added too, until it is mirrored.
-MIRRORING = 2.0
+# An indefinite Hessian is shifted by multiples of the usual curvature. The search starts at the
+# first, or at the last that was needed over the decay, and grows by the factor up to the last.
+FIRST_SHIFT, LAST_SHIFT, SHIFT_DECAY, SHIFT_GROWTH = 1e-4, 1e30, 3, 8
 # A row may miss by this many mu, in its own scale, for each usual multiplier that its own changes
 # by. That bounds the multipliers where rows are dependent or leave no interior.
 STABILISATION = 1e-8
-# A step leaves at least this share of each slack and multiplier, or less as mu falls.
-BOUNDARY_SHARE = 1e-2
 # A step that the bounds cut shorter than this is corrected for the curvature of complementarity.
 FULL_STEP = 0.9
-# An estimate of the first multipliers that is this many usual ones is not believed.
-MOST_FIRST_MULTIPLIER = 1e3
+# Multipliers that are this many usual ones are not believed.
+MOST_MULTIPLIER = 1e3
 
 
-class Equations:
-    def __init__(self, barrier: Barrier, system: KktSystem) -> None:
-        self._barrier, self._system = barrier, system
-        self.regularisation = 0.0
+class Direction(NamedTuple):
+    x: Array
+    multipliers: Array
+    slacks: Array
+    duals: Array
+    slope: float  # of the barrier function
+    decrement: float  # how far the point is from solving the barrier problem, in its units
+    longest: float  # the step that the slacks allow
+    longest_dual: float
+
+    @property
+    def longest_joint(self) -> float:
+        return min(self.longest, self.longest_dual)
+
+
+class BarrierEquations:
+    def __init__(self, barrier: Barrier) -> None:
+        self._barrier, self._system = barrier, barrier.newton.system
+        self._held = np.where(barrier.slacks.is_fixed, np.inf, 1 / SCALE_FACTOR)
         self._stabiliser: Array | float = 0.0
+        self.shift = 0.0
         self.forget()
 
     def forget(self) -> None:
         self._last_shift, self._has_grown = 0.0, False
 
-    def _load(self, state: State, hessian: Array, links: Array) -> Array:
+    def _load(self, state: State, hessian: Hessian, convexity: float = 0.0) -> Array:
         """Returns the usual curvature: the objective's scale over each variable's size squared."""
-        barrier = self._barrier
-        usual = barrier.scales.objective / barrier.sizes(state.point.x) ** 2
-        least = np.where(barrier.slacks.is_fixed, np.inf, LEAST_CURVATURE * usual)
-        if not np.isfinite(hessian.sum()):  # on the edge of a domain
-            hessian = np.nan_to_num(hessian, posinf=0, neginf=0)
-        self._system.load(hessian, links, state.slopes.jacobian.data, least)
+        usual = self._barrier.scales.objective / (state.sizes * state.sizes)
+        entries = hessian.entries + convexity * hessian.concavity if convexity else hessian.entries
+        self._system.load(entries, hessian.links, state.lin.entries, self._held * usual)
         return usual
-
-    def read(self, state: State) -> None:
-        """Takes the right-hand side from this state, and keeps the factor."""
-        barrier = self._barrier
-        self._gradient = barrier.weight * state.slopes.gradient
-        self._gradient += barrier.derivatives.jacobian.pull(
-            state.slopes.jacobian.data, state.multipliers
-        )
-        self.residuals = barrier.residuals(state.point, state.slacks)
 
     def with_estimated_multipliers(self, state: State) -> State:
         """By least squares. Without them a linear objective would show no curvature."""
-        barrier, scales, derivatives = (
-            self._barrier,
-            self._barrier.scales,
-            self._barrier.derivatives,
-        )
-        is_free, slacks = barrier.model.is_two_sided, barrier.slacks
-        if not (is_free & ~barrier.model.is_affine).any():
-            return state
-        usual = self._load(
-            state, np.zeros(derivatives.hessian.size), np.zeros(derivatives.links.size)
-        )
-        self.read(state)
-        give = slacks.by_row(scales.slacks[slacks.of_rows] ** 2) + STABILISATION * scales.rows**2
-        self._system.factor(usual, give / scales.objective)
-        change = self._system.solve(-self._gradient, np.zeros(give.size))[1]
-        if not largest(change * scales.rows) < MOST_FIRST_MULTIPLIER * scales.total:
-            return state
-        return barrier.consistent(replace(state, multipliers=state.multipliers + change))
-
-    def factor(self, state: State, damping: float, caution: float) -> bool:
-        """With the least regularisation, from `damping` up, that makes the step one of descent.
-
-        `caution` is the share of the ops' negative curvature that is cancelled in any case.
-        """
         barrier, slacks, scales = self._barrier, self._barrier.slacks, self._barrier.scales
-        hessian = barrier.derivatives.curvature(state.slopes, barrier.weight, state.multipliers)
-        ratios = state.duals / state.slacks
-        self._ratios, self._row_give = ratios, 1 / ratios[slacks.of_rows]
-        primal = slacks.by_variable(ratios[slacks.of_bounds])
-        dual = slacks.by_row(self._row_give) + barrier.softness
+        if not (barrier.nlp.rows.is_two_sided & ~barrier.nlp.rows.is_affine).any():
+            return state
+        patterns = barrier.newton.derivatives
+        none = Hessian(np.zeros(patterns.hessian.size), np.zeros(patterns.links.size))
+        dual = slacks.by_row(scales.slacks[slacks.of_rows] ** 2) + STABILISATION * scales.rows**2
+        self._system.factor(self._load(state, none), dual / scales.objective)
+        gradient = barrier.newton.gradient(state.lin, state.multipliers, barrier.weight)
+        change = self._system.solve(-gradient, np.zeros(dual.size))[1]
+        if not largest(change * scales.rows) < MOST_MULTIPLIER * scales.total:
+            return state
+        return barrier.with_multipliers(state, state.multipliers + change, state.duals)
+
+    def factor(self, state: State, damping: float, convexity: float) -> bool:
+        """With the least shift, from `damping` up, that makes the step one of descent.
+
+        `convexity` is the share of the ops' negative curvature that is cancelled in any case.
+        """
+        barrier, slacks, newton = self._barrier, self._barrier.slacks, self._barrier.newton
+        hessian = newton.hessian(state.lin, state.multipliers, barrier.weight)
+        self.gradient = newton.gradient(state.lin, state.multipliers, barrier.weight)
+        self._ratios = ratios = state.duals / state.slacks
+        self._row_ratios = 1 / ratios[slacks.of_rows]
+        primal, dual = slacks.by_variable(ratios[slacks.of_bounds]), slacks.by_row(self._row_ratios)
+        if barrier.penalties is not None:
+            self._yields = np.where(barrier.penalties > 0, 1 / barrier.penalties, 0.0)
+            dual += self._yields
         if slacks.count:
-            self._stabiliser = STABILISATION * barrier.mu * (barrier.row_sizes / scales.total) ** 2
+            share = STABILISATION * barrier.mu / barrier.scales.total**2
+            self._stabiliser = share * barrier.row_sizes * barrier.row_sizes
             dual += self._stabiliser
         # While the shift has had to grow, going without it would only waste a factorisation.
         shift = max(damping, self._last_shift / SHIFT_DECAY * self._has_grown)
-        self._has_grown = False
-        entries = hessian.entries + caution * hessian.concavity if caution else hessian.entries
-        usual, mirrored = self._load(state, entries, hessian.links), caution
+        self._has_grown, usual = False, self._load(state, hessian, convexity)
         while True:
-            # Where the ops' own curvature is to blame, mirroring it harms the step far less.
-            if shift > damping and mirrored < 2 and np.any(hessian.concavity):
-                mirrored = min(caution + MIRRORING * shift, 2.0)
-                self._load(state, hessian.entries + mirrored * hessian.concavity, hessian.links)
-            if self._system.factor(primal + shift * usual, dual):
+            if shift > damping:
+                self._mirror(state, hessian, convexity, shift)
+            if self._system.factor(primal + shift * usual if shift else primal, dual):
                 break
             if shift > damping:
                 self._has_grown = True
-                shift *= SHIFT_GROWTH if self._last_shift else FIRST_GROWTH
+                shift *= SHIFT_GROWTH if self._last_shift else SHIFT_GROWTH**2
             else:
-                shift = max(self._last_shift / SHIFT_DECAY or FIRST_SHIFT, 4 * damping)
+                shift = max(self._last_shift / SHIFT_DECAY or FIRST_SHIFT, SHIFT_DECAY * damping)
             if shift > LAST_SHIFT:
                 return False
-        self._last_shift = shift if shift > damping else self._last_shift
-        self.regularisation = shift
-        self.read(state)
+        self._last_shift, self.shift = shift if shift > damping else self._last_shift, shift
         return True
 
-    def direction(
-        self, state: State, residuals: Array | None = None, bend: Array | float = 0.0
-    ) -> Direction:
-        """It cancels `residuals`, and aims each slack times its multiplier at `mu + bend`."""
-        barrier, slacks, own = self._barrier, self._barrier.slacks, self.residuals
-        residuals, multipliers = own if residuals is None else residuals, state.multipliers
-        costs, aims = barrier.costs, (barrier.mu + bend) / state.slacks
-        pushes = aims - costs
-        of_rows = pushes[slacks.of_rows] - slacks.row_signs * multipliers[slacks.rows]
-        x, change = self._system.solve(
-            slacks.by_variable(slacks.bound_signs * pushes[slacks.of_bounds]) - self._gradient,
-            barrier.softness * multipliers
-            - residuals
-            - slacks.by_row(slacks.row_signs * self._row_give * of_rows),
-        )
-        of_rows = self._row_give * (of_rows - slacks.row_signs * change[slacks.rows])
-        values = np.concatenate([slacks.bound_signs * x[slacks.variables], of_rows])
-        duals = aims - state.duals - self._ratios * values
+    def _mirror(self, state: State, hessian: Hessian, convexity: float, shift: float) -> None:
+        """Where the ops' own curvature is to blame, mirroring it harms the step far less."""
+        if np.any(hessian.concavity):
+            self._load(state, hessian, min(convexity + 2 * shift, 2.0))
 
-        slope = (
-            barrier.weight * state.slopes.gradient @ x
-            + (costs - barrier.mu / state.slacks) @ values
+    def direction(
+        self, state: State, residuals: Array, second_order: Array | float = 0.0
+    ) -> Direction:
+        """It cancels `residuals`, and aims each slack times its dual at `mu + second_order`."""
+        barrier, slacks, own, y = (
+            self._barrier,
+            self._barrier.slacks,
+            state.residuals,
+            state.multipliers,
         )
-        if barrier.softness.any():
-            moved = state.slopes.jacobian @ x + slacks.by_row(slacks.row_signs * of_rows)
-            slope += (barrier.stiffness * own) @ moved
-            own = own * (barrier.softness == 0)
-        prices = (multipliers + change) * (own - self._stabiliser * change)
-        share = min(BOUNDARY_SHARE, max(barrier.mu / barrier.scales.objective, 1e-8))
-        return Direction(
-            x,
-            change,
-            values,
-            duals,
-            float(slope),
-            float(abs(slope - prices.sum()) + np.abs(prices).sum()),
-            _reach(state.slacks, values, share),
-            _reach(state.duals, duals, share),
-        )
+        costs, aims = barrier.costs, (barrier.mu + second_order) / state.slacks
+        pushes, signs = aims - costs, slacks.row_signs
+        of_rows = self._row_ratios * (signs * pushes[slacks.of_rows] - y[slacks.rows])
+        right = -residuals - slacks.by_row(of_rows)
+        if barrier.penalties is not None:
+            right += self._yields * y
+        of_bounds = slacks.by_variable(slacks.bound_signs * pushes[slacks.of_bounds])
+        x, change = self._system.solve(of_bounds - self.gradient, right)
+        of_rows -= self._row_ratios * change[slacks.rows]
+        values = np.concatenate([slacks.bound_signs * x[slacks.variables], signs * of_rows])
+        duals, rates = aims - state.duals - self._ratios * values, values / state.slacks
+
+        slope = barrier.weight * state.lin.gradient.dot(x) + costs.dot(values)
+        slope -= barrier.mu * np.add.reduce(rates)
+        if barrier.penalties is not None:
+            slope += (barrier.penalties * own).dot(state.lin.jacobian @ x + slacks.by_row(of_rows))
+            own = own * (barrier.penalties == 0)
+        y, own = y + change, own - self._stabiliser * change
+        decrement = abs(slope - y.dot(own)) + np.abs(y).dot(np.abs(own))
+        # A step leaves this share of each slack and dual, and less as mu falls.
+        left = min(PUSH, max(barrier.mu / barrier.scales.objective, STABILISATION))
+        longest = _longest(rates, left), _longest(duals / state.duals, left)
+        return Direction(x, change, values, duals, float(slope), float(decrement), *longest)
 
     def move_for(self, changes: Array) -> Array:
         """The cheapest move of the variables that changes the active rows by this much."""
-        return self._system.solve(np.zeros(self._gradient.size), changes)[0]
+        return self._system.solve(np.zeros(self.gradient.size), changes)[0]
 
     def corrected_for_complementarity(self, state: State, direction: Direction) -> Direction:
         """Mehrotra's correction, if it lengthens the step and keeps it downhill."""
-        if direction.joint_reach >= FULL_STEP or self._barrier.softness.any():
+        if direction.longest_joint >= FULL_STEP or self._barrier.penalties is not None:
             return direction
-        other = self.direction(state, bend=-direction.slacks * direction.duals)
+        other = self.direction(state, state.residuals, -direction.slacks * direction.duals)
         is_downhill = other.slope < 0 or direction.slope >= 0
-        return other if is_downhill and other.joint_reach > direction.joint_reach else direction
+        return other if is_downhill and other.longest_joint > direction.longest_joint else direction
 
 
-def _reach(values: Array, changes: Array, share: float) -> float:
-    """Up to 1, the length that leaves `share` of each positive value."""
-    fastest = -float((changes / values).min(initial=0.0))
-    return 1.0 if fastest <= 1 - share else (1 - share) / fastest
+def _longest(rates: Array, left: float) -> float:
+    """Up to 1, the step that leaves this share of values that change at these relative rates."""
+    fastest = -float(np.minimum.reduce(rates, initial=0.0))
+    return 1.0 if fastest <= 1 - left else (1 - left) / fastest

@@ -3,114 +3,106 @@
 The funnel narrows with each step of the second kind, so those cannot go on for ever.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from lcpg_model.linalg.arrays import Array
-from lcpg_model.method.barrier.equations import Equations
-from lcpg_model.method.barrier.problem import Barrier, Direction, State
-from lcpg_model.model.model import Point
+from lcpg_model.method.barrier.equations import BarrierEquations, Direction
+from lcpg_model.method.barrier.problem import SLIGHT, Barrier, State
+from lcpg_model.method.contract import ARMIJO, MOST_CORRECTIONS, ROUNDING, SIGNIFICANCE
+from lcpg_model.model.points import Point
 
-# The funnel starts at this many times the violation, and narrows by this share of what is spare.
-FIRST_WIDTH, NARROWING = 100, 0.5
-# The share of the predicted decrease that a step must achieve, and of the funnel that it must
-# clear.
-ARMIJO, CLEARANCE = 1e-8, 1e-4
-# The search gives up at this share of the longest step, or the second if the rows nearly hold.
-SHORTEST, SHORTEST_IF_FEASIBLE, NEARLY_FEASIBLE = 1e-3, 1e-10, 1e-4
-MOST_CORRECTIONS = 4
-# A slack's multiplier stays within this factor of mu / slack, so that its curvature cannot run
-# away.
+# The funnel starts at this many times the violation. A step that needs it halves what is spare.
+FIRST_WIDTH = 100
+# The search gives up at this share of the longest step, or at its cube if the rows nearly hold.
+SHORTEST = 1e-3
+# A slack's dual stays within this factor of mu / slack, so that its curvature cannot run away.
 DUAL_RANGE = 1e10
-# Values are compared with this many roundings to spare.
-SPARE_ROUNDINGS = 100
 
 
-@dataclass(frozen=True)
-class Accepted:
+class Move(NamedTuple):
     state: State
     halvings: int
     is_worse: bool  # for the rows
 
 
-@dataclass(frozen=True)
-class _Trial:
+class _Trial(NamedTuple):
     direction: Direction
     length: float
     point: Point
     slacks: Array
+    residuals: Array
     violation: float
     value: float
 
 
 class Funnel:
-    def __init__(self, barrier: Barrier, state: State) -> None:
-        self._barrier = barrier
-        self._width = FIRST_WIDTH * max(1.0, barrier.measure(state.point, state.slacks)[0])
+    def __init__(self, barrier: Barrier, equations: BarrierEquations, state: State) -> None:
+        self._barrier, self._equations = barrier, equations
+        self._width = FIRST_WIDTH * max(1.0, self._measure(state)[0])
+
+    def _measure(self, state: State) -> tuple[float, float]:
+        return self._barrier.measure(state.point, state.slacks, state.residuals)
 
     def admit(self, state: State) -> None:
         """Makes room for a point that another phase has reached."""
-        self._width = max(self._width, 2 * self._barrier.measure(state.point, state.slacks)[0])
+        self._width = max(self._width, 2 * self._measure(state)[0])
 
-    def search(self, state: State, direction: Direction, equations: Equations) -> Accepted | None:
-        barrier = self._barrier
-        violation, value = barrier.measure(state.point, state.slacks)
-        noise = SPARE_ROUNDINGS * (barrier.noise(state) + np.finfo(float).eps * abs(value))
+    def search(self, state: State, direction: Direction, noise: float) -> Move | None:
+        violation, value = self._measure(state)
+        noise = SIGNIFICANCE * (noise + ROUNDING * abs(value))
 
-        def accepted(trial: _Trial | None, length: float) -> State | None:
+        def accepted(trial: _Trial | None) -> State | None:
             if trial is None or not trial.violation <= self._width:
                 return None
             gain = -length * direction.slope
-            if gain > barrier.scales.objective * violation**2 or not violation:
+            if gain > self._barrier.scales.objective * violation**2 or not violation:
                 if trial.value <= value - ARMIJO * gain + noise:
                     return self._moved(state, trial)
-                if not trial.violation < NARROWING * violation:
+                if not trial.violation < violation / 2:
                     return None
-            if trial.violation > (1 - CLEARANCE) * self._width:
+            if trial.violation > (1 - SLIGHT) * self._width:
                 return None
-            self._width -= NARROWING * (self._width - max(trial.violation, NEARLY_FEASIBLE**2))
+            self._width = (self._width + max(trial.violation, SLIGHT**2)) / 2
             return self._moved(state, trial)
 
-        length, halvings, tolerable = direction.reach, 0, max(violation, NEARLY_FEASIBLE)
-        shortest = SHORTEST_IF_FEASIBLE if violation <= NEARLY_FEASIBLE else SHORTEST
-        while length > shortest * direction.reach:
+        length, halvings = direction.longest, 0
+        while length > (SHORTEST**3 if violation <= SLIGHT else SHORTEST) * direction.longest:
             trial = self._trial(state, direction, length)
-            if found := accepted(trial, length):
-                return Accepted(found, halvings, bool(trial and trial.violation > tolerable))
+            if found := accepted(trial):
+                return Move(
+                    found, halvings, bool(trial and trial.violation > max(violation, SLIGHT))
+                )
             # The rows' curvature may be all that is wrong with the longest step.
-            residuals, before = equations.residuals, violation
-            for attempt in range(
-                0
-                if halvings or not violation + (trial.violation if trial else 0)
-                else MOST_CORRECTIONS
-            ):
-                if trial is None or (trial.violation < before) != (attempt > 0):
+            residuals, before = state.residuals, violation
+            for attempt in range(0 if halvings else MOST_CORRECTIONS):
+                if not (trial and trial.violation) or (trial.violation < before) != (attempt > 0):
                     break
-                before = (1 - CLEARANCE) * trial.violation
-                residuals = trial.length * residuals + barrier.residuals(trial.point, trial.slacks)
-                corrected = equations.direction(state, residuals)
-                trial = self._trial(state, corrected, corrected.reach)
-                if found := accepted(trial, length):
-                    return Accepted(found, 0, True)
+                before, residuals = trial.violation, trial.length * residuals + trial.residuals
+                corrected = self._equations.direction(state, residuals)
+                if found := accepted(trial := self._trial(state, corrected, corrected.longest)):
+                    return Move(found, 0, True)
             length, halvings = length / 2, halvings + 1
         return None
 
     def _trial(self, state: State, direction: Direction, length: float) -> _Trial | None:
-        barrier, model = self._barrier, self._barrier.model
-        point = model.evaluate(np.clip(state.point.x + length * direction.x, *model.box))
-        if not point.is_defined or model.crosses_pole(state.point, point):
+        barrier, nlp = self._barrier, self._barrier.nlp
+        point = nlp.evaluate(nlp.clip(state.point.x + length * direction.x))
+        if not point.is_defined or nlp.crosses_pole(state.point, point):
             return None
-        slacks = barrier.reset_slacks(point, state.slacks + length * direction.slacks)
-        return _Trial(direction, length, point, slacks, *barrier.measure(point, slacks))
+        rows, slacks = point.rows + state.margins, state.slacks + length * direction.slacks
+        barrier.reset_slacks(rows, slacks)
+        residuals = barrier.residuals(rows, slacks)
+        measures = barrier.measure(point, slacks, residuals)
+        return _Trial(direction, length, point, slacks, residuals, *measures)
 
     def _moved(self, state: State, trial: _Trial) -> State | None:
         barrier, direction = self._barrier, trial.direction
-        if not (slopes := barrier.linearize(trial.point)).is_defined:
+        if not (lin := barrier.newton.linearize(trial.point)).is_defined:
             return None
         central = barrier.mu / trial.slacks
-        duals = state.duals + direction.dual_reach * direction.duals
-        duals = np.clip(duals, central / DUAL_RANGE, central * DUAL_RANGE)
+        duals = state.duals + direction.longest_dual * direction.duals
+        duals = np.minimum(np.maximum(duals, central / DUAL_RANGE), central * DUAL_RANGE)
         multipliers = state.multipliers + trial.length * direction.multipliers
-        moved = State(trial.point, slopes, trial.slacks, multipliers, duals)
-        return barrier.consistent(moved) if barrier.weight else moved
+        return barrier.state(trial.point, lin, trial.slacks, multipliers, duals)

@@ -1,75 +1,68 @@
 """Two spells in which rows are soft: restoration, and a homotopy into a set with several pieces."""
 
-from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
 from lcpg_model.graph.graph import VARIABLES
 from lcpg_model.linalg.arrays import Array, largest
-from lcpg_model.method.barrier.line_search import Accepted
-from lcpg_model.method.barrier.problem import Barrier, Direction, State
+from lcpg_model.method.barrier.equations import Direction
+from lcpg_model.method.barrier.line_search import SHORTEST, Move
+from lcpg_model.method.barrier.problem import PUSH, SLIGHT, Barrier, State
+from lcpg_model.method.contract import FIRST_PENALTY, LAST_PENALTY, PENALTY_GROWTH
+from lcpg_model.method.stopping.stagnation import SLOWLY_FALLEN, Stagnation
 
-# Restoration ends at this share of the violation that it began with, or at the second share once it
-# has taken these many steps. It fails if the violation stops falling.
-RESTORED, PARTLY_RESTORED, FEW_STEPS, MOST_STEPS = 1e-2, 0.5, 30, 300
-# Its steps are damped as Levenberg and Marquardt's are: by this much at first, and this much less
-# after each whole step.
-FIRST_DAMPING, DAMPING_DECAY = 1e-2, 5
-# Its barrier falls by this factor whenever it is what holds the steps back, down to the second
-# share of the objective's scale, at which the violation is least.
-BARRIER_DECAY, LEAST_BARRIER = 5, 1e-9
-# The homotopy's penalty starts at the first share of the objective's scale, and grows by the factor
-# up to the last. Faster growth ends in clearly worse pieces.
-FIRST_PENALTY, PENALTY_GROWTH, LAST_PENALTY = 1e-2, 1.4, 1e2
+# Restoration ends at this share of the violation that it began with, or at half once it slows.
+RESTORED = 1e-2
+# The barrier parameter falls by this factor at least, and so does damping after a whole step.
+DECAY = 5
 
 
 class Phase(Protocol):
     damping: float
     is_over: bool
 
-    def after(self, found: Accepted | None, state: State, direction: Direction) -> State | None:
+    def after(self, move: Move | None, state: State, direction: Direction) -> State | None:
         """The next state, given the line search from this one. None if the phase fails."""
 
 
 class Restoration:
-    """Minimises the squared violation, inside the bounds and with no regard for the objective."""
+    """Minimises the squared violation, inside the bounds and with no regard for the objective.
+
+    Its steps are damped as Levenberg and Marquardt's are.
+    """
 
     def __init__(self, barrier: Barrier, state: State) -> None:
-        self._barrier, self._mu, self._steps = barrier, barrier.mu, 0
-        self.damping, self.is_over = FIRST_DAMPING, False
+        self._barrier, self._mu, scales = barrier, barrier.mu, barrier.scales
+        self.damping, self.is_over, self._stagnation = PUSH, False, Stagnation(fallen=SLOWLY_FALLEN)
         self._first = self._violation(state)
-        scales = barrier.scales
         barrier.weight, barrier.mu = 0.0, scales.objective / max(barrier.slacks.count, 1)
-        barrier.softness = (scales.rows * barrier.worst_residual(state)) ** 2 / scales.objective
+        barrier.penalties = scales.objective / (scales.rows * barrier.worst_residual(state)) ** 2
 
     def _violation(self, state: State) -> float:
-        residuals = self._barrier.residuals(state.point, state.slacks)
-        return float(np.abs(residuals / self._barrier.scales.rows).sum())
+        return float(np.abs(state.residuals).dot(1 / self._barrier.scales.rows))
 
-    def after(self, found: Accepted | None, state: State, direction: Direction) -> State | None:
-        barrier, self._steps = self._barrier, self._steps + 1
-        least = LEAST_BARRIER * barrier.scales.objective
-        is_at_rest = found is None or -direction.slope < least
-        if found is not None:
-            state = found.state
-            if found.halvings > 1:
-                self.damping = max(self.damping, LEAST_BARRIER) * 2**found.halvings
-            elif not found.halvings:
-                self.damping /= DAMPING_DECAY
-        if barrier.mu * barrier.slacks.count > max(least, 0.0 if is_at_rest else -direction.slope):
-            barrier.mu, is_at_rest = barrier.mu / BARRIER_DECAY, False
-        enough = RESTORED if self._steps < FEW_STEPS and not is_at_rest else PARTLY_RESTORED
-        if self._violation(state) > enough * self._first:
-            return None if is_at_rest or self._steps > MOST_STEPS else state
-        barrier.weight, barrier.mu, self.is_over = 1.0, self._mu, True
-        barrier.softness = np.zeros(barrier.softness.size)
-        return barrier.centred(replace(state, multipliers=np.zeros(state.multipliers.size)))
-
-
-def restoration(barrier: Barrier, state: State) -> tuple[Phase, State]:
-    phase, zeros = Restoration(barrier, state), np.zeros(state.multipliers.size)
-    return phase, replace(state, multipliers=zeros, duals=barrier.mu / state.slacks)
+    def after(self, move: Move | None, state: State, direction: Direction) -> State | None:
+        barrier, gain = self._barrier, -direction.slope if move else 0.0
+        if move is not None:
+            state = move.state
+            if move.halvings > 1:
+                self.damping = max(self.damping, SLIGHT**2) * 2**move.halvings
+            elif not move.halvings:
+                self.damping /= DECAY
+        if (violation := self._violation(state)) > RESTORED * self._first:
+            assert barrier.penalties is not None
+            gap = barrier.mu * barrier.slacks.count
+            if max(gain, gap) < SHORTEST * barrier.penalties.dot(state.residuals**2):
+                return None  # at a local minimum of the violation
+            if gap > gain:  # the barrier is what holds the steps back
+                barrier.mu *= max(1 / DECAY**2, min(1 / DECAY, gain / gap))
+            if not self._stagnation.observe(violation, barrier.mu):
+                return state
+            if violation > self._first / 2:
+                return None
+        barrier.weight, barrier.mu, barrier.penalties, self.is_over = 1.0, self._mu, None, True
+        return barrier.with_multipliers(state, 0 * state.multipliers)
 
 
 class Homotopy:
@@ -78,33 +71,28 @@ class Homotopy:
     damping = 0.0
 
     def __init__(self, barrier: Barrier, state: State, rows: Array) -> None:
-        self._barrier, self._penalty, self.is_over = barrier, FIRST_PENALTY, False
+        self._barrier, self._share, self.is_over = barrier, FIRST_PENALTY, False
         sizes = np.maximum(barrier.scales.rows, np.abs(state.point.rows))
-        barrier.softness = rows * rows.sum() * sizes**2 / (FIRST_PENALTY * barrier.scales.total)
+        barrier.penalties = rows * FIRST_PENALTY * barrier.scales.total / (rows.sum() * sizes**2)
 
-    def after(self, found: Accepted | None, state: State, direction: Direction) -> State | None:
-        self._penalty *= PENALTY_GROWTH
-        self.is_over = self._penalty > LAST_PENALTY
-        self._barrier.softness = self._barrier.softness * (not self.is_over) / PENALTY_GROWTH
-        return found.state if found else state
-
-
-def homotopy(barrier: Barrier, state: State) -> tuple[Phase | None, State]:
-    rows = _falling_into_pieces(barrier)
-    is_met = largest((state.point.rows / barrier.scales.rows)[rows]) < LEAST_BARRIER**0.5
-    if is_met or not barrier.model.objective.sources:
-        return None, state
-    phase = Homotopy(barrier, state, rows)
-    return phase, replace(state, multipliers=np.where(rows, 0.0, state.multipliers))
+    def after(self, move: Move | None, state: State, direction: Direction) -> State | None:
+        barrier, self._share = self._barrier, self._share * PENALTY_GROWTH
+        assert barrier.penalties is not None
+        self.is_over = self._share > LAST_PENALTY
+        barrier.penalties = None if self.is_over else barrier.penalties * PENALTY_GROWTH
+        return move.state if move else state
 
 
-def _falling_into_pieces(barrier: Barrier) -> Array:
-    """Nonlinear equalities in one variable, or in two that are unbounded and only there."""
-    model, pattern = barrier.model, barrier.derivatives.jacobian
-    nonlinear = model.is_two_sided & ~model.is_affine & ~model.is_term
+def rows_in_pieces(barrier: Barrier, state: State) -> Array | None:
+    """Unmet nonlinear equalities in one variable, or in two that are unbounded and only there."""
+    table, model = barrier.nlp.rows, barrier.nlp.model
+    if not (table.has_nonlinear_equality and model.objective.sources):
+        return None
+    pattern, nonlinear = barrier.newton.derivatives.jacobian, table.is_nonlinear_equality
     uses = np.bincount(pattern.columns, nonlinear[pattern.rows], model.size)
     uses[barrier.slacks.variables] += 1
-    shared = np.bincount(pattern.rows, uses[pattern.columns] > 1, nonlinear.size) > 0
-    outputs, is_linear = model.outputs, np.zeros(1 + nonlinear.size, dtype=bool)
-    is_linear[outputs.rows[model.graph.per_entry(outputs, "depth") == VARIABLES]] = True
-    return nonlinear & ((pattern.counts == 1) | (pattern.counts == 2) & ~shared & ~is_linear[1:])
+    is_shared = np.bincount(pattern.rows, uses[pattern.columns] > 1, nonlinear.size) > 0
+    is_linear = np.zeros(1 + nonlinear.size, dtype=bool)
+    is_linear[model.outputs.rows[model.graph.per_entry(model.outputs, "depth") == VARIABLES]] = True
+    rows = nonlinear & ((pattern.counts == 1) | (pattern.counts == 2) & ~is_shared & ~is_linear[1:])
+    return rows if largest((state.point.rows / barrier.scales.rows)[rows]) >= SLIGHT else None

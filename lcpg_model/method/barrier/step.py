@@ -1,263 +1,217 @@
 """One Newton step on the barrier problem: about one factorisation, and a line search."""
 
+import math
+
 import numpy as np
 
-from lcpg_model.linalg.arrays import Array
-from lcpg_model.linalg.kkt.system import KktSystem
-from lcpg_model.method.barrier import phases
+from lcpg_model.linalg.arrays import Array, largest
 from lcpg_model.method.barrier.crossover import on_active_bounds
-from lcpg_model.method.barrier.equations import FIRST_SHIFT, FULL_STEP, Equations
-from lcpg_model.method.barrier.line_search import Accepted, Funnel
-from lcpg_model.method.barrier.problem import Barrier, Direction, State
-from lcpg_model.method.context import Context
+from lcpg_model.method.barrier.equations import (
+    FIRST_SHIFT,
+    MOST_MULTIPLIER,
+    SHIFT_DECAY,
+    BarrierEquations,
+    Direction,
+)
+from lcpg_model.method.barrier.line_search import SHORTEST, Funnel, Move
+from lcpg_model.method.barrier.phases import DECAY, Homotopy, Phase, Restoration, rows_in_pieces
+from lcpg_model.method.barrier.plan import Newton
+from lcpg_model.method.barrier.problem import SCALE_FACTOR, SLIGHT, Barrier, State
 from lcpg_model.method.contract import Proposal
-from lcpg_model.method.stopping.certificate import FEASIBILITY
-from lcpg_model.model.model import Linearization, Point
+from lcpg_model.method.run import Run
+from lcpg_model.method.stopping.certificate import FEASIBILITY, RESOLVED
+from lcpg_model.method.stopping.stagnation import PATIENCE, PERSISTENT, Stagnation
+from lcpg_model.model.points import Linearization, Point
 
-# A start near a minimum begins with this share of the usual barrier, and the last solve's answer
-# with the second.
-WARM_SHARE, ANSWER_SHARE = 1e-3, 1e-5
-# The last barrier leaves this share of the gap that the tolerance allows.
-LAST_GAP = 1e-2
-# A step by the last factor is taken if it has at most this share of the last one's decrement.
-CONTRACTION = 0.1
-# The barrier parameter falls by this factor at least, and faster as the gap closes.
-MU_RATE = 0.2
-# It falls once a step's gain is below the gap, and the bounds let it go this far. Where the
-# feasible set has no interior they never do, and it falls after this many steps all the same.
-CLEAR_STEP, MU_PATIENCE = 0.5, 3
-# After MU_PATIENCE steps that the bounds cut shorter than this, it rises by this factor instead.
-BLOCKED_STEP, MU_RISE = 0.15, 10
-# While the rows are further off than the first share, the multipliers have run away if they need
-# this much regularisation, or are this many usual ones.
-FAR_OFF, RUNAWAY_SHIFT, RUNAWAY_MULTIPLIER = 1e-4, 1e2, 1e6
-# After a failed search, steps are damped by this factor more, and after a good one by this less.
-DAMPING_GROWTH, DAMPING_DECAY, MOST_DAMPING = 1e3, 10, 1e6
-# How the caution about 2-norms grows after a step that overshot, and decays after one that did not.
-CAUTION_GROWTH, CAUTION_DECAY, LEAST_CAUTION = 10, 3, 1e-3
-# The descent has stalled after this many steps in which the objective changes by less than this
-# share, and neither the error, the violation nor mu falls to this share of its least.
-PATIENCE, STILL, FALLEN = 10, 1e-11, 0.8
-# On a saddle's stable manifold the regularisation stays above the first figure, and slows the rest.
-SADDLE_SHIFT, STILL_AT_SADDLE = 1e-2, 1e-7
-PATIENCE_WITH_KINKS = 50
-# Steps that keep undoing what restoration has done are going nowhere.
-MOST_RESTORATIONS = 20
-# A regularisation below this is owed to rounding, not to a saddle.
-FLAT_SHIFT = 1e-6
+# A start near a minimum begins with this share of the usual barrier.
+WARM_SHARE = 1e-3
+# The barrier parameter rises if the bounds keep cutting the steps shorter than this.
+BLOCKED_STEP = 0.15
 
 
-class NewtonStep:
-    """Its own iterates may leave the inequalities. The journal reports only those that keep the
-    promise, and near the end it offers the point with the active bounds met exactly.
+class BarrierStep:
+    """Its own iterates may leave the inequalities. Only those that keep the promise are reported,
+    and near the end it offers the point with the active bounds met exactly.
     """
 
-    has_barrier = True
+    def __init__(self, run: Run, newton: Newton, is_restart: bool) -> None:
+        self._run, self._is_restart, self.nlp = run, is_restart, newton.nlp
+        self.exact, self.is_monotone = (
+            self.nlp.rows.is_exact,
+            not self.nlp.rows.has_nonlinear_equality,
+        )
+        self._barrier = Barrier(newton)
+        self._equations, self._sides = BarrierEquations(self._barrier), run.nlp.model.sides
+        self._phase: Phase | None = None
+        self._near = self._blocked = self._outside = self._shifted = self._restorations = 0
+        self._ceiling, self._has_risen, self._objective, self._damping = 1.0, False, math.inf, 0.0
+        self._convexity = float(self._sides.has_norms)
+        self._stagnation, self._wandering = Stagnation(), Stagnation(PERSISTENT * PATIENCE)
 
-    def __init__(self, context: Context, barrier: Barrier, system: KktSystem) -> None:
-        self._context, self._barrier, self.model = context, barrier, barrier.model
-        self.exact = self.model.is_strict
-        self.is_monotone = self.model.is_monotone
-        self._has_kinks = context.model.sides.linearised or context.model.sides.has_norms
-        self._equations = Equations(barrier, system)
-
-    def start(
-        self, x: Array, multipliers: Array | None, explores: bool, is_answer: bool
-    ) -> tuple[Point, Linearization] | None:
+    def start(self, point: Point, multipliers: Array | None) -> tuple[Point, Linearization] | None:
         """The first point, a little inside the bounds. None if the model is undefined there.
 
         A start with `multipliers` is taken to be near a minimum.
         """
-        barrier, is_warm = self._barrier, multipliers is not None
-        share = (ANSWER_SHARE if is_answer else WARM_SHARE) if is_warm else 1.0
-        state = barrier.first_state(x, share, multipliers, self._context.rng)
-        if state is None:
+        barrier, share = self._barrier, 1.0 if multipliers is None else WARM_SHARE
+        if (state := barrier.first_state(self._run, point, share, multipliers)) is None:
             return None
-        self._state = state if is_warm else self._equations.with_estimated_multipliers(state)
-        self._phase: phases.Phase | None = None
-        if explores and not is_warm:
-            self._phase, self._state = phases.homotopy(barrier, self._state)
-        self._funnel = Funnel(barrier, self._state)
-        self._near = self._blocked = self._idle = self._outside = self._wandering = 0
-        self._restorations, self._is_answer = 0, is_answer
-        self._ceiling, self._has_risen = 1.0, False
-        self._least, self._objective = np.full(3, np.inf), np.inf
-        self._damping, self._shifted = 0.0, 0
-        self._caution = float(self._context.model.sides.has_norms)
-        return state.point, state.slopes
+        is_aimless = not (self.nlp.model.objective.sources or self.nlp.rows.has_terms)
+        if (self._is_restart or is_aimless) and barrier.worst_residual(state) > SLIGHT:
+            self._funnel = Funnel(barrier, self._equations, state)
+            self._restore(state)
+            return state.point, state.lin
+        if multipliers is None:
+            state = self._equations.with_estimated_multipliers(state)
+            if (rows := rows_in_pieces(barrier, state)) is not None:
+                self._phase, state.multipliers[rows] = Homotopy(barrier, state, rows), 0.0
+        self._state, self._funnel = state, Funnel(barrier, self._equations, state)
+        return state.point, state.lin
 
-    def propose(self, iteration: int, point: Point, slopes: Linearization) -> Proposal | None:
-        barrier, state, equations = self._barrier, self._state, self._equations
+    def propose(self, iteration: int, point: Point, lin: Linearization) -> Proposal | None:
+        barrier, state, equations, phase = self._barrier, self._state, self._equations, self._phase
         self._direction: Direction | None = None
-        self.model.calls.factorisations += 1
-        if self._phase is None and iteration:
+        self.nlp.calls.factorisations += 1
+        if phase is None and iteration:
             barrier.follow_growth(state)
-        damping = self._phase.damping if self._phase else self._damping
-        if not equations.factor(state, damping, self._caution):
+        if not equations.factor(state, phase.damping if phase else self._damping, self._convexity):
             return None
-        if (direction := self._to_the_end()) is None:
-            direction = equations.direction(state)
-            has_barrier = self._phase is None and barrier.slacks.count
-            if has_barrier and self._adjust_mu(direction, iteration):
-                direction = equations.direction(state)
+        direction, noise = equations.direction(state, state.residuals), barrier.noise(state)
+        if phase is None and barrier.slacks.count and self._adjust_mu(direction, iteration, noise):
+            direction = equations.direction(state, state.residuals)
+        if not math.isfinite(direction.decrement):
+            return None
         self._direction = equations.corrected_for_complementarity(state, direction)
-        if not np.isfinite(direction.decrement):
-            self._direction = None
-            return None
-        gap = float(state.slacks @ state.duals)
+        slacks = barrier.slacks
+        at_bounds = slacks.by_variable(slacks.bound_signs * state.duals[slacks.of_bounds])
+        left = (equations.gradient - at_bounds) * state.sizes * ~slacks.is_fixed
         self._proposal = Proposal(
-            barrier.certifiable(state),
-            np.inf if self._phase else direction.decrement + gap,
-            barrier.noise(state),
-            is_strictly_convex=equations.regularisation <= FLAT_SHIFT,
+            state.multipliers * barrier.weight,
+            math.inf if phase else direction.decrement + float(state.slacks.dot(state.duals)),
+            noise,
+            stationarity=largest(left) / barrier.scales.objective,
+            is_convex=equations.shift <= FIRST_SHIFT / SCALE_FACTOR**2,
         )
         return self._proposal
 
-    def _to_the_end(self) -> Direction | None:
-        """From the last answer, the step with the last barrier, unless the bounds cut it short."""
-        barrier, state, mu = self._barrier, self._state, self._barrier.mu
-        if not (self._is_answer and self._phase is None and barrier.slacks.count):
-            return None
-        gap = LAST_GAP * self._context.options.tol * abs(state.point.objective)
-        last = max(gap, barrier.noise(state)) / barrier.slacks.count
-        if not 0 < last < mu:
-            return None
-        barrier.mu = last
-        direction = self._equations.direction(state)
-        if direction.joint_reach >= FULL_STEP:
-            return direction
-        barrier.mu = mu
-        return None
-
-    def _adjust_mu(self, direction: Direction, iteration: int) -> bool:
+    def _adjust_mu(self, direction: Direction, iteration: int, noise: float) -> bool:
+        """It falls once a step's gain is below the gap, and the bounds let most of that step be
+        taken. Where the feasible set has no interior they never do, and it falls all the same.
+        """
         barrier, count = self._barrier, self._barrier.slacks.count
         mu, scales = barrier.mu, barrier.scales
-        if self._blocked >= MU_PATIENCE and mu < (most := self._ceiling * scales.objective):
-            barrier.mu, self._blocked = min(MU_RISE * mu, most), 0
-            self._has_risen = True
+        if self._raises_mu():
             return True
         # Degenerate rows are met only as closely as mu lets them be, so idle steps count too.
-        is_near = direction.decrement <= mu * count or self._idle > 0
+        is_near = direction.decrement <= mu * count or self._stagnation.idle > 0
         self._near = self._near + 1 if is_near else 0
-        is_clear = iteration > 0 and direction.joint_reach > CLEAR_STEP
-        if self._near and (is_clear or self._near >= MU_PATIENCE):
+        is_clear = iteration > 0 and direction.longest_joint > 0.5
+        if self._near and (is_clear or self._near >= PERSISTENT):
             closed = mu * count / max(scales.total, abs(self._state.point.objective))
-            closed = 1.0 if self._equations.regularisation > FLAT_SHIFT else closed
+            rate = min(1 / DECAY, math.sqrt(closed) if self._equations.shift < FIRST_SHIFT else 1.0)
             # Each fall after a rise lowers how far it may rise again, so that it cannot cycle.
-            self._ceiling, self._has_risen = (
-                self._ceiling * (MU_RATE if self._has_risen else 1),
+            self._ceiling /= DECAY if self._has_risen else 1
+            barrier.mu, self._near, self._has_risen = (
+                max(mu * rate, min(noise / count, mu)),
+                0,
                 False,
             )
-            least = barrier.noise(self._state) / count
-            barrier.mu, self._near = max(mu * min(MU_RATE, np.sqrt(closed)), min(least, mu)), 0
         return barrier.mu != mu
 
+    def _raises_mu(self) -> bool:
+        barrier, most = self._barrier, self._ceiling * self._barrier.scales.objective
+        if self._blocked < PERSISTENT or barrier.mu >= most:
+            return False
+        barrier.mu, self._blocked, self._has_risen = min(SCALE_FACTOR * barrier.mu, most), 0, True
+        return True
+
     def advance(
-        self, point: Point, slopes: Linearization, error: float
+        self, point: Point, lin: Linearization, error: float
     ) -> tuple[Point, Linearization] | None:
         barrier, state, direction = self._barrier, self._state, self._direction
-        if direction is None or self._is_idle(error):
+        residual = barrier.worst_residual(state)
+        if direction is None or self._has_stalled(error, residual):
             return None
-        found = None
-        if self._phase or not self._has_run_away():
-            found = self._funnel.search(state, direction, self._equations)
-        self._blocked = self._blocked + 1 if direction.reach < BLOCKED_STEP else 0
-        if self._context.model.sides.has_norms:
-            self._caution = self._next_caution(found)
+        move = None
+        if self._phase or residual <= SLIGHT**2 or not self._has_run_away(residual):
+            move = self._funnel.search(state, direction, self._proposal.noise)
+        self._blocked = self._blocked + 1 if direction.longest < BLOCKED_STEP else 0
+        if self._sides.has_norms:
+            self._convexity = self._next_convexity(move)
         if self._phase is not None:
-            if (after := self._phase.after(found, state, direction)) is None:
-                return None
-            self._state = after
-            if self._phase.is_over:
-                self._phase, self._blocked = None, 0
-                self._funnel.admit(after)
-                if not after.multipliers[self.model.is_two_sided].any():
-                    self._state = self._equations.with_estimated_multipliers(after)
-        elif found is not None:
-            self._state, self._damping = found.state, self._damping / DAMPING_DECAY
-            if self._is_answer and not found.halvings and direction.reach >= FULL_STEP:
-                self._state = self._by_the_same_factor(found.state, direction)
-        elif barrier.worst_residual(state) > FEASIBILITY / 100:
+            return self._offered() if self._continues(self._phase, move, direction) else None
+        if move is not None:
+            self._state, self._damping = move.state, self._damping / SCALE_FACTOR
+        elif residual > FEASIBILITY / 100:
             self._restorations += 1
-            if self._restorations > MOST_RESTORATIONS:
+            if self._restorations > PATIENCE:  # the steps keep undoing what restoration has done
                 return None
-            self._phase, self._state = phases.restoration(barrier, state)
-            self._equations.forget()
-        elif self._damping < MOST_DAMPING and self._proposal.is_significant:
+            self._restore(state)
+        elif self._damping < MOST_MULTIPLIER**2 and self._proposal.is_significant:
             # The Hessian is all but singular, and the step far too long.
-            self._damping = DAMPING_GROWTH * max(
-                self._damping, self._equations.regularisation, FIRST_SHIFT
-            )
+            self._damping = max(self._damping, self._equations.shift, FIRST_SHIFT) / SHORTEST
         else:
             return None
         return self._offered()
 
-    def _by_the_same_factor(self, state: State, last: Direction) -> State:
-        """Near the last answer the factor changes little, and serves for one more step."""
-        self._equations.read(state)
-        direction = self._equations.direction(state)
-        if (
-            direction.joint_reach >= FULL_STEP
-            and direction.decrement < CONTRACTION * last.decrement
-        ):
-            found = self._funnel.search(state, direction, self._equations)
-            return found.state if found else state
-        return state
+    def _restore(self, state: State) -> None:
+        self._phase = Restoration(self._barrier, state)
+        self._state = self._barrier.with_multipliers(state, 0 * state.multipliers)
+        self._equations.forget()
 
-    def _next_caution(self, found: Accepted | None) -> float:
+    def _continues(self, phase: Phase, move: Move | None, direction: Direction) -> bool:
+        if (state := phase.after(move, self._state, direction)) is None:
+            return False
+        if phase.is_over:
+            self._phase, self._blocked = None, 0
+            self._funnel.admit(state)
+            if not state.multipliers[self.nlp.rows.is_two_sided].any():
+                state = self._equations.with_estimated_multipliers(state)
+        self._state = state
+        return True
+
+    def _next_convexity(self, move: Move | None) -> float:
         """A norm is flat along its own argument, so Newton's step overshoots its kink. Cancelling
         the term that flattens it gives a reweighted least-squares step, which never does.
         """
-        has_overshot = found is None or found.halvings or found.is_worse
-        return (
-            min(1.0, CAUTION_GROWTH * max(self._caution, LEAST_CAUTION))
-            if has_overshot
-            else self._caution / CAUTION_DECAY
-        )
+        if move is None or move.halvings or move.is_worse:
+            return min(1.0, SCALE_FACTOR * max(self._convexity, SHORTEST))
+        return self._convexity / SHIFT_DECAY
 
-    def _has_run_away(self) -> bool:
+    def _has_run_away(self, residual: float) -> bool:
+        """While the rows are far off, multipliers that are huge, or that need a huge shift."""
         state, barrier = self._state, self._barrier
-        self._shifted = self._shifted + 1 if self._equations.regularisation > RUNAWAY_SHIFT else 0
-        if self._shifted >= MU_PATIENCE and barrier.worst_residual(state) > FAR_OFF:
+        self._shifted = self._shifted + 1 if self._equations.shift > SCALE_FACTOR**2 else 0
+        if self._shifted >= PERSISTENT and residual > SLIGHT:
             return True
-        is_large = (
-            np.abs(state.multipliers) * barrier.row_sizes
-            > RUNAWAY_MULTIPLIER * barrier.scales.total
-        )
-        sizes = np.minimum(barrier.row_sizes, state.slopes.magnitudes[1:])
-        return bool(is_large.any() and (np.abs(self._equations.residuals) > FAR_OFF * sizes).any())
+        most = MOST_MULTIPLIER if self._blocked > 1 else MOST_MULTIPLIER**2
+        if largest(state.multipliers * barrier.row_sizes) <= most * barrier.scales.total:
+            return False
+        sizes = np.minimum(barrier.row_sizes, state.lin.magnitudes[1:])
+        return bool((np.abs(state.residuals) > SLIGHT * sizes).any())
 
-    def _is_idle(self, error: float) -> bool:
-        state, barrier = self._state, self._barrier
-        now = np.array([error, barrier.worst_residual(state), barrier.mu])
-        is_lower = now < FALLEN * self._least
-        still = STILL_AT_SADDLE if self._equations.regularisation > SADDLE_SHIFT else STILL
-        has_moved = abs(state.point.objective - self._objective) > still * abs(self._objective)
-        has_gained = is_lower.any() or (has_moved and self._proposal.is_significant)
-        self._least, self._objective = (
-            np.where(is_lower, now, self._least),
-            state.point.objective,
-        )
-        self._idle = 0 if has_gained or self._phase else self._idle + 1
+    def _has_stalled(self, error: float, residual: float) -> bool:
+        objective, before, mu = self._state.point.objective, self._objective, self._barrier.mu
+        has_moved = abs(objective - before) > RESOLVED * abs(before) + self._proposal.noise
+        has_gained = bool(self._phase) or (has_moved and self._proposal.is_significant)
+        self._objective = objective
+        if self._stagnation.observe(error, residual, mu, has_gained=has_gained):
+            return True
         # Across kinks it may also circle for ever.
-        self._wandering = (
-            0 if is_lower[[0, 2]].any() or not self._has_kinks else self._wandering + 1
-        )
-        return self._idle >= PATIENCE or self._wandering >= PATIENCE_WITH_KINKS
+        has_kinks = self._sides.linearised or self._sides.has_norms
+        return has_kinks and self._wandering.observe(error, mu)
 
     def _offered(self) -> tuple[Point, Linearization]:
-        barrier, state = self._barrier, self._state
-        point, tol = state.point, self._context.options.tol
-        gap = barrier.mu * barrier.slacks.count
-        if self._phase or gap > tol * max(abs(point.objective), barrier.scales.objective):
-            return point, state.slopes
-        if (snapped := on_active_bounds(barrier, self._equations, state, self.exact)) is not None:
+        barrier, state, point = self._barrier, self._state, self._state.point
+        size = max(abs(point.objective), barrier.scales.objective)
+        if self._phase or barrier.mu * barrier.slacks.count > self._run.options.tol * size:
+            return point, state.lin
+        if snapped := on_active_bounds(barrier, self._equations, state, self.exact):
             return snapped
-        broken = self.exact & (point.rows > 0)
-        self._outside = (
-            self._outside + 1 if broken.any() and barrier.worst_residual(state) < FEASIBILITY else 0
-        )
-        if self._outside > MU_PATIENCE and not self._context.journal.was_feasible:
-            # These rows have no interior, and can hold only as equalities do.
-            self.exact, self.is_monotone, self._outside = self.exact & ~broken, False, 0
-        return point, state.slopes
+        if not self._run.incumbent.was_feasible:
+            broken = self.exact & (point.rows > 0)
+            is_outside = broken.any() and barrier.worst_residual(state) < FEASIBILITY
+            self._outside = self._outside + 1 if is_outside else 0
+            if self._outside > PERSISTENT:  # they have no interior, and hold only as equalities do
+                self.exact, self.is_monotone, self._outside = self.exact & ~broken, False, 0
+        return point, state.lin

@@ -1,6 +1,7 @@
 """The critical cone at a certified point: the moves that cost nothing to first order."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,37 +9,31 @@ import scipy.sparse as sp
 from lcpg_model.linalg.arrays import (
     Array,
     Matrix,
-    dense,
+    is_sparse,
     largest,
     row_norms,
     scale_columns,
-    scale_rows,
     stack_rows,
     take_rows,
 )
-from lcpg_model.linalg.kkt.system import KktSystem
+from lcpg_model.linalg.kkt.system import HOLDING, KktSystem
 from lcpg_model.linalg.patterns import Pattern, TooDense
+from lcpg_model.method.barrier.plan import Newton
+from lcpg_model.method.barrier.problem import SLIGHT
+from lcpg_model.method.costs import SMALL_SIZE
 from lcpg_model.method.stopping.termination import Certified
-from lcpg_model.model.gauss_newton import SMALL_SIZE
-from lcpg_model.model.model import Point
+from lcpg_model.model.points import Point
 
 Projection = Callable[[Array], Array]
-# A multiplier that balances less than this share of the forces on the variables counts as zero.
-WEAK = 1e-3
-# Up to this many active rows and entries, the tangent space is found by a dense factorisation.
-FEW_ROWS, FEW_ENTRIES = 200, 8_000_000
-# Rows are dependent if their Gram matrix has an eigenvalue below this share of the largest.
-DEPENDENT = 1e-13
-# A bound or an idle row blocks a move if it is reached within this share of it.
-BLOCKING = 0.1
-# A move may break a row by these shares of what it could change it by: to first order, and in all.
-DRIFT, BREACH = 1e-2, 0.1
-# The entries of a move are uncertain by this share of the largest, each in its own length.
-BLUR = 1e-4
-MOST_TURNS = 3
-# A direction is flat if a move by the variables' lengths changes the quadratic model by less than
-# this share of the objective.
-FLAT = 1e-2
+
+# A multiplier that balances less than this share of the gradient's terms counts as zero.
+WEAK_SHARE = 1e-3
+# A direction is flat, for the objective or a row, if a move along it by the variables' lengths
+# changes that by less than this share of what it could.
+FLAT_SHARE = 1e-2
+# A move of this share of the lengths is long enough to tell. A bound or an idle row blocks a move
+# if it is met within this share of it.
+PROBE = 0.1
 
 
 class CriticalCone:
@@ -48,38 +43,54 @@ class CriticalCone:
     """
 
     def __init__(self, at: Certified, gain: float) -> None:
-        self._at, (model, point, slopes, found) = (
-            at,
-            (at.model, at.point, at.slopes, at.certificate),
+        self._at, nlp, point, lin, found = at, at.nlp, at.point, at.lin, at.certificate
+        self._near, weights = max(found.gap, gain), np.abs(found.multipliers)
+        self.sizes = found.sizes.lengths * (nlp.box.lower < nlp.box.upper)
+        is_held = (np.abs(found.bound_multipliers) > WEAK_SHARE * found.scales) | (self.sizes == 0)
+        if (l1 := lin.l1_weights(found.multipliers)) is not None:
+            is_held |= (l1 > 0) & (np.abs(point.x) * l1 <= self._near)
+        self.flat = FLAT_SHARE * max(
+            found.size, found.first_size, found.sizes.objective / max(nlp.size, 1)
         )
-        near, prices = max(found.gap, gain), np.abs(found.multipliers)
-        self.sizes = found.sizes.lengths * (model.box[0] < model.box[1])
-        is_held = (np.abs(found.bound_multipliers) > WEAK * found.scales) | (self.sizes == 0)
-        if (l1 := slopes.l1_weights(found.multipliers)) is not None:
-            is_held |= (l1 > 0) & (np.abs(point.x) * l1 <= near)
-        steepest = DEPENDENT**0.5 * largest((found.curvatures * self.sizes**2)[~is_held])
-        self.flat = FLAT * max(found.size, found.first_size, min(steepest, found.sizes.objective))
         curvatures = np.maximum(found.curvatures, self.flat / self.sizes**2)
         self.units = np.where(is_held, 0.0, curvatures**-0.5)
 
-        self._jacobian = slopes.jacobian
-        if slopes.row_l1 is not None:
-            self._jacobian = slopes.jacobian + scale_columns(slopes.row_l1, np.sign(point.x))
-        has_force = prices * row_norms(scale_columns(self._jacobian, 1 / found.scales)) > WEAK
-        has_force |= prices * slopes.row_norms > WEAK * slopes.objective_norm
-        on_kink = np.abs(point.rows) <= near
-        self._is_active = np.where(model.is_term, on_kink, model.is_two_sided | has_force)
-        self._is_idle = ~self._is_active & ~model.is_term
+        self._jacobian = lin.jacobian
+        if lin.row_l1 is not None:
+            self._jacobian = lin.jacobian + scale_columns(lin.row_l1, np.sign(point.x))
+        is_strong = (
+            weights * row_norms(scale_columns(self._jacobian, 1 / found.scales)) > WEAK_SHARE
+        )
+        is_strong |= weights * lin.row_norms > WEAK_SHARE * lin.objective_norm
+        on_kink = np.abs(point.rows) <= self._near
+        self._is_active = np.where(nlp.rows.is_term, on_kink, nlp.rows.is_two_sided | is_strong)
+        self._is_idle = ~self._is_active & ~nlp.rows.is_term
         self.multipliers = np.where(self._is_idle, 0.0, found.multipliers)
-        self._normals = take_rows(self._jacobian, np.flatnonzero(self._is_active))
-        for normals in slopes.kept.kink_normals(np.append(1.0, found.multipliers), near):
-            self._normals = stack_rows(self._normals, normals)
-        self.project = _tangent_projection(self._normals, self.units)
+
+    def has_margin(self, newton: Newton | None) -> bool:
+        """Whether one factorisation shows that no direction of the cone is flat or curves down."""
+        assert newton is not None
+        lin, lengths = self._at.lin, self._at.certificate.sizes.lengths
+        hessian, margin = newton.hessian(lin, self.multipliers), self.flat / (lengths * lengths)
+        least = np.where(self.units > 0, margin, np.inf)
+        newton.system.load(hessian.entries, hessian.links, lin.entries, least)
+        return newton.system.factor(-margin, np.where(self._is_active, 0.0, HOLDING))
+
+    @cached_property
+    def _normals(self) -> Matrix:
+        normals = take_rows(self._jacobian, np.flatnonzero(self._is_active))
+        weights = np.append(1.0, self._at.certificate.multipliers)
+        for own in self._at.lin.prox.kink_normals(weights, self._near):
+            normals = stack_rows(normals, own)
+        return normals
+
+    def projection(self) -> Projection | None:
+        return _tangent_projection(self._normals, self.units)
 
     def lagrangian(self, point: Point) -> float:
         """Along the cone it changes as the objective would, once the active rows were restored."""
-        model, active = self._at.model, self._is_active
-        terms = model.excess(point.rows)[model.is_term & ~active].sum()
+        table, active = self._at.nlp.rows, self._is_active
+        terms = table.excess(point.rows)[table.is_term & ~active].sum()
         return point.base + float(terms + self.multipliers[active] @ point.rows[active])
 
     def share_of_sizes(self, move: Array) -> float:
@@ -87,56 +98,49 @@ class CriticalCone:
 
     def turned_inside(self, move: Array) -> Array:
         """The move along the bounds and idle rows that would block it."""
-        point, (lower, upper) = self._at.point, self._at.model.box
-        units, normals = self.units, self._normals
-        move = move * (np.abs(move) > BLUR**2 * self.share_of_sizes(move) * self.sizes)
-        is_cheap = move.size <= SMALL_SIZE or not normals.shape[0]
-        for _ in range(MOST_TURNS if is_cheap else 0):
-            stopped = np.where(move > 0, upper - point.x, point.x - lower) < BLOCKING * np.abs(move)
-            blocked = self._is_idle & (-point.rows < BLOCKING * (self._jacobian @ move))
+        point, (lower, upper) = self._at.point, self._at.nlp.box
+        units, normals, is_idle = self.units, self._normals, self._is_idle
+        move = move * (np.abs(move) > SLIGHT**2 * self.share_of_sizes(move) * self.sizes)
+        while move.size <= SMALL_SIZE or not normals.shape[0]:
+            stopped = np.where(move > 0, upper - point.x, point.x - lower) < PROBE * np.abs(move)
+            blocked = is_idle & (-point.rows < PROBE * (self._jacobian @ move))
             if not (stopped.any() or blocked.any()):
                 break
-            units = np.where(stopped, 0.0, units)
+            units, is_idle = np.where(stopped, 0.0, units), is_idle & ~blocked
             normals = stack_rows(normals, take_rows(self._jacobian, np.flatnonzero(blocked)))
             if (project := _tangent_projection(normals, units)) is None:
                 break
             move = units * project(np.where(units > 0, move / units, 0.0))
         return move
 
-    def reach(self, move: Array) -> Point | None:
-        """The end of the move, if it keeps to the cone and to the idle rows."""
-        model, start = self._at.model, self._at.point
-        taken = np.clip(start.x + move, *model.box) - start.x
-        linear, blur = self._jacobian @ taken, BLUR * self.share_of_sizes(move) * self.sizes
-        could_change = self._at.slopes.absolute_jacobian @ (np.abs(move) + blur)
+    def end_of(self, move: Array) -> Point | None:
+        """If the move keeps to the cone and to the idle rows."""
+        nlp, start = self._at.nlp, self._at.point
+        taken, missed = nlp.clip(start.x + move) - start.x, nlp.rows.excess(start.rows)
+        linear, blur = self._jacobian @ taken, SLIGHT * self.share_of_sizes(move) * self.sizes
+        could_change = self._at.lin.absolute_jacobian @ (np.abs(move) + blur)
         drift = np.where(self._is_idle, start.rows + linear, self._is_active * np.abs(linear))
-        if not taken.any() or (drift > DRIFT * could_change + model.excess(start.rows)).any():
+        if not taken.any() or (drift > FLAT_SHARE * could_change + missed).any():
             return None
-        end = model.probe(start.x + taken)
-        if end is None or model.crosses_pole(start, end):
+        end = nlp.probe(start.x + taken)
+        if end is None or nlp.crosses_pole(start, end):
             return None
-        breach = self._is_idle * (end.rows - model.excess(start.rows)) - BREACH * could_change
-        return None if (breach > 0).any() or end.cone_violation > 2 * start.cone_violation else end
+        is_broken = (self._is_idle * (end.rows - missed) > PROBE * could_change).any()
+        return None if is_broken or end.cone_violation > 2 * start.cone_violation else end
 
 
 def _tangent_projection(normals: Matrix, units: Array) -> Projection | None:
     """Onto the null space of `normals * units`, over the entries whose unit is not 0."""
-    is_free, scaled = units > 0, scale_columns(normals, units)
-    if not np.isfinite(lengths := row_norms(scaled)).all():
-        return None
-    rows = np.flatnonzero(lengths > 0)
-    scaled, size = scale_rows(take_rows(scaled, rows), 1 / lengths[rows]), units.size
-    if rows.size <= FEW_ROWS and rows.size * size <= FEW_ENTRIES:
-        scaled = dense(scaled)
-        spread, mixes = np.linalg.eigh(scaled @ scaled.T)
-        is_own = spread > DEPENDENT * spread.max(initial=0.0)
-        across = (mixes[:, is_own] / np.sqrt(spread[is_own])).T @ scaled
-        return lambda vector: is_free * (vector - across @ vector @ across)
-    scaled = sp.csr_array(scaled)
+    is_free, scaled, size = units > 0, scale_columns(normals, units), units.size
+    scaled = sp.csr_array(scaled) if is_sparse(scaled) else scaled
+    entries, none = scaled.data if is_sparse(scaled) else scaled.ravel(), np.zeros(scaled.shape[0])
+    if not entries.any():
+        return lambda vector: is_free * vector
     try:
         system = KktSystem(Pattern.empty(size, size), Pattern.empty(0, size), Pattern.of(scaled))
-    except TooDense:
+        system.load(np.zeros(0), np.zeros(0), entries, np.zeros(size))
+        if not (np.isfinite(entries.sum()) and system.factor(np.ones(size), none)):
+            return None
+    except (TooDense, MemoryError):
         return None
-    system.load(np.zeros(0), np.zeros(0), scaled.data, np.zeros(size))
-    system.factor(np.ones(size), np.zeros(rows.size))
-    return lambda vector: system.solve(is_free * vector, np.zeros(rows.size))[0]
+    return lambda vector: system.solve(is_free * vector, none)[0]

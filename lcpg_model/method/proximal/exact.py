@@ -5,7 +5,8 @@ import numpy as np
 from lcpg_model.linalg.arrays import Array, largest
 from lcpg_model.method.proximal.fixed import Curvature, Secant
 from lcpg_model.model.derivatives import dense_hessian
-from lcpg_model.model.model import Model, Point
+from lcpg_model.model.instance import Instance
+from lcpg_model.model.points import Point
 from lcpg_model.subproblem.data import Metric
 
 # No eigenvalue of the scaled matrix is less than this share of the largest.
@@ -19,14 +20,14 @@ class ExactHessian(Curvature):
 
     adapts = True
 
-    def __init__(self, model: Model, point: Point, multipliers: Array, slope: float) -> None:
+    def __init__(self, nlp: Instance, point: Point, multipliers: Array, slope: float) -> None:
         super().__init__(slope, np.zeros(multipliers.size))
-        self._model, self._hessian = model, np.zeros(0)
+        self._nlp, self._hessian = nlp, np.zeros(0)
         self._measure(point, multipliers, {})
 
     def _measure(self, point: Point, multipliers: Array, adjoints: dict[int, list[Array]]) -> None:
-        weights = np.append(1.0, multipliers[~self._model.is_affine])
-        hessian = dense_hessian(self._model, point.trace, weights, adjoints)
+        weights = np.append(1.0, multipliers[~self._nlp.rows.is_affine])
+        hessian = dense_hessian(self._nlp, point.trace, weights, adjoints)
         self._sizes = np.maximum(np.abs(point.x), 1.0)
         if not np.array_equal(hessian := np.nan_to_num(hessian, posinf=0, neginf=0), self._hessian):
             lengths = np.sqrt(
@@ -40,10 +41,10 @@ class ExactHessian(Curvature):
             values, axes = np.linalg.eigh(hessian / np.outer(lengths, lengths))
             values = np.maximum(np.abs(values), LEAST_EIGENVALUE * largest(values))
             axes *= lengths[:, None]
-            self._hessian, self._convex = hessian, (axes * values) @ axes.T
+            self._hessian, self.convex = hessian, (axes * values) @ axes.T
 
-    def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
-        matrix = self._convex + np.diag(self.scale / self._sizes**2)
+    def current(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
+        matrix = self.convex + np.diag(self.scale / self._sizes**2)
         return Metric(
             LEAST_EIGENVALUE * float(matrix.diagonal().min()), matrix=matrix
         ), self.row_constants

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from lcpg_model.linalg.arrays import Array
-from lcpg_model.model.model import Point
+from lcpg_model.model.points import Point
 from lcpg_model.subproblem.data import Metric
 
 
@@ -15,7 +15,7 @@ class Secant:
     step: Array
     multipliers: Array
     change: Array  # of the Lagrangian's gradient
-    row_bends: Array  # each row's curvature along the step
+    row_curvatures: Array  # each row's curvature along the step
     adjoints: dict[int, list[Array]]  # the subproblem's, in the arguments of its kept terms
 
 
@@ -28,7 +28,7 @@ class Curvature:
     def __init__(self, scale: float, row_constants: Array) -> None:
         self.scale, self.row_constants = scale, row_constants
 
-    def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
+    def current(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
         return Metric(self.scale), self.row_constants
 
     def measures_rows(self, local: bool) -> bool:

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 
 from lcpg_model.linalg.arrays import Array
+from lcpg_model.method.contract import ROUNDING, SIGNIFICANCE
 from lcpg_model.options import Options
 
 # Faster rates save no steps, since the multipliers then settle later than the levels.
 LEVEL_RATE = 0.1
-# Levels stop this far below the limit, relative to the size of the row's terms: 128 roundings.
-LEVEL_FLOOR = 2.0**-45
+# Levels stop this far below the limit, relative to the size of the row's terms.
+LEVEL_FLOOR = SIGNIFICANCE * ROUNDING
 
 
 def harmonic_gap(iteration: int) -> float:

@@ -6,14 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lcpg_model.linalg.arrays import Array, largest
-from lcpg_model.method.contract import Proposal
+from lcpg_model.method.contract import MOST_CORRECTIONS, Proposal
 from lcpg_model.method.proximal.levels import LEVEL_FLOOR
 from lcpg_model.method.proximal.merit import Merit
-from lcpg_model.method.stopping.certificate import FEASIBILITY
-from lcpg_model.model.model import Linearization, Point
+from lcpg_model.method.stopping.certificate import FEASIBILITY, TIGHT_FEASIBILITY
+from lcpg_model.model.points import Linearization, Point
 from lcpg_model.subproblem.data import Solution, Subproblem
-
-MAX_CORRECTIONS = 6
 
 
 @dataclass(kw_only=True)
@@ -43,7 +41,7 @@ class LineSearch:
 
     merit: Merit
     point: Point
-    slopes: Linearization
+    lin: Linearization
     levels: Array
     solve: Callable[[Subproblem], Solution | None]
 
@@ -52,10 +50,10 @@ class LineSearch:
         merit, point, problem = self.merit, self.point, proposal.problem
         solution, predicted = proposal.solution, proposal.rows
         worst, errors = np.inf, np.zeros(predicted.size)
-        for _ in range(MAX_CORRECTIONS + 1):
+        for _ in range(MOST_CORRECTIONS + 1):
             step = solution.step
-            trial = merit.model.evaluate(np.clip(point.x + step, problem.lower, problem.upper))
-            jumped = merit.objective_weight and merit.model.crosses_pole(point, trial)
+            trial = merit.nlp.evaluate(np.clip(point.x + step, problem.lower, problem.upper))
+            jumped = merit.objective_weight and merit.nlp.crosses_pole(point, trial)
             if jumped or not trial.is_defined:
                 return Rejected(0.25)
             breach = self._breach(trial)
@@ -65,9 +63,9 @@ class LineSearch:
             reached = trial.rows - self.levels
             errors, missed = reached - problem.rows(step), reached - proposal.rows
             # Shifting a kept term's arguments says more than shifting its row: which piece rose.
-            kept, regained = self.slopes.kept.shifted(problem.kept, trial.trace, solution)
-            bent = replace(problem, kept=kept)
-            left = reached - bent.rows(step) if kept else errors
+            kept, regained = self.lin.prox.shifted(problem.kept, trial.trace, solution)
+            shifted_problem = replace(problem, kept=kept)
+            left = reached - shifted_problem.rows(step) if kept else errors
             # The merit's change if a correction made the rows as the model has them.
             hoped = merit.objective_weight * (trial.base - point.base) - regained
             hoped += solution.multipliers @ missed
@@ -76,7 +74,9 @@ class LineSearch:
                 parabola = proposal.decrease / (2 * (hoped + proposal.decrease))
                 return Rejected(float(np.clip(np.nan_to_num(parabola), 0.02, 0.5)), errors)
             active = merit.leveled & (solution.multipliers != 0)
-            mattering = merit.scales.relative(missed * (merit.priced | active), self.slopes)
+            mattering = merit.scales.relative(
+                missed * (merit.is_penalised | active), point, self.lin
+            )
             size = (
                 (breach or 0.0) + largest(mattering) + (abs(regained) if worst == np.inf else 0.0)
             )
@@ -91,24 +91,26 @@ class LineSearch:
             # An inexact solve is corrected too, by how far its own rows went past their levels.
             overshoot = np.where(merit.leveled, 2 * np.maximum(proposal.rows, 0.0), 0.0)
             shifted = problem.values + np.where(merit.linear, 0.0, left) + overshoot
-            corrected = self.solve(replace(bent, values=shifted + margin))
+            corrected = self.solve(replace(shifted_problem, values=shifted + margin))
             if corrected is None and margin.any():  # a thin set has no room for it
-                corrected = self.solve(replace(bent, values=shifted))
+                corrected = self.solve(replace(shifted_problem, values=shifted))
             if corrected is None or np.linalg.norm(corrected.step - step) > np.linalg.norm(step):
                 break
-            solution, predicted = corrected, bent.rows(corrected.step) + left
+            solution, predicted = corrected, shifted_problem.rows(corrected.step) + left
         return Rejected(0.4, errors)
 
     def _breach(self, trial: Point) -> float | None:
         """How far the trial is from meeting the hard constraints, or None if it meets them."""
-        merit, point, slopes, excess = self.merit, self.point, self.slopes, self.merit.model.excess
-        margin = LEVEL_FLOOR / 2 * (slopes.magnitudes[1:] + np.abs(trial.rows - point.rows))
+        merit, point, lin, excess = self.merit, self.point, self.lin, self.merit.nlp.rows.excess
+        margin = LEVEL_FLOOR / 2 * (lin.magnitudes[1:] + np.abs(trial.rows - point.rows))
         over = np.where(merit.leveled, trial.rows - np.maximum(point.rows, -margin), 0.0)
         if (over > 0).any():
-            return float(merit.scales.relative(np.maximum(over, 0.0), slopes).max())
+            return float(merit.scales.relative(np.maximum(over, 0.0), point, lin).max())
         if merit.linear.any():
-            limit = np.maximum(merit.scales.relative(excess(point.rows), slopes), FEASIBILITY / 10)
-            drift = merit.scales.relative(excess(trial.rows), slopes, trial.x)
+            limit = np.maximum(
+                merit.scales.relative(excess(point.rows), point, lin), TIGHT_FEASIBILITY
+            )
+            drift = merit.scales.relative(excess(trial.rows), point, lin, trial.x)
             if (merit.linear & (drift > limit)).any():
                 return 0.0
         cone_limit = max(point.cone_violation, FEASIBILITY / 2 * max(1.0, largest(point.x)))

@@ -6,7 +6,7 @@ from lcpg_model.linalg.arrays import Array, Matrix
 
 # Pairs. More cost as much time as the steps that they save. The second number is for where they are
 # dear: a conic solver factorises two dense columns for each, and a light Hessian teaches for less.
-RECENT, FEW = 6, 2
+RECENT, FEW_PAIRS = 6, 2
 # A direction is stiff if it bends this many times more than the pairs' usual one.
 STIFF = 5.0
 # Pairs from one quadratic have symmetric products. Past this they describe no one Hessian.
@@ -30,7 +30,7 @@ class Memory:
     def add(self, step: Array, change: Array, keeps_stiff: bool, is_dear: bool = False) -> None:
         steps = np.concatenate([self.steps, step[None, :]])
         changes = np.concatenate([self.changes, change[None, :]])
-        first = max(self._stiff, len(steps) - (FEW if is_dear else RECENT))
+        first = max(self._stiff, len(steps) - (FEW_PAIRS if is_dear else RECENT))
         self.steps, self.changes, self._stiff = steps[first:], changes[first:], 0
         if keeps_stiff and (mixes := _stiff_mixes(steps, changes)).size:
             stiff = mixes @ steps
@@ -39,7 +39,7 @@ class Memory:
             self.changes = np.concatenate([mixes / lengths @ changes, self.changes])
             self._stiff = len(mixes)
 
-    def bend_of_the_rest(self, moving: Array) -> float:
+    def curvature_of_the_rest(self, moving: Array) -> float:
         """The curvature along the last step, once the stiff directions are taken out of it."""
         if not self._stiff:
             return np.inf
@@ -91,8 +91,8 @@ def _stiff_mixes(steps: Array, changes: Array) -> Array:
     """The stiff ones among the harmonic Ritz vectors, each as a row of weights on the pairs."""
     products = steps @ changes.T
     axes, _ = _principal_axes((products + products.T) / 2, 5e-4)
-    bends, rotation = np.linalg.eigh(axes.T @ (changes @ changes.T) @ axes)
+    curvatures, rotation = np.linalg.eigh(axes.T @ (changes @ changes.T) @ axes)
     mixes = (axes @ rotation).T
-    is_stiff = bends > STIFF * bends[(bends.size - 1) // 2]
+    is_stiff = curvatures > STIFF * curvatures[(curvatures.size - 1) // 2]
     is_sound = np.abs(mixes @ (products - products.T) @ mixes.T).max(axis=1) < ASYMMETRY
     return mixes[is_stiff & is_sound][::-1]

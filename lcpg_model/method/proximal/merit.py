@@ -6,60 +6,53 @@ from dataclasses import replace
 import numpy as np
 
 from lcpg_model.linalg.arrays import Array, largest
+from lcpg_model.method.contract import FIRST_PENALTY, LAST_PENALTY, PENALTY_GROWTH, Proposal
 from lcpg_model.method.proximal.levels import LEVEL_FLOOR, harmonic_gap
-from lcpg_model.method.stopping.certificate import FEASIBILITY, RowScales
-from lcpg_model.model.model import Linearization, Model, Point
+from lcpg_model.method.stopping.certificate import RESOLVED, TIGHT_FEASIBILITY, RowScales
+from lcpg_model.model.instance import Instance
+from lcpg_model.model.points import Linearization, Point
 from lcpg_model.subproblem.data import Subproblem
 
-# The price of violation may grow this much in one iteration, and this much in all.
-WEIGHT_GROWTH, WEIGHT_RANGE = 10.0, 1e8
-# The linearisation of a row without interior may be paid for although the row itself holds, as for
-# a limit on the rank. Its price only shortens the steps then, and falls by this factor at each,
-# down to this many times the last that was too low.
-PRICE_DECAY, PRICE_MARGIN = 2.0, 1.5
+# The penalty on violation may grow this much in one iteration, and this much in all.
+PENALTY_STEP, PENALTY_RANGE = 10.0, 1e8
+# It is kept this many times above the multipliers, and above the last that was too low.
+PENALTY_MARGIN = 1.5
 # The share of a row's slope that is remembered from one iteration to the next.
 NORM_MEMORY = 0.7
-# The schedule of `HomotopyMerit`. Slower ones end in slightly better basins.
-FIRST_PRICE, FIRST_AFFINE_PRICE, PRICE_GROWTH = 3e-3, 0.1, 1.5
-
-
-def has_no_interior(model: Model) -> Array:
-    """Rows that can only be met by a penalty, whatever the point."""
-    return ~model.is_affine & ~model.is_strict & ~model.is_term
 
 
 class Merit:
     """Minimise the objective. `soft` rows are exact penalties, with weights found on the way."""
 
-    objective_weight = 1.0
+    objective_weight, may_hand_over = 1.0, True
 
     def __init__(
-        self, model: Model, point: Point, soft: Array, gap_left: Callable[[int], float]
+        self, nlp: Instance, point: Point, soft: Array, gap_left: Callable[[int], float]
     ) -> None:
-        self.model, self.soft, self.gap_left = model, soft, gap_left
-        self.leveled = model.is_strict & ~soft
+        self.nlp, self.soft, self.gap_left = nlp, soft, gap_left
+        self.leveled = nlp.rows.is_exact & ~soft
         self.exact = self.leveled  # the rows that a feasible point meets with no tolerance
-        self.priced = soft | model.is_term
-        self.linear = ~self.leveled & ~self.priced
+        self.is_penalised = soft | nlp.rows.is_term
+        self.linear = ~self.leveled & ~self.is_penalised
         self.first_gap = np.where(self.leveled, -point.rows / 2, 0.0)
-        self.weights = np.where(model.is_term, self.objective_weight, 0.0)
-        self.anchors = np.zeros(soft.size)  # priced rows cost nothing at or below these
+        self.weights = np.where(nlp.rows.is_term, self.objective_weight, 0.0)
+        self.anchors = np.zeros(soft.size)  # penalised rows cost nothing at or below these
         self.adapts_weights = bool(soft.any())
-        self.price: float | None = None
-        self._is_overpriced, self._too_low = False, 0.0
-        self.scales = RowScales(model)
-        self._has_prices = bool(self.priced.any())
+        self._weight: float | None = None
+        self._is_too_high, self._too_low = False, 0.0
+        self.scales = RowScales(nlp)
+        self._has_penalties = bool(self.is_penalised.any())
 
-    def levels(self, iteration: int, point: Point, slopes: Linearization, floor: float) -> Array:
+    def levels(self, iteration: int, point: Point, lin: Linearization, floor: float) -> Array:
         """The value that each row aims at or below."""
-        least_gap = floor * slopes.magnitudes[1:]
+        least_gap = floor * lin.magnitudes[1:]
         gaps = np.minimum(self.first_gap * self.gap_left(iteration), -point.rows)
-        levels = np.where(self.priced, self.anchors, -np.maximum(gaps, least_gap))
+        levels = np.where(self.is_penalised, self.anchors, -np.maximum(gaps, least_gap))
         if not self.linear.any():
             return levels
         # An affine row that is off only by rounding is left so: mending it could cost descent.
-        leeway = 10 * floor * (slopes.magnitudes[1:] + 1e-2 * slopes.row_norms)
-        rounding = np.clip(point.rows, np.where(self.model.is_two_sided, -leeway, 0.0), leeway)
+        leeway = 10 * floor * (lin.magnitudes[1:] + 1e-2 * lin.row_norms)
+        rounding = np.clip(point.rows, np.where(self.nlp.rows.is_two_sided, -leeway, 0.0), leeway)
         return np.where(self.linear, rounding, levels)
 
     def increment(self, iteration: int) -> float:
@@ -69,77 +62,85 @@ class Merit:
 
     def intervals(self) -> tuple[Array, Array]:
         """The bounds on the multipliers."""
-        upper = np.where(self.priced, self.weights, np.inf)
-        return np.where(self.model.is_two_sided, -upper, 0.0), upper
+        upper = np.where(self.is_penalised, self.weights, np.inf)
+        return np.where(self.nlp.rows.is_two_sided, -upper, 0.0), upper
 
-    def repriced(self, problem: Subproblem) -> Subproblem:
+    def reweighted(self, problem: Subproblem) -> Subproblem:
         lower, upper = self.intervals()
         return replace(problem, multiplier_lower=lower, multiplier_upper=upper)
 
-    def calibrate(self, slopes: Linearization) -> None:
-        """Soft rows share one price a unit of distance, or violation would flee to the cheapest."""
+    def calibrate(self, lin: Linearization) -> None:
+        """Soft rows share one cost a unit of distance, or violation would flee to the cheapest."""
         if not self.adapts_weights:
             return
-        norms = slopes.row_norms
+        norms = lin.row_norms
         usual = float(np.median(norms[norms > 0])) if norms.any() else 1.0
-        slope = slopes.objective_norm or usual
-        if self.price is None:
-            self.price, self._price_range = 3 * slope, (1e-2 * slope, WEIGHT_RANGE * slope)
+        slope = lin.objective_norm or usual
+        if self._weight is None:
+            self._weight, self._range = 3 * slope, (1e-2 * slope, PENALTY_RANGE * slope)
             self._norms = np.where(norms > 0, norms, usual)
-        self._price_range = min(self._price_range[0], 1e-2 * slope), self._price_range[1]
+        self._range = min(self._range[0], 1e-2 * slope), self._range[1]
         # A slope that is vanishing must not send its row's weight up without bound.
         self._norms = np.maximum(norms, self._norms * NORM_MEMORY)
-        if self._is_overpriced:
-            self.price = max(self.price / PRICE_DECAY, PRICE_MARGIN * self._too_low)
-        self._set_price(self.price)
+        # The linearisation of a row without interior may be paid for although the row itself
+        # holds, as for a limit on the rank. The penalty then only shortens the steps.
+        if self._is_too_high:
+            self._weight = max(self._weight / 2, PENALTY_MARGIN * self._too_low)
+        self._set_weight(self._weight)
 
-    def _set_price(self, price: float) -> None:
-        self.price = price
-        self.weights = np.where(self.soft, price / self._norms, self.weights)
+    def _set_weight(self, weight: float) -> None:
+        self._weight = weight
+        self.weights = np.where(self.soft, weight / self._norms, self.weights)
 
-    def unmet(self, multipliers: Array, rows: Array, slopes: Linearization) -> Array:
+    def unmet(self, multipliers: Array, rows: Array, lin: Linearization) -> Array:
         """The soft rows that a subproblem chose to pay for rather than meet."""
         paid = self.soft & (np.abs(multipliers) >= 0.99 * self.weights)
-        return paid & self._is_violated(rows, slopes)
+        return paid & self._is_violated(rows, lin)
 
-    def _is_violated(self, rows: Array, slopes: Linearization) -> Array:
-        return self.model.excess(rows) > 1e-10 * slopes.magnitudes[1:]
+    def _is_violated(self, rows: Array, lin: Linearization) -> Array:
+        return self.nlp.rows.excess(rows) > 1e-10 * lin.magnitudes[1:]
 
     def raise_weights(
-        self, multipliers: Array, rows: Array, point: Point, slopes: Linearization
+        self, multipliers: Array, rows: Array, point: Point, lin: Linearization
     ) -> bool:
         """Large multipliers alone raise nothing: where not unique, they would ratchet up."""
-        assert self.price is not None
-        unmet = self.unmet(multipliers, rows, slopes)
-        holds = self.model.is_strict & (
-            self.scales.relative(np.maximum(point.rows, 0), slopes) < FEASIBILITY / 10
+        assert self._weight is not None
+        unmet = self.unmet(multipliers, rows, lin)
+        holds = self.nlp.rows.is_exact & (
+            self.scales.relative(np.maximum(point.rows, 0), point, lin) < TIGHT_FEASIBILITY
         )
-        self._is_overpriced = bool(unmet.any() and holds[unmet].all())
-        if self.price >= self._price_range[1] or self._is_overpriced or not unmet.any():
+        self._is_too_high = bool(unmet.any() and holds[unmet].all())
+        if self._weight >= self._range[1] or self._is_too_high or not unmet.any():
             return False
-        self._too_low = self.price
-        self._set_price(WEIGHT_GROWTH * self.price)
+        self._too_low = self._weight
+        self._set_weight(PENALTY_STEP * self._weight)
         return True
 
-    def settle_weights(self, multipliers: Array, rows: Array, slopes: Linearization) -> None:
-        """Keep the price above the multipliers, and let a needlessly high one fall slowly."""
-        assert self.price is not None
+    def settle_weights(self, multipliers: Array, rows: Array, lin: Linearization) -> None:
+        """Keep the weight above the multipliers, and let a needlessly high one fall slowly."""
+        assert self._weight is not None
         used = largest((multipliers * self._norms)[self.soft])
-        needed = max(1.5 * used, self._price_range[0])
-        # The step must still solve the subproblem, so a price that it paid in full stays.
-        if used >= 0.99 * self.price or not self._is_violated(rows, slopes)[self.soft].any():
-            needed = min(needed, self.price)
-        self._set_price(max(needed, (self.price + needed) / 2))
+        needed = max(PENALTY_MARGIN * used, self._range[0])
+        # The step must still solve the subproblem, so a weight that it paid in full stays.
+        if used >= 0.99 * self._weight or not self._is_violated(rows, lin)[self.soft].any():
+            needed = min(needed, self._weight)
+        self._set_weight(max(needed, (self._weight + needed) / 2))
 
     def penalty(self, excess: Array) -> float:
-        """The cost of the priced rows, given each row less its level."""
-        return float(self.weights @ self.model.excess(excess)) if self._has_prices else 0.0
+        """The cost of the weightd rows, given each row less its level."""
+        return float(self.weights @ self.nlp.rows.excess(excess)) if self._has_penalties else 0.0
 
     def __call__(self, point: Point) -> float:
         return self.objective_weight * point.base + self.penalty(point.rows - self.anchors)
 
-    def is_reached(self, point: Point, slopes: Linearization) -> bool:
+    def is_reached(self, point: Point, lin: Linearization) -> bool:
         return False
+
+    def is_spent(self, point: Point, proposal: Proposal | None) -> bool:
+        """Whether a phase can come no closer to its goal. `proposal` is that of a full solve."""
+        if proposal is None:
+            return False
+        return proposal.decrease <= RESOLVED * self(point) or not proposal.is_significant
 
 
 class FeasibilityMerit(Merit):
@@ -148,30 +149,34 @@ class FeasibilityMerit(Merit):
     objective_weight = 0.0
 
     def __init__(
-        self, model: Model, point: Point, slopes: Linearization, margin: float, equalities_too: bool
+        self, nlp: Instance, point: Point, lin: Linearization, margin: float, equalities_too: bool
     ) -> None:
-        super().__init__(model, point, model.is_strict | has_no_interior(model), harmonic_gap)
-        self.equalities_too, self.exact = equalities_too, model.is_strict
+        super().__init__(
+            nlp, point, nlp.rows.is_exact | nlp.rows.is_nonlinear_equality, harmonic_gap
+        )
+        self.equalities_too, self.exact = equalities_too, nlp.rows.is_exact
         self.adapts_weights = False
         size = max(1.0, float(np.abs(point.x).max(initial=0.0)))
-        scales = np.maximum(slopes.row_norms, 1e-2 * np.abs(point.rows) / size)
+        scales = np.maximum(lin.row_norms, 1e-2 * np.abs(point.rows) / size)
         self._row_sizes = np.where(scales > 0, scales, 1.0)
         self.weights = np.where(self.soft, 1 / self._row_sizes, 0.0)
-        reach = np.minimum(
+        ranges = np.minimum(
             self._row_sizes * size,
-            np.where(slopes.magnitudes[1:] > 0, slopes.magnitudes[1:], np.inf),
+            np.where(lin.magnitudes[1:] > 0, lin.magnitudes[1:], np.inf),
         )
-        reach = np.minimum(reach, model.sizes(point).rows)  # a far origin inflates both
-        self.anchors = np.where(model.is_strict, -margin * reach, 0.0)
+        ranges = np.minimum(ranges, nlp.sizes(point).rows)  # a far origin inflates both
+        self.anchors = np.where(nlp.rows.is_exact, -margin * ranges, 0.0)
 
-    def is_reached(self, point: Point, slopes: Linearization) -> bool:
+    def is_reached(self, point: Point, lin: Linearization) -> bool:
         if self.equalities_too:
-            scales = np.minimum(self._row_sizes, np.maximum(slopes.magnitudes[1:], 1e-2))
-            if (self.model.excess(point.rows) > 1e-8 * scales)[has_no_interior(self.model)].any():
+            scales = np.minimum(self._row_sizes, np.maximum(lin.magnitudes[1:], 1e-2))
+            if (self.nlp.rows.excess(point.rows) > 1e-8 * scales)[
+                self.nlp.rows.is_nonlinear_equality
+            ].any():
                 return False
         # Well inside, so that rounding cannot pass a set without interior.
-        inside = (point.rows <= self.anchors / 100) & is_strictly_inside(point, slopes)
-        return bool(inside[self.model.is_strict].all())
+        inside = (point.rows <= self.anchors / 100) & is_strictly_inside(point, lin)
+        return bool(inside[self.nlp.rows.is_exact].all())
 
 
 class HomotopyMerit(FeasibilityMerit):
@@ -181,25 +186,27 @@ class HomotopyMerit(FeasibilityMerit):
     which one is entered.
     """
 
-    objective_weight = 1.0
+    objective_weight, may_hand_over = 1.0, False
 
-    def __init__(self, model: Model, point: Point, slopes: Linearization, margin: float) -> None:
-        super().__init__(model, point, slopes, margin, equalities_too=False)
-        self._slope = slopes.objective_norm or 1.0
-        # The price of a unit of distance, as a share of the objective's slope. An affine objective
-        # has no minimum of its own to settle near, and runs away from a price that is too low.
-        self.share = (
-            FIRST_AFFINE_PRICE if model.has_affine_objective else FIRST_PRICE
-        ) / PRICE_GROWTH
+    def __init__(self, nlp: Instance, point: Point, lin: Linearization, margin: float) -> None:
+        super().__init__(nlp, point, lin, margin, equalities_too=False)
+        self._slope = lin.objective_norm or 1.0
+        # The cost of a unit of distance, as a share of the objective's slope. An affine objective
+        # has no minimum of its own to settle near, and runs away from one that is too low.
+        self._share = 1 / PENALTY_STEP if nlp.model.has_affine_objective else FIRST_PENALTY
+        self._share /= PENALTY_GROWTH
 
-    def calibrate(self, slopes: Linearization) -> None:
-        # Above 1 the price outweighs the objective, and the choice is made.
-        self.share *= PRICE_GROWTH if self.share < 1 else WEIGHT_GROWTH
-        self.weights = self.soft * self.share * self._slope / self._row_sizes + self.model.is_term
+    def is_spent(self, point: Point, proposal: Proposal | None) -> bool:
+        return self._share > LAST_PENALTY
+
+    def calibrate(self, lin: Linearization) -> None:
+        # Above 1 the weight outweighs the objective, and the choice is made.
+        self._share *= PENALTY_GROWTH if self._share < 1 else PENALTY_STEP
+        self.weights = (
+            self.soft * self._share * self._slope / self._row_sizes + self.nlp.rows.is_term
+        )
 
 
-def is_strictly_inside(
-    point: Point, slopes: Linearization, margin: float = LEVEL_FLOOR / 4
-) -> Array:
+def is_strictly_inside(point: Point, lin: Linearization, margin: float = LEVEL_FLOOR / 4) -> Array:
     """Rows that are negative by more than rounding, so the user's own evaluation agrees."""
-    return point.rows < -margin * slopes.magnitudes[1:]
+    return point.rows < -margin * lin.magnitudes[1:]

@@ -10,7 +10,7 @@ from lcpg_model.autodiff.tape import Trace
 from lcpg_model.linalg.arrays import Array, Matrix, dense
 from lcpg_model.method.proximal.fixed import Curvature, Secant
 from lcpg_model.method.proximal.memory import Memory
-from lcpg_model.model.model import Point
+from lcpg_model.model.points import Point
 from lcpg_model.subproblem.data import Metric
 
 ROW_SAFETY = 1.2  # a row's constant over the curvature last measured
@@ -21,7 +21,7 @@ class Diagonal(Curvature):
 
     adapts = True
 
-    def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
+    def current(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
         in_rows = 0.0 if local else float(multipliers @ self.row_constants)
         return Metric(max(self.scale - in_rows, 0.1 * self.scale)), self.row_constants
 
@@ -29,9 +29,9 @@ class Diagonal(Curvature):
         return True
 
     def learn(self, secant: Secant) -> None:
-        self.row_constants = ROW_SAFETY * np.maximum(secant.row_bends, 0.0)
-        bend = float(secant.step @ secant.change / (secant.step @ secant.step))
-        self.scale = max(bend, 0.1 * self.scale)
+        self.row_constants = ROW_SAFETY * np.maximum(secant.row_curvatures, 0.0)
+        curvature = float(secant.step @ secant.change / (secant.step @ secant.step))
+        self.scale = max(curvature, 0.1 * self.scale)
 
 
 class Frobenius(Diagonal):
@@ -42,9 +42,9 @@ class Frobenius(Diagonal):
         self._roots, self._unit = counts**0.5, Metric.weighing(counts)
         self.allows_constants = bool(counts.max() == 1)
 
-    def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
+    def current(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
         if self.allows_constants:
-            return super().model(multipliers, local=False)
+            return super().current(multipliers, local=False)
         return self._unit.times(self.scale), np.zeros(multipliers.size)
 
     def learn(self, secant: Secant) -> None:
@@ -64,16 +64,16 @@ class DenseQuasiNewton(Curvature):
         self._known: Array | None = 0 * self._shape if known is None else dense(known)
         self.matrix = scale * self._shape + self._known
 
-    def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
+    def current(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
         diagonal = self.matrix.diagonal()
         floor = 1e-14 * float(diagonal.min(initial=self.scale))
         return Metric(floor, matrix=self.matrix + np.diag(1e-14 * diagonal)), self.row_constants
 
     def learn(self, secant: Secant) -> None:
         step, change = secant.step, secant.change
-        bend = float(step @ change)
+        curvature = float(step @ change)
         if self._known is not None:
-            unexplained = abs(bend - float(step @ self._known @ step))
+            unexplained = abs(curvature - float(step @ self._known @ step))
             scale = max(unexplained / float(step @ self._shape @ step), 1e-2 * self.scale)
             self.matrix, self._known = scale * self._shape + self._known, None
         image = self.matrix @ step
@@ -81,16 +81,16 @@ class DenseQuasiNewton(Curvature):
         if not expected > 0:
             return
         # BFGS is slow to unlearn curvature, so where it expected too much, all of it is reduced.
-        factor = float(np.clip(bend / expected, 0.5, 1.0))
+        factor = float(np.clip(curvature / expected, 0.5, 1.0))
         image, expected = factor * image, factor * expected
-        if bend <= 0.2 * expected:
+        if curvature <= 0.2 * expected:
             # Powell's damping would inflate the matrix step after step on an indefinite Lagrangian.
             # With no curvature to go by, it is made rounder, like a trust region.
             even = self._shape * (expected / float(step @ self._shape @ step))
             self.matrix = 0.8 * factor * self.matrix + 0.2 * even
             return
         matrix = factor * self.matrix - np.outer(image, image) / expected
-        matrix += np.outer(change, change) / bend
+        matrix += np.outer(change, change) / curvature
         try:
             np.linalg.cholesky(matrix)
         except np.linalg.LinAlgError:
@@ -120,7 +120,7 @@ class LimitedQuasiNewton(Diagonal):
         self._floor: tuple[Matrix | None, float] = None, 0.0
         self._learned = Metric(scale, matrix=self.known)
 
-    def model(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
+    def current(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
         metric = self._learned
         in_rows = float(multipliers @ self.row_constants)
         if in_rows > metric.scale or not self.measures_rows(local):
@@ -136,7 +136,7 @@ class LimitedQuasiNewton(Diagonal):
         return self.known is None and not local
 
     def learn(self, secant: Secant) -> None:
-        self.row_constants = ROW_SAFETY * np.maximum(secant.row_bends, 0.0)
+        self.row_constants = ROW_SAFETY * np.maximum(secant.row_curvatures, 0.0)
         self._memory = copy.copy(self._memory)  # an earlier solve may share it
         length = float(np.linalg.norm(secant.step))
         step, change = secant.step / length, secant.change / length
@@ -160,7 +160,7 @@ class LimitedQuasiNewton(Diagonal):
         if remembers and step @ change > 1e-3 * np.linalg.norm(change[moving]):
             is_dear = self._conic or self.has_cheap_products
             self._memory.add(step, change, self.known is None, is_dear)
-            self.scale = min(self.scale, self._memory.bend_of_the_rest(moving))
+            self.scale = min(self.scale, self._memory.curvature_of_the_rest(moving))
         else:
             self._memory.forget()
         basis, weights = self._memory.updates(self.scale, self.known)

@@ -3,35 +3,32 @@
 import numpy as np
 
 from lcpg_model.linalg.arrays import Array
-from lcpg_model.model.model import Model, Point
+from lcpg_model.model.instance import Instance
+from lcpg_model.model.points import Point
 
 # Ruiz's equilibration, on row lengths that are estimated from products. With fewer products, the
 # estimates' noise spoils the conditioning of variables that were alike.
 ROUNDS, PRODUCTS = 4, 16
-# A round is the last if its corrections span less than this factor.
-SETTLED = 10.0
-# Other units are worth a slow descent's fresh start if they span this factor without their tails.
-SPREAD, TAIL = 3.0, 0.01
+# Factors matter if they span this much, without the outer hundredth at each end.
+UNEVEN_SPREAD = 10.0
 
 
-def equilibrating_units(
-    model: Model, point: Point, multipliers: Array, spread: float = SPREAD
-) -> Array:
-    """In which the Hessian's rows are about equally long. All 1 if they nearly are already."""
-    products, rng = model.hessian_products(point, 1.0, multipliers), np.random.default_rng(0)
-    units = np.ones(model.size)
+def equilibrating_units(nlp: Instance, point: Point, multipliers: Array) -> Array:
+    """In which the Hessian's rows are about equally long."""
+    products, rng = nlp.hessian_products(point, multipliers), np.random.default_rng(0)
+    units = np.ones(nlp.size)
     for _ in range(ROUNDS):
-        moves = (units * rng.choice([-1.0, 1.0], model.size) for _ in range(PRODUCTS))
+        moves = (units * rng.choice([-1.0, 1.0], nlp.size) for _ in range(PRODUCTS))
         lengths = units * np.sqrt(sum((products @ move) ** 2 for move in moves))
         if not (is_curved := np.isfinite(lengths) & (lengths > 0)).any():
-            return np.ones(model.size)
+            return np.ones(nlp.size)
         corrections = np.sqrt(np.where(is_curved, lengths / np.median(lengths[is_curved]), 1.0))
         units /= corrections
-        if _spread(corrections) < SETTLED:
+        if not is_uneven(corrections):
             break
-    return units if _spread(units) > spread else np.ones(model.size)
+    return units
 
 
-def _spread(factors: Array) -> float:
-    least, most = np.quantile(factors, [TAIL, 1 - TAIL])
-    return float(most / least)
+def is_uneven(factors: Array) -> bool:
+    least, most = np.percentile(factors, [1, 99])
+    return bool(most > UNEVEN_SPREAD * least)

@@ -3,26 +3,27 @@
 import numpy as np
 
 from lcpg_model.linalg.arrays import Array
-from lcpg_model.model.model import Model
+from lcpg_model.model.instance import Instance
+from lcpg_model.model.points import Point
 
 # Near: within this share of each variable's length, and of the distance from the descent's start.
-NEAR = 2e-2
+SAME_BASIN = 2e-2
 
 
 class KnownMinima:
     """`minima` are points in the user's terms, each with its objective."""
 
-    def __init__(self, model: Model, minima: list[tuple[Array, float]]) -> None:
-        self._points = np.array([model.from_written(x) for x, _ in minima])
+    def __init__(self, nlp: Instance, minima: tuple[tuple[Array, float], ...]) -> None:
+        self._nlp, self._points = nlp, np.array([nlp.from_written(x) for x, _ in minima])
         self._objectives = np.array([objective for _, objective in minima])
-        self._reach: Array | None = None
+        self._radii: Array | None = None
 
-    def draws_in(self, x: Array, lengths: Array, least: float) -> bool:
-        """`least` is the best objective of the run so far."""
-        if not self._objectives.size:
+    def draws_in(self, point: Point, least: float) -> bool:
+        """`least` is the best objective of the solve so far."""
+        offsets = np.abs(self._points - point.x)
+        if self._radii is None:
+            self._radii = SAME_BASIN * offsets.max(axis=1, keepdims=True, initial=0.0)
+        near = offsets[(offsets <= self._radii).all(axis=1) & (self._objectives <= least)]
+        if not near.size:
             return False
-        offsets = np.abs(self._points - x)
-        if self._reach is None:
-            self._reach = NEAR * offsets.max(axis=1, keepdims=True, initial=0.0)
-        is_near = (offsets <= np.minimum(NEAR * lengths, self._reach)).all(axis=1)
-        return bool((is_near & (self._objectives <= least)).any())
+        return bool((near <= SAME_BASIN * self._nlp.sizes(point).lengths).all(axis=1).any())

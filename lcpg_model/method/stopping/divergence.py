@@ -1,9 +1,14 @@
 """Tells when the iterates run off to infinity or into a pole, or the multipliers do."""
 
+import math
+
 import numpy as np
 
 from lcpg_model.linalg.arrays import largest
-from lcpg_model.model.model import Linearization, Model, Point
+from lcpg_model.method.stopping.certificate import Certificate
+from lcpg_model.model.instance import Instance
+from lcpg_model.model.points import Linearization, Point
+from lcpg_model.model.rows import RowKind
 
 # Growth beyond the start's own scale that is taken for unboundedness.
 FAR = 1e13
@@ -16,42 +21,48 @@ RISING_STEPS, RISE = 5, 30
 
 
 class Divergence:
-    """Of the iterates. It outlasts a change of step."""
+    def __init__(self, nlp: Instance) -> None:
+        self._box = nlp.box
+        self._first_size = self._first_slope = self._first_objective = self._halfway = 0.0
 
-    def __init__(self) -> None:
-        self._first_size = self._first_slope = self._first_objective = 0.0
-        self._halfway_objective = 0.0
-
-    def __call__(self, model: Model, point: Point, slopes: Linearization) -> bool:
-        is_open = np.isinf(np.where(point.x > 0, model.box[1], model.box[0]))
-        size, slope = max(1.0, largest(point.x[is_open])), slopes.objective_norm
+    def __call__(self, point: Point, lin: Linearization) -> bool:
+        x, fall = point.x, self._first_objective - point.objective
+        bulk = x.dot(x) + lin.gradient.dot(lin.gradient)
+        if self._first_slope and bulk < FAR and fall < FAR:  # as at nearly every point
+            self._halfway = point.objective
+            return False
+        is_open = np.isinf(np.where(x > 0, self._box.upper, self._box.lower))
+        size, slope = max(1.0, largest(x[is_open])), lin.objective_norm
         if not self._first_slope:
-            self._first_size, self._first_slope, self._first_objective = (
-                size,
-                slope,
-                point.objective,
-            )
+            self._first_size, self._first_slope = size, slope
+            self._first_objective, fall = point.objective, 0.0
         if size <= FAR**0.5 * self._first_size:
-            self._halfway_objective = point.objective
-        fall = self._first_objective - point.objective
+            self._halfway = point.objective
         if size > FAR * self._first_size:
             # As on 1 / x, the outer half of the way, in orders of magnitude, may gain nothing.
-            return not 0 <= self._halfway_objective - point.objective < LEVEL * fall
+            return not 0 <= self._halfway - point.objective < LEVEL * fall
         usual = max(abs(self._first_objective), self._first_slope * self._first_size, 1.0)
         steepening = slope / max(self._first_slope, 1.0)
         at_pole = steepening > FAR**3 or (steepening > FAR and fall > POLE_FALL * usual)
         return fall > FAR**2 * usual or at_pole
 
 
-def multipliers_diverge(trail: list[tuple[float, float]], size: float) -> bool:
-    """Multipliers that still grow once the objective has settled mean that MFCQ fails.
+class MultiplierTrail:
+    """Multipliers that still grow once the objective has settled mean that MFCQ fails."""
 
-    `trail` has each feasible iterate's objective and largest multiplier.
-    """
-    if len(trail) < RISING_STEPS or not trail[-1][1] > trail[-RISING_STEPS][1] / 2 > 0:
-        return False
-    objective, last = trail[-1]
-    settled = [norm for value, norm in trail if abs(value - objective) <= LEVEL * size and norm]
-    if len(settled) < RISING_STEPS or not (np.diff(settled[:RISING_STEPS]) > 0).all():
-        return False
-    return last > RISE * settled[0] and last > RISE**0.5 * settled[RISING_STEPS // 2]
+    def __init__(self) -> None:
+        self._trail: list[tuple[float, float]] = []
+        self._steepest, self.is_diverging = math.ulp(0.0) ** 0.5, False
+
+    def add(self, nlp: Instance, objective: float, lin: Linearization, found: Certificate) -> None:
+        self._steepest = max(self._steepest, lin.objective_norm)  # a cusp needs large multipliers
+        last = largest(found.multipliers[nlp.rows.kinds != RowKind.DOMAIN]) / self._steepest
+        (trail := self._trail).append((objective, last))
+        self.is_diverging = False
+        if len(trail) < RISING_STEPS or not last > trail[-RISING_STEPS][1] / 2 > 0:
+            return
+        settled = [y for value, y in trail if abs(value - objective) <= LEVEL * found.size and y]
+        if len(settled) >= RISING_STEPS and (np.diff(settled[:RISING_STEPS]) > 0).all():
+            self.is_diverging = last > max(
+                RISE * settled[0], RISE**0.5 * settled[RISING_STEPS // 2]
+            )

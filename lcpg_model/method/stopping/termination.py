@@ -1,55 +1,61 @@
 """Examines each point of a descent: reports it, and says when and why the descent ends."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from lcpg_model.linalg.arrays import Array, largest
-from lcpg_model.method.context import Context
-from lcpg_model.method.contract import Proposal, Step
-from lcpg_model.method.journal import Ending, Iterate, Stop
+from lcpg_model.method.contract import SIGNIFICANCE, Ending, Proposal, Step, Stop
+from lcpg_model.method.costs import NEWTON_STEPS, Allowance
+from lcpg_model.method.incumbent import Iterate
+from lcpg_model.method.run import Run
 from lcpg_model.method.stopping.basins import KnownMinima
-from lcpg_model.method.stopping.certificate import FEASIBILITY, Certificate, Certifier, RowScales
-from lcpg_model.method.stopping.divergence import Divergence, multipliers_diverge
-from lcpg_model.model.model import Linearization, Model, Point
-from lcpg_model.model.rows import RowKind
-
-# An estimate of the curvature may keep a point from passing. It is measured once the steps gain
-# this share of what is negligible, and again after each such fall.
-SETTLED = 1e-7
-# A descent that can go on does not end with more than this share of the violation allowed.
-TIGHT = 0.1
-# A point that passes is improved on for at most this many steps, while they gain.
-FURTHER_STEPS = 20
+from lcpg_model.method.stopping.certificate import (
+    FEASIBILITY,
+    TIGHT_FEASIBILITY,
+    VANISHED,
+    Certificate,
+    Certifier,
+    RowScales,
+)
+from lcpg_model.method.stopping.divergence import Divergence, MultiplierTrail
+from lcpg_model.model.instance import Instance
+from lcpg_model.model.points import Linearization, Point
 
 
 @dataclass
 class Visit:
-    """A point of a descent, in the terms of that descent's model."""
+    """A point of a descent, in that descent's own variables."""
 
-    model: Model
+    nlp: Instance
     point: Point
-    slopes: Linearization
+    lin: Linearization
     iterate: Iterate
     relative_violation: float
 
     @staticmethod
     def of(
-        model: Model, point: Point, slopes: Linearization, scales: RowScales, exact: Array
+        nlp: Instance, point: Point, lin: Linearization, scales: RowScales, exact: Array
     ) -> "Visit":
-        excess = np.where(model.is_term, 0.0, model.excess(point.rows))
-        inside = not excess[exact].any()
-        in_cones = point.cone_violation / max(1.0, slopes.point_size)
-        relative = max(largest(scales.relative(excess, slopes)), in_cones)
+        excess = nlp.rows.excess(point.rows)
+        if nlp.rows.has_terms:
+            excess[nlp.rows.is_term] = 0.0
+        violation, relative = float(np.maximum.reduce(excess, initial=0.0)), 0.0
+        inside = not (violation and excess.dot(exact))
+        if violation:
+            relative = largest(scales.relative(excess, point, lin))
+        if point.cone_violation:
+            relative = max(relative, point.cone_violation / max(1.0, largest(point.x)))
         iterate = Iterate(
-            *model.as_written(point),
-            violation=max(largest(excess), point.cone_violation),
-            slack=-float(point.rows[model.has_slack].max(initial=-np.inf)),
+            *nlp.as_written(point),
+            violation=max(violation, point.cone_violation),
+            slack=-float(np.maximum.reduce(point.rows[nlp.has_slack], initial=-math.inf)),
             feasible=inside and relative <= FEASIBILITY,
             inside=inside,
         )
-        return Visit(model, point, slopes, iterate, relative)
+        return Visit(nlp, point, lin, iterate, relative)
 
 
 @dataclass
@@ -63,14 +69,13 @@ class Certified(Visit):
 class Termination:
     """`visit` is the latest point, and at the end the answer."""
 
-    error = np.inf
+    error = math.inf
 
-    def __init__(self, context: Context, step: Step) -> None:
-        self.context, self.journal, self.step = context, context.journal, step
-        self._scales = RowScales(step.model)
+    def __init__(self, run: Run, step: Step) -> None:
+        self.run, self.step, self._scales = run, step, RowScales(step.nlp)
 
-    def on_arrival(self, point: Point, slopes: Linearization) -> Ending | None:
-        self.visit = Visit.of(self.step.model, point, slopes, self._scales, self.step.exact)
+    def on_arrival(self, point: Point, lin: Linearization) -> Ending | None:
+        self.visit = Visit.of(self.step.nlp, point, lin, self._scales, self.step.exact)
         self.visit.iterate.is_monotone = self.step.is_monotone
         return None
 
@@ -82,130 +87,140 @@ class Termination:
 
 
 class Optimality(Termination):
-    """Ends at a certified point, or when `is_outpaced` says that other steps would be quicker."""
+    """Ends at a certified point, or once the allowance is used."""
 
-    def __init__(
-        self,
-        context: Context,
-        step: Step,
-        divergence: Divergence,
-        is_outpaced: Callable[[Certified], bool],
-    ) -> None:
-        super().__init__(context, step)
-        self._tol, self._divergence, self._is_outpaced = (
-            context.options.tol,
-            divergence,
-            is_outpaced,
-        )
-        self._certify = Certifier(step.model, self._tol)
-        self._known = KnownMinima(step.model, context.journal.minima)
-        self._closest: Certified | None = None
-        self._gain_when_measured, self._passes = np.inf, 0
-        self._steepest = float(np.finfo(float).tiny) ** 0.5
-        self._trail: list[tuple[float, float]] = []  # objective, and largest multiplier over slope
+    def __init__(self, run: Run, step: Step, allowance: Allowance) -> None:
+        super().__init__(run, step)
+        self._tol, self._allowance, model = run.options.tol, allowance, step.nlp.model
+        self._certifier, self._divergence = Certifier(step.nlp, self._tol), Divergence(step.nlp)
+        self._known = KnownMinima(step.nlp, run.cutoff.minima) if run.cutoff.minima else None
+        self._has_objective = bool(model.objective.sources) or step.nlp.rows.has_terms
+        self._closest: tuple[Visit, Proposal, float] | None = None  # feasible, with its error
+        self._gain_when_measured, self._passes, self._trail = math.inf, 0, MultiplierTrail()
 
-    def on_arrival(self, point: Point, slopes: Linearization) -> Ending | None:
-        if not self.context.estimator.is_exact:
+    def on_arrival(self, point: Point, lin: Linearization) -> Ending | None:
+        if not self.run.estimator.is_exact:
             return None
-        super().on_arrival(point, slopes)
-        self.journal.note(self.visit.iterate)
-        self.journal.note_size(point.objective)
-        if not self._divergence(self.step.model, point, slopes):
+        super().on_arrival(point, lin)
+        self.run.incumbent.note(self.visit.iterate)
+        self.run.note_size(point.objective)
+        if not self._divergence(point, lin):
             return None
-        return Ending.UNBOUNDED if self.visit.iterate.feasible else Ending.ESCAPED
+        return Ending.UNBOUNDED if self.visit.iterate.feasible else Ending.DIVERGED
 
     def on_proposal(self, proposal: Proposal | None) -> Ending | None:
-        estimator, journal, iterate = self.context.estimator, self.journal, self.visit.iterate
-        if proposal is None or not estimator.is_exact:
+        run, iterate = self.run, self.visit.iterate
+        if proposal is None or not run.estimator.is_exact:
             return None
-        self._certify.estimate_curvature(self.visit.point, self.visit.slopes)
-        at = self._examine(self.visit, proposal, measures=False)
-        has_settled = abs(proposal.decrease) <= SETTLED * at.certificate.negligible
-        if self._may_end(at) or (
-            has_settled and abs(proposal.decrease) < SETTLED * self._gain_when_measured
-        ):
-            at = self._examine(at, proposal, measures=True)
-        self.error = max(at.certificate.error, at.relative_violation)
-        if iterate.feasible:
-            self._remember(at)
-        if self._may_end(at):
-            return self._ending(Ending.CONVERGED)
-        passes = iterate.feasible and at.certificate.error <= self._tol
+        iterate.dual_norm = math.sqrt(proposal.multipliers.dot(proposal.multipliers))
+        if self._is_far(proposal):
+            iterate.certify = partial(self._examine, self.visit, proposal, measures=True)
+            iterate.stationarity = proposal.stationarity or 0.0
+            self.error, passes = max(iterate.stationarity, self.visit.relative_violation), False
+            if iterate.feasible and not self._passes:
+                self._closest = self.visit, proposal, math.inf
+        else:
+            at = self._examined(proposal)
+            if self._may_end(at):
+                return self._ending(Ending.CONVERGED, at)
+            passes = iterate.feasible and at.certificate.error <= self._tol
+            is_short = passes and proposal.decrease < iterate.objective - run.incumbent.ceiling
+            if is_short and proposal.stationarity is not None:  # of a point that was reported
+                return self.on_stall()
         self._passes += passes
         # A barrier's last points differ by their rounding, and none may set a bar for the next.
-        if (
-            proposal.is_significant and not (passes and self.step.has_barrier)
-        ) or not journal.history:
-            journal.report(iterate)
-        least = journal.standing.objective if journal.standing else np.inf
-        if self._known.draws_in(at.point.x, at.certificate.sizes.lengths, least):
-            raise Stop(Ending.KNOWN)
-        is_under_way = not (self._passes or estimator.is_sampling or self._multipliers_diverge())
-        return Ending.OUTPACED if is_under_way and self._is_outpaced(at) else None
+        is_last = passes and proposal.stationarity is not None
+        if (proposal.is_significant and not is_last) or not run.incumbent.last:
+            run.incumbent.report(iterate)
+        if self._is_cut_off(proposal):
+            raise Stop(Ending.CUT_OFF)
+        is_under_way = not (self._passes or run.estimator.is_sampling or self._trail.is_diverging)
+        if is_under_way and self._allowance.is_overdue():
+            return Ending.OVERDUE
+        return None
+
+    def _is_far(self, proposal: Proposal) -> bool:
+        """Whether the point is plainly no end, so that its certificate can wait."""
+        if proposal.stationarity is None or not self.visit.iterate.feasible:
+            return proposal.stationarity is not None
+        size = max(abs(self.visit.point.objective), VANISHED * (self.run.first_size or 1.0))
+        return (
+            self._has_objective and proposal.is_significant and proposal.decrease > self._tol * size
+        )
+
+    def _is_cut_off(self, proposal: Proposal) -> bool:
+        incumbent, iterate = self.run.incumbent, self.visit.iterate
+        is_believed = proposal.stationarity is not None and self.error < 1 / SIGNIFICANCE
+        lowest = iterate.objective - SIGNIFICANCE * proposal.decrease
+        if is_believed and lowest > self.run.cutoff.objective:
+            return True
+        least = incumbent.feasible.objective if incumbent.feasible else math.inf
+        return self._known is not None and self._known.draws_in(self.visit.point, least)
+
+    def _examined(self, proposal: Proposal) -> Certified:
+        """Measuring the curvature costs a Hessian product, so an estimate serves where it can."""
+        is_newton, gain = proposal.stationarity is not None, abs(proposal.decrease)
+        if not is_newton:
+            self._certifier.estimate_curvature(self.visit.point, self.visit.lin)
+        at = self._examine(self.visit, proposal, measures=is_newton)
+        # An estimate may keep a point from passing: it is measured as the steps come to rest.
+        has_settled = gain < VANISHED * min(at.certificate.negligible, self._gain_when_measured)
+        if not is_newton and (has_settled or self._may_end(at)):
+            at = self._examine(at, proposal, measures=True)
+        self.visit, error = at, at.certificate.error
+        self.error = max(error, at.relative_violation)
+        if at.iterate.feasible:
+            least = self._closest[2] if self._closest else math.inf
+            if (proposal.is_significant and least > self._tol) or not error > max(least, self._tol):
+                self._closest = at, proposal, error
+            if self.step.is_monotone and not is_newton:  # a barrier's grow wherever the set is thin
+                self._trail.add(at.nlp, at.iterate.objective, at.lin, at.certificate)
+        return at
 
     def _examine(self, at: Visit, proposal: Proposal, measures: bool) -> Certified:
-        if measures and self._certify.measured_at is not at.point:
-            self._certify.measure_curvature(at.point, at.slopes, proposal.multipliers)
+        if measures and self._certifier.measured_at is not at.point:
+            self._certifier.measure_curvature(at.point, at.lin, proposal)
             self._gain_when_measured = abs(proposal.decrease)
-        found, iterate = (
-            self._certify(at.point, at.slopes, proposal, self.journal.first_size),
-            at.iterate,
-        )
+        own = proposal if self._has_objective else Proposal(0 * proposal.multipliers, 0.0, 0.0)
+        found, iterate = self._certifier(at.point, at.lin, own, self.run.first_size), at.iterate
         iterate.stationarity, iterate.complementarity = found.stationarity, found.complementarity
-        iterate.duals = at.model.row_duals(found.multipliers, found.bound_multipliers)
-        iterate.dual_norm = float(np.linalg.norm(found.multipliers))
+        iterate.duals = at.nlp.row_duals(found.multipliers, found.bound_multipliers)
+        iterate.certify = None
         if proposal.solved:
             iterate.cone_duals = proposal.solved[1].cone_duals
-            iterate.adjoints = at.model.by_node(proposal.solved[1].adjoints)
-        self.visit = Certified(
-            at.model, at.point, at.slopes, iterate, at.relative_violation, proposal, found
-        )
-        return self.visit
+            iterate.adjoints = at.nlp.by_node(proposal.solved[1].adjoints)
+        return Certified(at.nlp, at.point, at.lin, iterate, at.relative_violation, proposal, found)
 
     def _may_end(self, at: Certified) -> bool:
         """Passing is not enough while the steps still gain what would show in the answer."""
         iterate, found, proposal = at.iterate, at.certificate, at.proposal
-        is_tight = at.relative_violation <= TIGHT * FEASIBILITY and iterate.violation <= FEASIBILITY
+        is_tight = at.relative_violation <= TIGHT_FEASIBILITY and iterate.violation <= FEASIBILITY
         if not (iterate.feasible and is_tight and found.holds and found.error <= self._tol):
             return False
-        left = max(found.gap, proposal.decrease) if self.context.options.adapts else 0.0
-        is_spent = not proposal.is_significant or self._passes >= FURTHER_STEPS
-        return (left <= found.negligible or is_spent) and self.journal.admits(iterate)
-
-    def _remember(self, at: Certified) -> None:
-        own = self.step.model.kinds != RowKind.DOMAIN
-        self._steepest = max(self._steepest, at.slopes.objective_norm)  # a cusp needs large ones
-        self._trail.append(
-            (at.iterate.objective, largest(at.proposal.multipliers[own]) / self._steepest)
-        )
-        least = self._closest.certificate.error if self._closest else np.inf
-        is_ahead = at.proposal.is_significant and least > self._tol
-        if is_ahead or not at.certificate.error > max(least, self._tol):
-            self._closest = at
+        goes_on = self.run.options.adapts and self._has_objective and proposal.is_significant
+        is_gaining = max(found.gap, proposal.decrease) > found.negligible
+        is_over = not (goes_on and is_gaining and self._passes < NEWTON_STEPS)
+        return is_over and self.run.incumbent.admits(iterate)
 
     def on_stall(self) -> Ending:
         if self._closest is None:
             return Ending.STALLED if self.visit.iterate.feasible else Ending.NOT_FEASIBLE
-        at = self._examine(self._closest, self._closest.proposal, measures=True)
-        is_admitted = self.journal.last is at.iterate or self.journal.admits(at.iterate)
-        if not is_admitted and (standing := self._standing()) and not at.proposal.solved:
-            at = self._examine(standing, at.proposal, measures=True)  # any multipliers may serve
-            is_admitted = at.iterate.feasible and self.journal.admits(at.iterate)
+        incumbent, at = self.run.incumbent, self._examine(*self._closest[:2], measures=True)
+        is_admitted = incumbent.last is at.iterate or incumbent.admits(at.iterate)
+        if not is_admitted and not at.proposal.solved and (best := self._best()):
+            proposal = replace(at.proposal, is_convex=False)  # any multipliers may serve
+            at = self._examine(best, proposal, measures=True)
+            is_admitted = at.iterate.feasible and incumbent.admits(at.iterate)
         passes = is_admitted and at.certificate.error <= self._tol and at.certificate.holds
-        return self._ending(Ending.CONVERGED if passes else Ending.STALLED)
+        return self._ending(Ending.CONVERGED if passes else Ending.STALLED, at)
 
-    def _standing(self) -> Visit | None:
-        """The best point of the run, which other steps may have reached."""
-        model, best = self.step.model, self.journal.standing
-        if best is None or (found := model.defined_at(model.from_written(best.x))) is None:
+    def _best(self) -> Visit | None:
+        """The best point of the solve, which other steps may have reached."""
+        nlp, best = self.step.nlp, self.run.incumbent.feasible
+        if best is None or (found := nlp.defined_at(nlp.from_written(best.x))) is None:
             return None
-        return Visit.of(model, *found, self._scales, self.step.exact)
+        return Visit.of(nlp, *found, self._scales, self.step.exact)
 
-    def _multipliers_diverge(self) -> bool:
-        """Those of a barrier say nothing of the kind: they grow wherever the interior is thin."""
-        if not (self._closest and self.step.is_monotone) or self.step.has_barrier:
-            return False
-        return multipliers_diverge(self._trail, self._closest.certificate.size)
-
-    def _ending(self, ending: Ending) -> Ending:
-        return Ending.DIVERGING_MULTIPLIERS if self._multipliers_diverge() else ending
+    def _ending(self, ending: Ending, at: Certified) -> Ending:
+        self.visit = at
+        return Ending.DIVERGING_MULTIPLIERS if self._trail.is_diverging else ending

@@ -1,0 +1,85 @@
+"""From the rows' multipliers to the constraints' duals, and back."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from cvxpy.constraints import PSD
+
+from lcpg_model.frontend.compiled import Compiled
+from lcpg_model.frontend.rows import ALGEBRAIC, Rows
+from lcpg_model.graph.affine import NODE_SHIFT
+from lcpg_model.linalg.arrays import Array, dense
+from lcpg_model.model.rows import RowKind
+
+
+def read_duals(source: Compiled) -> Array | None:
+    """Multipliers of the rows from the constraints' duals, if any has one."""
+    duals, start, has_any = np.zeros(source.model.all_kinds.size), 0, False
+    for constraint, blocks in zip(source.constraints, source.rows):
+        given = constraint.dual_value if isinstance(constraint, ALGEBRAIC) else None
+        for block in blocks or []:
+            if given is not None and np.isfinite(given).all():
+                shares = (np.ravel(given) / block.factor).real / np.bincount(block.entries)
+                least = np.where(block.kinds == RowKind.EQUALITY, -np.inf, 0.0)
+                duals[start : start + least.size] = np.maximum(shares[block.entries], least)
+                has_any = True
+            start += block.kinds.size
+    return duals if has_any else None
+
+
+def by_entry(source: Compiled, by_row: Array) -> Iterator[Array | None]:
+    """For each constraint, the multipliers of its entries. None for a cone that has no rows."""
+    start = 0
+    for blocks in source.rows:
+        total: Any = None if blocks is None else 0.0
+        for block in blocks or ():
+            found = by_row[start : (start := start + block.kinds.size)]
+            total = total + block.factor * np.bincount(block.entries, found)
+        yield total
+
+
+def store_duals(
+    source: Compiled, by_row: Array, cones: list[Any], adjoints: dict[int, Array]
+) -> None:
+    """Set each constraint's dual, with CVXPY's signs. The variables must hold the point."""
+    cone_duals = iter(cones)
+    for constraint, blocks, own in zip(source.constraints, source.rows, by_entry(source, by_row)):
+        if blocks is None or own is None:
+            duals = next(cone_duals, [None] * len(constraint.dual_variables))
+        elif isinstance(constraint, ALGEBRAIC):
+            duals = [own.reshape(constraint.expr.shape)[()]]
+        else:
+            duals = _cone_duals(constraint, own, [adjoints.get(n) for n in _nodes(blocks[0])])
+        for variable, dual in zip(constraint.dual_variables, duals):
+            variable.save_value(dual)
+
+
+def _nodes(rows: Rows) -> list[int]:
+    return (rows.vector.columns >> NODE_SHIFT).tolist()
+
+
+def _matrix_dual(adjoint: Array, side: int) -> Array:
+    """From the real embedding, if the matrix is complex."""
+    full = adjoint.reshape(math.isqrt(adjoint.size), -1)
+    full = (full + full.T) / 2
+    if len(full) == side:
+        return full
+    return full[:side, :side] + full[side:, side:] + 1j * (full[side:, :side] - full[:side, side:])
+
+
+def _cone_duals(constraint: Any, multipliers: Array, adjoints: list[Any]) -> list[Any]:
+    value = dense(constraint.args[-1].value)
+    if isinstance(constraint, PSD):
+        if len(adjoints) == multipliers.size and all(part is not None for part in adjoints):
+            return [np.reshape([_matrix_dual(a, value.shape[-1]) for a in adjoints], value.shape)]
+        lowest = np.linalg.eigh(value + np.swapaxes(value, -1, -2).conj())[1][..., :1]
+        weights = multipliers.reshape(*value.shape[:-2], 1, 1)
+        return [weights * lowest @ np.swapaxes(lowest, -1, -2).conj()]
+    axis = constraint.axis if value.ndim == 2 else None
+    lengths = np.maximum(np.sqrt((value**2).sum(axis=axis, keepdims=True)), 1e-300)
+    return [
+        multipliers,
+        (-multipliers.reshape(lengths.shape) * value / lengths).reshape(len(value), -1),
+    ]

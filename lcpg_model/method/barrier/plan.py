@@ -1,0 +1,56 @@
+"""What Newton steps work out once for a model: derivatives' patterns, and a factor's analysis."""
+
+from lcpg_model.autodiff.sparse_derivatives import Hessian
+from lcpg_model.linalg.arrays import Array, finite
+from lcpg_model.linalg.kkt.system import KktSystem
+from lcpg_model.model.derivatives import SecondOrder
+from lcpg_model.model.epigraph import smooth_form
+from lcpg_model.model.instance import Instance
+from lcpg_model.model.points import Linearization, Point
+
+
+class NewtonPlan:
+    """It holds for any bounds, and for any Parameters that leave the affine rows' pattern."""
+
+    def __init__(self, nlp: Instance) -> None:
+        self.pattern, self.derivatives = nlp.rows.pattern, SecondOrder(nlp)
+        self.idle_systems: list[KktSystem] = []  # there are as many as solves have run at once
+
+    def system(self) -> KktSystem:
+        try:
+            return self.idle_systems.pop()
+        except IndexError:
+            own = self.derivatives
+            return KktSystem(own.hessian, own.links, own.jacobian)
+
+
+class Newton:
+    """One solve's use of the plan, on the smooth form of its instance. May raise `TooDense`."""
+
+    def __init__(self, source: Instance) -> None:
+        self.nlp = nlp = smooth_form(source)
+        plan = nlp.model.derived.get(NewtonPlan)
+        if plan is None or plan.pattern != nlp.rows.pattern:
+            plan = nlp.model.derived[NewtonPlan] = NewtonPlan(nlp)
+        self._plan, self.derivatives, self.system = plan, plan.derivatives, plan.system()
+        self.work = self.derivatives.work + self.system.work
+
+    def release(self) -> None:
+        self._plan.idle_systems.append(self.system)
+
+    def linearize(self, point: Point) -> Linearization:
+        return self.derivatives.linearize(self.nlp, point)
+
+    def defined(self, point: Point) -> tuple[Point, Linearization] | None:
+        if point.is_defined and (lin := self.linearize(point)).is_defined:
+            return point, lin
+        return None
+
+    def hessian(self, lin: Linearization, multipliers: Array, weight: float = 1.0) -> Hessian:
+        hessian = self.derivatives.curvature(self.nlp, lin, weight, multipliers)
+        hessian.entries = finite(hessian.entries)  # on the edge of a domain it is not
+        return hessian
+
+    def gradient(self, lin: Linearization, multipliers: Array, weight: float = 1.0) -> Array:
+        """Of the Lagrangian."""
+        return weight * lin.gradient + self.derivatives.jacobian.pull(lin.entries, multipliers)

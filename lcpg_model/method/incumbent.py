@@ -1,0 +1,131 @@
+"""Keeps the best point, and decides which points count as iterates."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lcpg_model.linalg.arrays import Array
+from lcpg_model.method.contract import Ending, Stop
+from lcpg_model.result import Record
+
+
+@dataclass
+class Iterate:
+    """A point in the user's variables. The objective is the one being minimised."""
+
+    x: Array
+    objective: float
+    violation: float
+    slack: float
+    feasible: bool
+    inside: bool  # every inequality with an interior holds exactly
+    is_monotone: bool = True  # no constraint is met only in the limit
+    duals: Array | None = None  # of the model's rows, those that became bounds included
+    cone_duals: list[Any] = field(default_factory=list)
+    adjoints: dict[int, Array] = field(default_factory=dict)  # in the argument of a prox term
+    dual_norm: float = 0.0
+    stationarity: float = math.inf
+    complementarity: float = math.inf
+    checked: str = ""  # how a lower point was looked for
+    is_idle: Array | None = None  # the variables that have no effect here
+    # Works out the duals and residuals, where a descent has put that off.
+    certify: Callable[[], Any] | None = None
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Lower is better."""
+        return not self.feasible, self.objective if self.feasible else self.violation
+
+
+Observer = Callable[[Iterate, Record], Any]  # a true answer stops the solve
+
+
+@dataclass
+class Log:
+    """The iterates' records. With `rng`, it draws iterate k with probability in k + 1."""
+
+    observer: Observer | None
+    started: float
+    sense: float
+    passes: Callable[[], float]
+    rng: np.random.Generator | None = None
+    records: list[Record] = field(default_factory=list)
+    drawn: Iterate | None = None
+    sampled_steps: int = 0  # since the last record
+    _weight: int = 0
+
+    def add(self, iterate: Iterate, last: Iterate | None) -> bool:
+        """Whether the observer asks to stop."""
+        move = iterate.x - (last or iterate).x
+        record = Record(
+            self.records[-1].iteration + max(self.sampled_steps, 1) if self.records else 0,
+            time.time() - self.started,
+            self.sense * iterate.objective,
+            iterate.feasible,
+            iterate.violation,
+            iterate.slack,
+            iterate.dual_norm,
+            iterate.stationarity,
+            math.sqrt(move.dot(move)),
+            self.passes(),
+        )
+        self.records.append(record)
+        self.sampled_steps = 0
+        if self.rng and iterate.feasible:
+            self._weight += record.iteration + 1
+            if self.rng.random() * self._weight < record.iteration + 1:
+                self.drawn = iterate
+        return bool(self.observer and self.observer(iterate, record))
+
+
+class Incumbent:
+    """Only points that keep the promise are logged: once one is feasible, all later ones are, and
+    none is higher. Those of a search around a suspected saddle are not, until they pass `bar`.
+    """
+
+    def __init__(self, log: Log, descends: bool) -> None:
+        self.log, self._descends = log, descends
+        self.best: Iterate | None = None
+        self.last: Iterate | None = None
+        self.bar: float | None = None
+        self.was_feasible = self._was_inside = False
+
+    @property
+    def ceiling(self) -> float:
+        """The objective that later iterates may not exceed."""
+        last, binds = self.last, self._descends and self.bar is None
+        return last.objective if binds and last and last.feasible and last.is_monotone else math.inf
+
+    @property
+    def feasible(self) -> Iterate | None:
+        """The best feasible point, unless a search is out to beat it."""
+        return self.best if self.best and self.best.feasible and self.bar is None else None
+
+    def note(self, iterate: Iterate) -> None:
+        if self.best is None or iterate.rank <= self.best.rank:
+            self.best = iterate
+
+    def report(self, iterate: Iterate, final: bool = False) -> None:
+        self.note(iterate)
+        if iterate is self.last or not self._keeps_promise(iterate):
+            return
+        before, self.last, self.bar = self.last, iterate, None
+        self.was_feasible |= iterate.feasible
+        self._was_inside |= iterate.inside
+        if self.log.add(iterate, before) and not final:
+            raise Stop(Ending.CALLBACK)
+
+    def admits(self, iterate: Iterate) -> bool:
+        """Whether a solve may end at this feasible point, after what it has reported."""
+        return not iterate.is_monotone or iterate.objective <= self.ceiling
+
+    def _keeps_promise(self, iterate: Iterate) -> bool:
+        if self.bar is not None:
+            return iterate.feasible and iterate.objective < self.bar
+        if not iterate.is_monotone:
+            return iterate.inside or not self._was_inside
+        return not self.was_feasible or (iterate.feasible and self.admits(iterate))

@@ -1,0 +1,145 @@
+"""The same problem over other variables: rescaled, in logarithms, or restricted to a few."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lcpg_model.autodiff.tape import Tape, nodes_below
+from lcpg_model.graph.affine import Affine, concatenate
+from lcpg_model.graph.graph import NONLINEAR, VARIABLES, Graph, Mode, Node
+from lcpg_model.graph.op import Elementwise, OpName
+from lcpg_model.graph.rewrite import Rewriter
+from lcpg_model.linalg.arrays import Array
+from lcpg_model.model.bounds import Bounds
+from lcpg_model.model.instance import Instance
+from lcpg_model.model.model import Model
+from lcpg_model.model.points import Point
+from lcpg_model.model.rows import RowKind
+from lcpg_model.ops import elementwise
+from lcpg_model.ops.linear import MatrixTimes
+
+NO_OBJECTIVE = Affine.constant(np.zeros(1))
+
+
+def needed_nodes(model: Model) -> set[int]:
+    return nodes_below(model.graph, concatenate([model.objective, model.all_rows]))
+
+
+def _rewritten(model: Model, new: Rewriter) -> Model:
+    objective = new(model.objective).shifted(model.constant)
+    return Model(new.graph, objective, new(model.all_rows), model.all_kinds)
+
+
+class Rescaled(Instance):
+    """Over `x / units`. Powers of two leave a point, and so its feasibility, exactly as it was."""
+
+    def __init__(self, source: Instance, units: Array) -> None:
+        self._units = units = np.exp2(np.round(np.log2(units)))
+        old, variables = source.model.graph, Affine.of_node(VARIABLES, source.size) * units
+        self._new = new = Rewriter(old, Graph(old.nonneg_variables), variables)
+        new.run(needed_nodes(source.model), lambda *_: None)
+        bounds = Bounds(*(bound / units for bound in source.given_bounds))
+        super().__init__(_rewritten(source.model, new), source.parameters, bounds, source.calls)
+
+    def from_written(self, x: Array) -> Array:
+        return x / self._units
+
+    def as_written(self, point: Point) -> tuple[Array, float]:
+        return point.x * self._units, point.objective + self.model.constant
+
+    def by_node(self, adjoints: dict[int, list[Array]]) -> dict[int, Array]:
+        return {self._new.source_of(n): part for n, part in super().by_node(adjoints).items()}
+
+
+def in_logarithms(source: Instance, x: Array) -> Instance:
+    """The rows alone, over log(x), each as the log of its positive terms over its negative ones.
+
+    Monomials become linear, so it does not matter by how many powers of ten a start is off.
+    """
+    model, size, graph = source.model, source.size, Graph(np.zeros(source.size, dtype=bool))
+    variables = graph.apply(elementwise.EXP, [Affine.of_node(VARIABLES, size)], size)
+    new = Rewriter(model.graph, graph, variables)
+    new.run(needed_nodes(model), lambda _, n, args: graph.apply(n.op, args, n.size, Mode.NONE))
+    sides = [_positive_terms(new(model.all_rows) * sign) for sign in (1.0, -1.0)]
+    values = [_values(graph, side, np.log(x), source) for side in sides]
+    own = np.flatnonzero((np.minimum(*values) > 0) & (model.all_kinds < RowKind.ABS_TERM))
+    above, below = (graph.apply(elementwise.LOG, [side.take(own)], own.size) for side in sides)
+    kinds = np.where(model.all_kinds[own] == RowKind.EQUALITY, RowKind.EQUALITY, RowKind.INEQUALITY)
+    rows = Model(graph, NO_OBJECTIVE, above - below, kinds)
+    return Instance(rows, source.parameters, Bounds(*np.log(source.box)), source.calls)
+
+
+def _positive_terms(vector: Affine) -> Affine:
+    return vector.where(vector.weights > 0).shifted(np.maximum(-vector.offset, 0.0))
+
+
+def _values(graph: Graph, vector: Affine, x: Array, source: Instance) -> Array:
+    tape = Tape(graph, vector)
+    return tape.outputs(tape.run(x, source.parameters.ops).values)
+
+
+def domains_as_rows(source: Instance, x: Array) -> Instance:
+    """The affine rows, and as inequalities every domain that can be evaluated at `x`."""
+    model, domains = source.model, -concatenate(list(source.model.domains))
+    domains = domains.take(np.flatnonzero(np.isfinite(_values(model.graph, domains, x, source))))
+    is_affine = model.graph.row_maximum(model.all_rows, "degree") != NONLINEAR
+    own = np.flatnonzero(is_affine & np.isin(model.all_kinds, (RowKind.AFFINE, RowKind.EQUALITY)))
+    rows = concatenate([model.all_rows.take(own), domains])
+    kinds = np.append(model.all_kinds[own], np.full(domains.size, RowKind.DOMAIN))
+    within = Model(model.graph, NO_OBJECTIVE, rows, kinds, model.cones)
+    return Instance(within, source.parameters, source.box, source.calls)
+
+
+def concave_parts(model: Model) -> set[int]:
+    """The nodes that SCAD, MCP and capped l1 take from |x|, where only the objective reads them."""
+    own = nodes_below(model.graph, model.objective) - nodes_below(model.graph, model.all_rows)
+    return {n for n in own if model.graph.nodes[n].op.name is OpName.CONCAVE_PART}
+
+
+def restricted(source: Instance, chosen: Array, share: float = 1.0) -> Instance:
+    """Over `x[chosen]`, with the rest at 0 and their data left out.
+
+    The `concave_parts` are only `share` as sharp: they level off further out.
+    """
+    model, eased = source.model, concave_parts(source.model)
+    graph = Graph(model.graph.nonneg_variables[chosen])
+
+    def image(number: int, node: Node, args: list[Affine]) -> Affine:
+        op: Any = source.parameters.ops.get(node.op, node.op)
+        if number in eased:
+            start, end, height = op.constants
+            op = elementwise.ramp_integral(start / share, end / share, height)
+        return _without_constants(graph, replace(node, op=op), args)
+
+    variables = Affine.of_node(VARIABLES, chosen.size).sum_into(chosen, source.size)
+    (new := Rewriter(model.graph, graph, variables)).run(needed_nodes(model), image)
+    bounds = Bounds(*(bound[chosen] for bound in source.given_bounds))
+    return Instance(_rewritten(model, new), source.parameters, bounds, source.calls)
+
+
+def _without_constants(graph: Graph, node: Node, args: list[Affine]) -> Affine:
+    """The node's value. What has become constant is worked out, and takes no further part."""
+    op, mode = node.op, Mode.ALL if node.keepable else Mode.NONE
+    varying = np.unique(np.concatenate([np.zeros(0, int), *(arg.rows for arg in args)]))
+    if not varying.size:
+        return Affine.constant(op.forward([arg.offset for arg in args])[0])
+    if isinstance(op, Elementwise):
+        fixed = np.array(op.forward([arg.offset for arg in args])[0], dtype=float)
+        fixed[varying] = 0.0
+        own = graph.apply(op, [arg.take(varying) for arg in args], varying.size, mode)
+        return own.sum_into(varying, node.size).shifted(fixed)
+    if isinstance(op, MatrixTimes) and not args[0].offset.any():
+        columns = np.unique(varying // op.width)
+        args = [args[0].take(columns[:, None] * op.width + np.arange(op.width))]
+        if columns.size < op.matrix.shape[1]:
+            op = op.holding(_columns(op.matrix, columns))
+    return graph.apply(op, args, node.size, mode, node.origin)
+
+
+def _columns(matrix: Any, columns: Array) -> Any:
+    """NumPy's indexing is slow along the axis that memory follows, and `take` across it."""
+    if sp.issparse(matrix):
+        return matrix[:, columns]
+    return matrix.T[columns].T if matrix.flags.f_contiguous else matrix.take(columns, axis=1)
