@@ -1,5 +1,6 @@
 """What the driver asks of a kind of step, and how a descent can end."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Protocol
@@ -57,6 +58,7 @@ class Proposal:
     solved: tuple[Subproblem, Solution] | None = None
     # The step's own estimate, where its Hessian is exact, so that `decrease` can be believed.
     stationarity: float | None = None
+    hessian: Callable[[Array], Array] | None = None  # the product with it
     is_convex: bool = False  # that Hessian is, along the constraints
 
     @property

@@ -98,10 +98,23 @@ class Costs:
 
     @cached_property
     def step_work(self) -> float:
-        """Of one quasi-Newton step. Many rows make its subproblem an interior point solve."""
+        """Of one quasi-Newton step. With many rows, or penalties, it is an interior point solve."""
         sweep = sweep_work(self._model.tape) + ENTRY_WORK * stored_entries(self.nlp.rows.matrix)
-        solve = NEWTON_STEPS * sweep / self._crowding if self.nlp.rows.count > FEW_ROWS else 0.0
+        rows = self.nlp.rows
+        is_dear = rows.count > FEW_ROWS or (
+            rows.has_nonlinear_equality and self.nlp.size > SMALL_SIZE
+        )
+        solve = NEWTON_STEPS * (NEWTON_STEP_WORK + sweep) / self._crowding if is_dear else 0.0
         return STEP_WORK + STEP_SWEEPS * sweep + solve + self._call_work
+
+    @cached_property
+    def first_order_work(self) -> float:
+        """Of a descent by quasi-Newton steps. Under a penalty, each nonlinear equality adds about
+        one. Where each term couples only a few variables, news has to travel between them.
+        """
+        steps = QUASI_NEWTON_STEPS + np.count_nonzero(self.nlp.rows.is_nonlinear_equality)
+        travel = 0 if self._model.tape.has_data else self.nlp.size / STEP_SWEEPS
+        return float(steps + travel) * self.step_work
 
     def exact_work(self, affordable: float) -> float:
         """Of a descent with exact curvature. It is planned only if it may be `affordable`."""
@@ -143,11 +156,7 @@ class Costs:
             return Choice(StepKind.QUASI_NEWTON, "since lm.prox asks for terms that are kept exact")
         if model.sides.has_cusps:  # an epigraph's multiplier may have no bound there
             return Choice(StepKind.QUASI_NEWTON, "since subproblems keep a penalty's kink exact")
-        # Under a penalty, each nonlinear equality adds about a step. Where each term couples only
-        # a few variables, news has to travel from one to the next.
-        steps = QUASI_NEWTON_STEPS + np.count_nonzero(rows.is_nonlinear_equality)
-        steps += 0 if model.tape.has_data else model.size / STEP_SWEEPS
-        if self.exact_work(work := steps * self.step_work) <= work:
+        if self.exact_work(self.first_order_work) <= self.first_order_work:
             cause = "the model has nonlinear equalities and " * rows.has_nonlinear_equality
             return Choice(StepKind.NEWTON, f"since {cause}the Hessian's factor is cheap")
         cause = "data makes the Hessian dense" if model.tape.has_data else "a factor is dear"
@@ -175,9 +184,9 @@ class Costs:
         if steps < NEWTON_STEPS or not self._options.adapts:
             return None
         if present.kind.is_exact:
-            is_slow = (
-                steps >= 2 * QUASI_NEWTON_STEPS * self._crowding and self._options.step != "newton"
-            )
+            each = self.exact_work(np.inf) / (NEWTON_STEPS * self._crowding)
+            is_slow = (steps - QUASI_NEWTON_STEPS) * each >= self.first_order_work
+            is_slow &= self._options.step != "newton"
             return self.other_family(present, "are slow") if is_slow else None
         # A limited memory may never learn what one Hessian by differences shows at once.
         is_limited = SMALL_SIZE < self.nlp.size <= LARGEST_DENSE and self._call_work

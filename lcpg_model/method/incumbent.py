@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lcpg_model.linalg.arrays import Array
-from lcpg_model.method.contract import Ending, Stop
+from lcpg_model.method.contract import ROUNDING, Ending, Stop
 from lcpg_model.result import Record
 
 
@@ -106,6 +106,8 @@ class Incumbent:
         return self.best if self.best and self.best.feasible and self.bar is None else None
 
     def note(self, iterate: Iterate) -> None:
+        if 0 < iterate.objective - self.ceiling <= ROUNDING * abs(iterate.objective):
+            iterate.objective = self.ceiling  # the last digits must not decide which point is lower
         if self.best is None or iterate.rank <= self.best.rank:
             self.best = iterate
 

@@ -5,6 +5,7 @@ steps shrink quickly, the descent gives way to the barrier's.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -51,7 +52,7 @@ class ActiveSetStep:
     def propose(self, iteration: int, point: Point, lin: Linearization) -> Proposal | None:
         self.nlp.calls.factorisations += 1
         self._step: Array | None = None
-        hessian, self._shift = self._newton.hessian(lin, self._y), 0.0
+        hessian = self._newton.hessian(lin, self._y)
         rows = point.rows + self._margin * lin.magnitudes[1:]
         below, above = self.nlp.box.lower - point.x, self.nlp.box.upper - point.x
         for swaps in range(2 * PATIENCE):
@@ -61,14 +62,16 @@ class ActiveSetStep:
                 break
         else:
             return None
-        if largest(self._y * self._row_scales) > MOST_MULTIPLIER**2 * self._scale:
-            return None  # the program is infeasible
+        if self._shift or largest(self._y * self._row_scales) > MOST_MULTIPLIER**2 * self._scale:
+            return None  # the program has no minimum near by, or is infeasible
         self._step, y = np.minimum(np.maximum(step, below), above), self._y
         decrease = abs(lin.gradient.dot(self._step)) + np.abs(y).dot(np.abs(rows * self._is_active))
         noise = ROUNDING * float(lin.magnitudes[0] + np.abs(y).dot(lin.magnitudes[1:]))
         length = largest(self._step / self._sizes)
         self._length = length if math.isfinite(decrease) else math.inf
-        return Proposal(y, float(decrease), noise, stationarity=length, is_convex=not self._shift)
+        return Proposal(
+            y, float(decrease), noise, None, length, partial(self._newton.times, hessian), True
+        )
 
     def _on_the_face(
         self, lin: Linearization, hessian: Hessian, rows: Array, below: Array, above: Array
@@ -78,8 +81,9 @@ class ActiveSetStep:
         springs = DUAL_RANGE * self._usual * (self._is_low | self._is_high)
         dual = self._row_usual * np.where(is_active, 1 / DUAL_RANGE, DUAL_RANGE**3)
         system.load(hessian.entries, hessian.links, lin.entries, self._least)
+        self._shift = 0.0
         while not system.factor(springs + self._shift * self._usual, dual):
-            if (shift := SHIFT_GROWTH * max(self._shift, FIRST_SHIFT)) > DUAL_RANGE:
+            if (shift := SHIFT_GROWTH * self._shift or FIRST_SHIFT**0.5) > DUAL_RANGE:
                 return None
             self._shift = shift
         targets = np.where(self._is_low, below, np.where(self._is_high, above, 0.0))

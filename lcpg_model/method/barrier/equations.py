@@ -6,14 +6,11 @@ import numpy as np
 
 from lcpg_model.autodiff.sparse_derivatives import Hessian
 from lcpg_model.linalg.arrays import Array, largest
-from lcpg_model.method.barrier.problem import PUSH, SCALE_FACTOR, Barrier, State
+from lcpg_model.method.barrier.problem import PUSH, SCALE_FACTOR, SLIGHT, Barrier, State
 
 # An indefinite Hessian is shifted by multiples of the usual curvature. The search starts at the
 # first, or at the last that was needed over the decay, and grows by the factor up to the last.
 FIRST_SHIFT, LAST_SHIFT, SHIFT_DECAY, SHIFT_GROWTH = 1e-4, 1e30, 3, 8
-# A row may miss by this many mu, in its own scale, for each usual multiplier that its own changes
-# by. That bounds the multipliers where rows are dependent or leave no interior.
-STABILISATION = 1e-8
 # A step that the bounds cut shorter than this is corrected for the curvature of complementarity.
 FULL_STEP = 0.9
 # Multipliers that are this many usual ones are not believed.
@@ -60,7 +57,7 @@ class BarrierEquations:
             return state
         patterns = barrier.newton.derivatives
         none = Hessian(np.zeros(patterns.hessian.size), np.zeros(patterns.links.size))
-        dual = slacks.by_row(scales.slacks[slacks.of_rows] ** 2) + STABILISATION * scales.rows**2
+        dual = slacks.by_row(scales.slacks[slacks.of_rows] ** 2) + SLIGHT**2 * scales.rows**2
         self._system.factor(self._load(state, none), dual / scales.objective)
         gradient = barrier.newton.gradient(state.lin, state.multipliers, barrier.weight)
         change = self._system.solve(-gradient, np.zeros(dual.size))[1]
@@ -74,7 +71,7 @@ class BarrierEquations:
         `convexity` is the share of the ops' negative curvature that is cancelled in any case.
         """
         barrier, slacks, newton = self._barrier, self._barrier.slacks, self._barrier.newton
-        hessian = newton.hessian(state.lin, state.multipliers, barrier.weight)
+        hessian = self.hessian = newton.hessian(state.lin, state.multipliers, barrier.weight)
         self.gradient = newton.gradient(state.lin, state.multipliers, barrier.weight)
         self._ratios = ratios = state.duals / state.slacks
         self._row_ratios = 1 / ratios[slacks.of_rows]
@@ -83,8 +80,7 @@ class BarrierEquations:
             self._yields = np.where(barrier.penalties > 0, 1 / barrier.penalties, 0.0)
             dual += self._yields
         if slacks.count:
-            share = STABILISATION * barrier.mu / barrier.scales.total**2
-            self._stabiliser = share * barrier.row_sizes * barrier.row_sizes
+            self._stabiliser = barrier.regularisation
             dual += self._stabiliser
         # While the shift has had to grow, going without it would only waste a factorisation.
         shift = max(damping, self._last_shift / SHIFT_DECAY * self._has_grown)
@@ -139,7 +135,7 @@ class BarrierEquations:
         y, own = y + change, own - self._stabiliser * change
         decrement = abs(slope - y.dot(own)) + np.abs(y).dot(np.abs(own))
         # A step leaves this share of each slack and dual, and less as mu falls.
-        left = min(PUSH, max(barrier.mu / barrier.scales.objective, STABILISATION))
+        left = min(PUSH, max(barrier.mu / barrier.scales.objective, SLIGHT**2))
         longest = _longest(rates, left), _longest(duals / state.duals, left)
         return Direction(x, change, values, duals, float(slope), float(decrement), *longest)
 

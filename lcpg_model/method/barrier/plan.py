@@ -1,5 +1,7 @@
 """What Newton steps work out once for a model: derivatives' patterns, and a factor's analysis."""
 
+import numpy as np
+
 from lcpg_model.autodiff.sparse_derivatives import Hessian
 from lcpg_model.linalg.arrays import Array, finite
 from lcpg_model.linalg.kkt.system import KktSystem
@@ -50,6 +52,15 @@ class Newton:
         hessian = self.derivatives.curvature(self.nlp, lin, weight, multipliers)
         hessian.entries = finite(hessian.entries)  # on the edge of a domain it is not
         return hessian
+
+    def times(self, hessian: Hessian, move: Array) -> Array:
+        """Its product with a move of the variables."""
+        upper, links = self.derivatives.hessian, self.derivatives.links
+        linked = np.bincount(links.rows, hessian.links * move[links.columns], links.shape[0])
+        whole, entries = np.concatenate([move, linked]), hessian.entries
+        beside = entries * (upper.rows != upper.columns) * whole[upper.columns]
+        image = upper.pull(entries, whole) + np.bincount(upper.rows, beside, whole.size)
+        return image[: move.size] + links.pull(hessian.links, image[move.size :])
 
     def gradient(self, lin: Linearization, multipliers: Array, weight: float = 1.0) -> Array:
         """Of the Lagrangian."""

@@ -37,7 +37,7 @@ class State:
     slacks: Array
     multipliers: Array  # of the rows
     duals: Array  # of the slacks
-    margins: Array  # by which the exact rows are to hold, so that rounding cannot break them
+    margins: Array  # by which the rows are to hold: against rounding, less the regularisation
     residuals: Array
     sizes: Array  # of the variables
 
@@ -60,7 +60,7 @@ class Barrier:
             np.minimum(self._width, 1.0),
             ROUNDING * self.nlp.rows.is_exact,
         )
-        self.weight = 1.0
+        self.weight, self.softness = 1.0, SLIGHT
         self.penalties: Array | None = None  # 0 for the rows that must hold
 
     def sizes(self, x: Array) -> Array:
@@ -112,6 +112,8 @@ class Barrier:
         if self.weight:
             y = np.minimum(np.maximum(y, slacks.low), slacks.high)
             y[slacks.inequalities] = duals[slacks.of_inequalities]
+        if self.weight and slacks.count:
+            margins -= self.regularisation * y
         residuals = self.residuals(point.rows + margins, values)
         return State(point, lin, values, y, duals, margins, residuals, self.sizes(point.x))
 
@@ -151,6 +153,14 @@ class Barrier:
         if span < SLIGHT * self.scales.objective:
             self.scales = self.scales._replace(objective=span, total=span)
             self.mu = min(self.mu, FIRST_MU * span)
+
+    @property
+    def regularisation(self) -> Array:
+        """An equality may miss by a share of mu, in its own scale, for each usual multiplier that
+        it has. That bounds the multipliers where rows are dependent or leave no interior.
+        """
+        miss = self.softness * self.mu / self.scales.total**2
+        return miss * self.row_sizes * self.row_sizes * self.nlp.rows.is_two_sided
 
     @property
     def costs(self) -> Array:

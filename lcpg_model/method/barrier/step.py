@@ -1,6 +1,7 @@
 """One Newton step on the barrier problem: about one factorisation, and a line search."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -43,6 +44,7 @@ class BarrierStep:
         self._barrier = Barrier(newton)
         self._equations, self._sides = BarrierEquations(self._barrier), run.nlp.model.sides
         self._phase: Phase | None = None
+        self._has_moved = False  # far enough to change the scales
         self._near = self._blocked = self._outside = self._shifted = self._restorations = 0
         self._ceiling, self._has_risen, self._objective, self._damping = 1.0, False, math.inf, 0.0
         self._convexity = float(self._sides.has_norms)
@@ -72,12 +74,12 @@ class BarrierStep:
         barrier, state, equations, phase = self._barrier, self._state, self._equations, self._phase
         self._direction: Direction | None = None
         self.nlp.calls.factorisations += 1
-        if phase is None and iteration:
+        if phase is None and self._has_moved:
             barrier.follow_growth(state)
         if not equations.factor(state, phase.damping if phase else self._damping, self._convexity):
             return None
         direction, noise = equations.direction(state, state.residuals), barrier.noise(state)
-        if phase is None and barrier.slacks.count and self._adjust_mu(direction, iteration, noise):
+        if phase is None and barrier.slacks.count and self._adjust_mu(direction, noise):
             direction = equations.direction(state, state.residuals)
         if not math.isfinite(direction.decrement):
             return None
@@ -90,12 +92,13 @@ class BarrierStep:
             math.inf if phase else direction.decrement + float(state.slacks.dot(state.duals)),
             noise,
             stationarity=largest(left) / barrier.scales.objective,
+            hessian=None if phase else partial(barrier.newton.times, equations.hessian),
             is_convex=equations.shift <= FIRST_SHIFT / SCALE_FACTOR**2,
         )
         return self._proposal
 
-    def _adjust_mu(self, direction: Direction, iteration: int, noise: float) -> bool:
-        """It falls once a step's gain is below the gap, and the bounds let most of that step be
+    def _adjust_mu(self, direction: Direction, noise: float) -> bool:
+        """It falls once a step's gain is near the gap, and the bounds let most of that step be
         taken. Where the feasible set has no interior they never do, and it falls all the same.
         """
         barrier, count = self._barrier, self._barrier.slacks.count
@@ -103,9 +106,9 @@ class BarrierStep:
         if self._raises_mu():
             return True
         # Degenerate rows are met only as closely as mu lets them be, so idle steps count too.
-        is_near = direction.decrement <= mu * count or self._stagnation.idle > 0
-        self._near = self._near + 1 if is_near else 0
-        is_clear = iteration > 0 and direction.longest_joint > 0.5
+        is_clear = direction.longest_joint > 0.5
+        near = mu * count * (SCALE_FACTOR if is_clear else 1)
+        self._near = self._near + 1 if direction.decrement <= near or self._stagnation.idle else 0
         if self._near and (is_clear or self._near >= PERSISTENT):
             closed = mu * count / max(scales.total, abs(self._state.point.objective))
             rate = min(1 / DECAY, math.sqrt(closed) if self._equations.shift < FIRST_SHIFT else 1.0)
@@ -136,6 +139,7 @@ class BarrierStep:
         if self._phase or residual <= SLIGHT**2 or not self._has_run_away(residual):
             move = self._funnel.search(state, direction, self._proposal.noise)
         self._blocked = self._blocked + 1 if direction.longest < BLOCKED_STEP else 0
+        self._has_moved = bool(move) and largest(direction.x / state.sizes) > SHORTEST
         if self._sides.has_norms:
             self._convexity = self._next_convexity(move)
         if self._phase is not None:
@@ -144,6 +148,7 @@ class BarrierStep:
             self._state, self._damping = move.state, self._damping / SCALE_FACTOR
         elif residual > FEASIBILITY / 100:
             self._restorations += 1
+            barrier.softness = 1.0  # the rows may be degenerate, and not merely stiff
             if self._restorations > PATIENCE:  # the steps keep undoing what restoration has done
                 return None
             self._restore(state)

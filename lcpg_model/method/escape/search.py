@@ -89,14 +89,15 @@ class SecondOrderSearch:
     def _krylov(self, project: Projection, gradient: Array) -> tuple[Array, Array]:
         """An orthonormal basis, grown from the gradient and a random vector; and its images."""
         nlp, units, size = self._at.nlp, self._cone.units, gradient.size
-        hessian = nlp.hessian_products(self._at.point, self._cone.multipliers)
+        hessian = self._at.proposal.hessian
+        hessian = hessian or nlp.hessian_products(self._at.point, self._cone.multipliers).__matmul__
 
         def random() -> Array:
             return self._rng.standard_normal(size)
 
         starts = [gradient] if nlp.model.is_convex else [gradient, random()]
         steps = arnoldi(
-            lambda v: finite(units * (hessian @ (units * v))), starts, FEASIBILITY, project, random
+            lambda v: finite(units * hessian(units * v)), starts, FEASIBILITY, project, random
         )
         taken = list(islice(steps, self._most))
         is_whole = not (taken and taken[-1].next_norm)

@@ -43,6 +43,11 @@ class RowScales:
         )
         self._has_constant[: nlp.model.outputs.size - 1] = nlp.model.outputs.offset[1:] != 0
 
+    def worst(self, excess: Array, point: Point, lin: Linearization) -> float:
+        """Of `relative`; or a bound from below, where that is far from feasible already."""
+        least = largest(excess / np.maximum(lin.magnitudes[1:], 1.0))
+        return least if least > SHARED_ROUNDING else largest(self.relative(excess, point, lin))
+
     def relative(
         self, amounts: Array, point: Point, lin: Linearization, x: Array | None = None
     ) -> Array:
@@ -103,12 +108,11 @@ class Certifier:
         changes = lin.absolute_jacobian @ sizes.lengths
         most = MOST_TERM * self._change(lin) / np.where(changes > 0, changes, sizes.rows)
         kept: Any = {} if lin.prox.weights else None  # near its kink a term bends without bound
-        product = (
-            self._nlp.hessian_products(
-                point, np.minimum(np.maximum(proposal.multipliers, -most), most), kept
-            )
-            @ move
-        )
+        y = np.minimum(np.maximum(proposal.multipliers, -most), most)
+        if proposal.hessian and (y == proposal.multipliers).all():
+            product = proposal.hessian(move)
+        else:
+            product = self._nlp.hessian_products(point, y, kept) @ move
         self._curvatures, self.measured_at = finite(np.abs(product / move)), point
 
     def _change(self, lin: Linearization) -> float:

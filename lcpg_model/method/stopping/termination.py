@@ -45,7 +45,7 @@ class Visit:
         violation, relative = float(np.maximum.reduce(excess, initial=0.0)), 0.0
         inside = not (violation and excess.dot(exact))
         if violation:
-            relative = largest(scales.relative(excess, point, lin))
+            relative = scales.worst(excess, point, lin)
         if point.cone_violation:
             relative = max(relative, point.cone_violation / max(1.0, largest(point.x)))
         iterate = Iterate(
@@ -208,7 +208,9 @@ class Optimality(Termination):
         incumbent, at = self.run.incumbent, self._examine(*self._closest[:2], measures=True)
         is_admitted = incumbent.last is at.iterate or incumbent.admits(at.iterate)
         if not is_admitted and not at.proposal.solved and (best := self._best()):
-            proposal = replace(at.proposal, is_convex=False)  # any multipliers may serve
+            proposal = replace(
+                at.proposal, hessian=None, is_convex=False
+            )  # any multipliers may serve
             at = self._examine(best, proposal, measures=True)
             is_admitted = at.iterate.feasible and incumbent.admits(at.iterate)
         passes = is_admitted and at.certificate.error <= self._tol and at.certificate.holds
