@@ -3,11 +3,20 @@
 A hook may reach into the package, so it imports what it needs inside its own body.
 """
 
+import math
 from collections.abc import Callable
 from importlib import import_module
 from typing import Any, NamedTuple
 
-HOOKS: dict[str, Callable[[], None]] = {}
+
+def _quasi_newton() -> None:
+    """Subproblems from the start, and Newton steps only where those stall."""
+    from lcpg_model.method.costs import Costs
+
+    Costs.exact_work = lambda *_: math.inf  # type: ignore[method-assign]
+
+
+HOOKS: dict[str, Callable[[], None]] = {"quasi-newton": _quasi_newton}
 
 
 class Forced(NamedTuple):
@@ -18,7 +27,7 @@ class Forced(NamedTuple):
 
 
 # What the section `steps` sets against the default.
-FORCED_STEPS = {"newton": Forced({"step": "newton"})}
+FORCED_STEPS = {"newton": Forced({"step": "newton"}), "quasi-newton": Forced({}, "quasi-newton")}
 
 
 def find(name: str) -> Callable[[], None]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from benchmarks.harness.figures import Findings
 from benchmarks.harness.versions import RELEASE
 from benchmarks.sections import (
+    ablation,
     detours,
     engineering,
     gallery,
@@ -64,6 +65,7 @@ SECTIONS = {
     "growth": Section("Control and power flow at larger sizes", lambda _: growth.run()),
     "detours": Section("Models that invite a detour", lambda _: detours.run()),
     "steps": Section("The default against forced kinds of step", steps.run),
+    "ablation": Section("Each special rule switched off", ablation.run),
     "resolves": Section("Re-solves after a change of bounds", lambda _: release.resolves()),
     "release": Section(f"Against release {RELEASE}", release.run),
 }

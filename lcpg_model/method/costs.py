@@ -154,7 +154,7 @@ class Costs:
         model, rows = self._model, self.nlp.rows
         if not all(node.op.kinked for node in model.sides.prox_terms):
             return Choice(StepKind.QUASI_NEWTON, "since lm.prox asks for terms that are kept exact")
-        if model.sides.has_cusps:  # an epigraph's multiplier may have no bound there
+        if model.sides.has_cusps and not rows.has_nonlinear_equality:  # multipliers have no bound
             return Choice(StepKind.QUASI_NEWTON, "since subproblems keep a penalty's kink exact")
         if self.exact_work(self.first_order_work) <= self.first_order_work:
             cause = "the model has nonlinear equalities and " * rows.has_nonlinear_equality
@@ -188,19 +188,23 @@ class Costs:
             is_slow = (steps - QUASI_NEWTON_STEPS) * each >= self.first_order_work
             is_slow &= self._options.step != "newton"
             return self.other_family(present, "are slow") if is_slow else None
-        # A limited memory may never learn what one Hessian by differences shows at once.
-        is_limited = SMALL_SIZE < self.nlp.size <= LARGEST_DENSE and self._call_work
-        if is_limited and present.kind is StepKind.QUASI_NEWTON and 2 * steps >= self.nlp.size:
-            return Choice(StepKind.SEEDED, f"since {steps:.0f} steps have cost half as much")
+        is_plain = present.kind is StepKind.QUASI_NEWTON
+        if is_plain and (seeded := self._seeded(steps)):
+            return seeded
         if self.exact_work(spent := steps * self.step_work) <= spent:
             return self._exact(f"since {steps:.0f} quasi-Newton steps have cost as much")
+        return self._rescaled(steps) if is_plain else None
+
+    def _seeded(self, steps: float) -> Choice | None:
+        """A limited memory may never learn what one Hessian by differences shows at once."""
+        if self._call_work and SMALL_SIZE < self.nlp.size <= min(LARGEST_DENSE, 2 * steps):
+            return Choice(StepKind.SEEDED, f"since {steps:.0f} steps have cost half as much")
+        return None
+
+    def _rescaled(self, steps: float) -> Choice | None:
         model = self._model
         is_rescalable = not (model.cones or self._call_work) and model.spectral_counts is None
-        if (
-            present.kind is StepKind.QUASI_NEWTON
-            and steps >= 2 * QUASI_NEWTON_STEPS
-            and is_rescalable
-        ):
+        if is_rescalable and steps >= 2 * QUASI_NEWTON_STEPS:
             return Choice(StepKind.RESCALED, "since the descent is slow")
         return None
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from lcpg_model.graph.affine import NODE_SHIFT, Affine
 from lcpg_model.graph.graph import Graph, Node
-from lcpg_model.graph.op import OpName
+from lcpg_model.graph.op import CONCAVE, OpName
 from lcpg_model.linalg.arrays import Array
 from lcpg_model.model.prox_terms import groups_of, is_l1
 
@@ -20,7 +20,7 @@ class Sides:
     misplaced: list[Node] = field(default_factory=list)  # smoothed, but on the concave side
     convex_kinks: list[int] = field(default_factory=list)  # the nodes that only enter convexly
     has_norms: bool = False  # among the convex kinks
-    has_cusps: bool = False  # a convex kink has a concave part, as in sqrt(abs(x)) and SCAD
+    has_cusps: bool = False  # a concave penalty peaks at 0, as sqrt(x), sqrt(abs(x)) and SCAD do
     linearised: bool = False  # some kink may be replaced by a subgradient
 
 
@@ -68,4 +68,7 @@ def find_sides(graph: Graph, outputs: Affine) -> Sides:
     if sum(map(len, sets)) > len({variable for group in sets for variable in group}):
         sides.groups = []  # they overlap
     sides.has_cusps |= any(node.op.name is OpName.CONCAVE_PART for node in graph.nodes)
+    costs = outputs.columns[(outputs.rows == 0) & (outputs.weights > 0)]
+    ops = (graph.nodes[number].op for number in set((costs >> NODE_SHIFT).tolist()))
+    sides.has_cusps |= any(op.name is OpName.POWER and op.curvature == CONCAVE for op in ops)
     return sides

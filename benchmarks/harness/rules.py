@@ -1,0 +1,97 @@
+"""The solver's special rules, and how each is switched off.
+
+A rule is a function of the package, named where it is looked up. Those on which a status's truth
+rests are not listed.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from pkgutil import resolve_name
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+
+def none(*_: Any) -> None:
+    """For a rule that returns None or False where it does not apply."""
+
+
+def no_ways(*_: Any) -> Iterator[Any]:
+    return iter(())
+
+
+def unchanged(place: int) -> Callable[..., Any]:
+    """For a rule that returns this argument where it does not apply."""
+    return lambda *arguments: arguments[place]
+
+
+def always(value: Any) -> Callable[..., Any]:
+    return lambda *_: value
+
+
+class Rule(NamedTuple):
+    target: str  # below `lcpg_model.method`
+    off: Callable[..., Any] = none
+    has_result: bool = True  # otherwise it applies whenever it is called
+
+    def switched_off(self) -> AbstractContextManager[Any]:
+        return patch(f"lcpg_model.method.{self.target}", self.off)
+
+    def watched(self, on_use: Callable[[], Any]) -> AbstractContextManager[Any]:
+        """Calls `on_use` each time that the rule makes a difference."""
+        original = resolve_name(f"lcpg_model.method.{self.target}")
+
+        def ways(*arguments: Any) -> Iterator[Any]:
+            for way in original(*arguments):
+                on_use()
+                yield way
+
+        def watcher(*arguments: Any) -> Any:
+            result, idle = original(*arguments), self.off(*arguments)
+            if not (self.has_result and _is_same(result, idle)):
+                on_use()
+            return result
+
+        return patch(f"lcpg_model.method.{self.target}", ways if self.off is no_ways else watcher)
+
+
+def _is_same(result: Any, idle: Any) -> bool:
+    if isinstance(result, tuple) and isinstance(idle, tuple):
+        return all(map(_is_same, result, idle))
+    return result is idle or (not hasattr(result, "__len__") and (result or 0) == (idle or 0))
+
+
+_BARRIER, _EQUATIONS = "barrier.problem.Barrier.", "barrier.equations.BarrierEquations."
+_STEP, _PROXIMAL = "barrier.step.BarrierStep.", "proximal.step.ProximalStep."
+_PHASE_ONE = "start.feasibility.PhaseOne."
+RULES = {
+    "shaken start": Rule(_BARRIER + "_shaken", unchanged(2)),
+    "scales follow growth": Rule(_BARRIER + "follow_growth", has_result=False),
+    "scales follow a fall": Rule(_BARRIER + "_follow_fall", has_result=False),
+    "slacks are reset": Rule(_BARRIER + "reset_slacks", has_result=False),
+    "first multipliers": Rule(_EQUATIONS + "with_estimated_multipliers", unchanged(1)),
+    "mirrored curvature": Rule(_EQUATIONS + "_mirror", has_result=False),
+    "Mehrotra's correction": Rule(_EQUATIONS + "corrected_for_complementarity", unchanged(2)),
+    "mu may rise": Rule(_STEP + "_raises_mu"),
+    "reweighted norms": Rule(_STEP + "_next_convexity", always(0.0)),
+    "runaway multipliers": Rule(_STEP + "_has_run_away"),
+    "barrier's homotopy": Rule("barrier.step.rows_in_pieces"),
+    "crossover": Rule("barrier.step.on_active_bounds"),
+    "active-set re-solve": Rule("barrier.active_set.ActiveSetStep.start"),
+    "perturbed first step": Rule(_PROXIMAL + "_perturbed"),
+    "Gauss-Newton metric": Rule(_PROXIMAL + "_known"),
+    "Newton on a face": Rule("proximal.face.FaceNewton.shifted"),
+    "measured row constants": Rule(_PROXIMAL + "_with_measured_constants", unchanged(1)),
+    "fresh metric at a stall": Rule("proximal.progress.Progress.deserves_restart"),
+    "working sets": Rule("descent.suits_working_sets"),
+    "sharpened penalty": Rule("proximal.working_set.concave_parts"),
+    "proximal homotopy": Rule(_PHASE_ONE + "by_homotopy", lambda *given: given[2:]),
+    "restart in logarithms": Rule(_PHASE_ONE + "in_logarithms"),
+    "restarts": Rule("strategy.restarts", no_ways),
+    "other steps at a stall": Rule("costs.Costs.other_family"),
+    "rescaled steps": Rule("costs.Costs._rescaled"),
+    "seeded steps": Rule("costs.Costs._seeded"),
+    "off a plateau": Rule("escape.attempts.off_the_plateau", no_ways),
+    "other branches": Rule("escape.attempts.other_branches", no_ways),
+    "other pieces": Rule("escape.attempts.other_pieces", no_ways),
+    "known minima": Rule("stopping.basins.KnownMinima.draws_in"),
+}
