@@ -11,14 +11,14 @@ import numpy as np
 
 from lcpg_model.autodiff.sparse_derivatives import Hessian
 from lcpg_model.linalg.arrays import TINY, Array, largest
-from lcpg_model.method.barrier.equations import FIRST_SHIFT, MOST_MULTIPLIER, SHIFT_GROWTH
+from lcpg_model.method.barrier.equations import MOST_MULTIPLIER
 from lcpg_model.method.barrier.line_search import DUAL_RANGE
 from lcpg_model.method.barrier.plan import Newton
 from lcpg_model.method.barrier.problem import SCALE_FACTOR, SLIGHT
 from lcpg_model.method.barrier.slacks import fixed_variables
 from lcpg_model.method.contract import ROUNDING, Proposal
 from lcpg_model.method.run import Run
-from lcpg_model.method.stopping.stagnation import PATIENCE, PERSISTENT, Stagnation
+from lcpg_model.method.stopping.stagnation import PATIENCE, Stagnation
 from lcpg_model.model.points import Linearization, Point
 
 
@@ -55,15 +55,15 @@ class ActiveSetStep:
         hessian = self._newton.hessian(lin, self._y)
         rows = point.rows + self._margin * lin.magnitudes[1:]
         below, above = self.nlp.box.lower - point.x, self.nlp.box.upper - point.x
-        for swaps in range(2 * PATIENCE):
+        for _ in range(PATIENCE // 2):
             if (step := self._on_the_face(lin, hessian, rows, below, above)) is None:
                 return None
-            if not self._swap(step, rows + lin.jacobian @ step, below, above, swaps >= PERSISTENT):
+            if not self._swap(step, rows + lin.jacobian @ step, below, above):
                 break
         else:
             return None
-        if self._shift or largest(self._y * self._row_scales) > MOST_MULTIPLIER**2 * self._scale:
-            return None  # the program has no minimum near by, or is infeasible
+        if largest(self._y * self._row_scales) > MOST_MULTIPLIER**2 * self._scale:
+            return None  # the program is infeasible
         self._step, y = np.minimum(np.maximum(step, below), above), self._y
         decrease = abs(lin.gradient.dot(self._step)) + np.abs(y).dot(np.abs(rows * self._is_active))
         noise = ROUNDING * float(lin.magnitudes[0] + np.abs(y).dot(lin.magnitudes[1:]))
@@ -81,22 +81,16 @@ class ActiveSetStep:
         springs = DUAL_RANGE * self._usual * (self._is_low | self._is_high)
         dual = self._row_usual * np.where(is_active, 1 / DUAL_RANGE, DUAL_RANGE**3)
         system.load(hessian.entries, hessian.links, lin.entries, self._least)
-        self._shift = 0.0
-        while not system.factor(springs + self._shift * self._usual, dual):
-            if (shift := SHIFT_GROWTH * self._shift or FIRST_SHIFT**0.5) > DUAL_RANGE:
-                return None
-            self._shift = shift
+        if not system.factor(springs, dual):
+            return None  # the face has no minimum
         targets = np.where(self._is_low, below, np.where(self._is_high, above, 0.0))
         gradient = self._newton.gradient(lin, self._y)
         step, change = system.solve(springs * targets - gradient, -rows * is_active)
         self._y = self._y + change * is_active
         return step
 
-    def _swap(self, step: Array, rows: Array, below: Array, above: Array, is_wary: bool) -> bool:
-        """Holds what the step breaks, and lets go of what pulls the wrong way. Whether any does.
-
-        Many swaps at once can cycle, so a wary one changes only the worst.
-        """
+    def _swap(self, step: Array, rows: Array, below: Array, above: Array) -> bool:
+        """Holds what the step breaks, and lets go of what pulls the wrong way. Whether any does."""
         (low, high), y, was_held = self.nlp.rows.intervals, self._y, self._is_low | self._is_high
         beyond = np.maximum(below - step, step - above) / self._sizes
         wrong = np.maximum(low - y, y - high) * self._row_scales / self._scale
@@ -104,9 +98,8 @@ class ActiveSetStep:
         of_bounds = np.where(was_held, -DUAL_RANGE * beyond, beyond)
         errors = np.concatenate([of_bounds, np.where(self._is_active, wrong, broken)])
         self._y = np.minimum(np.maximum(y, low), high)
-        if not (worst := np.maximum.reduce(errors)) > ROUNDING:
+        if not (swapped := errors > ROUNDING).any():
             return False
-        swapped = errors == worst if is_wary else errors > ROUNDING
         self._is_active = self._is_active ^ swapped[step.size :]
         is_held = was_held ^ swapped[: step.size]
         self._is_low = is_held & np.where(was_held, self._is_low, step < below)

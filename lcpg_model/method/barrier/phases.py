@@ -7,7 +7,7 @@ import numpy as np
 from lcpg_model.graph.graph import VARIABLES
 from lcpg_model.linalg.arrays import Array, largest
 from lcpg_model.method.barrier.equations import Direction
-from lcpg_model.method.barrier.line_search import SHORTEST, Move
+from lcpg_model.method.barrier.line_search import Move
 from lcpg_model.method.barrier.problem import PUSH, SLIGHT, Barrier, State
 from lcpg_model.method.contract import FIRST_PENALTY, LAST_PENALTY, PENALTY_GROWTH
 from lcpg_model.method.stopping.stagnation import SLOWLY_FALLEN, Stagnation
@@ -53,7 +53,7 @@ class Restoration:
         if (violation := self._violation(state)) > RESTORED * self._first:
             assert barrier.penalties is not None
             gap = barrier.mu * barrier.slacks.count
-            if max(gain, gap) < SHORTEST * barrier.penalties.dot(state.residuals**2):
+            if max(gain, gap) < RESTORED * barrier.penalties.dot(state.residuals**2):
                 return None  # at a local minimum of the violation
             if gap > gain:  # the barrier is what holds the steps back
                 barrier.mu *= max(1 / DECAY**2, min(1 / DECAY, gain / gap))
