@@ -31,10 +31,10 @@ FAMILIES = {
         "nist": "NIST: ",
         "planted": "planted: ",
     },
-    "The choice of steps": {"steps": "", "detours": ""},
+    "The choice of steps": {"steps": "", "ablation": "", "detours": ""},
     "Compilation": {"small": "", "size": ""},
 }
-UNPROFILED = ("resolves", "steps")  # their runs set LCPG against itself
+UNPROFILED = ("resolves", "steps", "ablation")  # their runs set LCPG against itself
 MOST_NAMED = 4  # of the models on which a peer is faster
 
 
