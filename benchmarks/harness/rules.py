@@ -57,7 +57,7 @@ class Rule(NamedTuple):
 def _is_same(result: Any, idle: Any) -> bool:
     if isinstance(result, tuple) and isinstance(idle, tuple):
         return all(map(_is_same, result, idle))
-    return result is idle or (not hasattr(result, "__len__") and (result or 0) == (idle or 0))
+    return result is idle or (isinstance(result, (bool, float)) and result == (idle or 0))
 
 
 _BARRIER, _EQUATIONS = "barrier.problem.Barrier.", "barrier.equations.BarrierEquations."

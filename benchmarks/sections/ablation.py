@@ -60,6 +60,9 @@ def ablate(case: Case) -> Iterator[Run]:
 
 
 def effect(whole: Attempt, without: Attempt) -> Run:
+    if failed := [a.message for a in (whole, without) if a.raised]:
+        raise RuntimeError(f"A rule's switch is out of date, or the solver broke: {failed[0]}")
+
     def work(attempt: Attempt) -> float:
         if whole.cpu_seconds > TIMED:
             return attempt.cpu_seconds
