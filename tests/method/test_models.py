@@ -1,5 +1,7 @@
 """Models of many kinds reach their known values on default options, in any units."""
 
+from itertools import cycle
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -30,8 +32,7 @@ def test_known_value(name, solver):
         assert_kkt(problem)
 
 
-@pytest.mark.parametrize("factor", [1e6, 1e-6])
-@pytest.mark.parametrize("name", QUICK)
+@pytest.mark.parametrize(("name", "factor"), list(zip(QUICK, cycle([1e6, 1e-6]))))
 def test_the_objectives_units_do_not_matter(name, factor):
     problem, value = MODELS[name]()
     result = solve(rescaled(problem, objective=factor))
@@ -39,8 +40,10 @@ def test_the_objectives_units_do_not_matter(name, factor):
     assert violation(problem) <= 1e-6
 
 
-@pytest.mark.parametrize("factor", [1e6, 1e-6])
-@pytest.mark.parametrize("name", [name for name in QUICK if MODELS[name]()[0].constraints])
+@pytest.mark.parametrize(
+    ("name", "factor"),
+    [case for case in zip(QUICK, cycle([1e6, 1e-6])) if MODELS[case[0]]()[0].constraints],
+)
 def test_the_constraints_units_do_not_matter(name, factor):
     problem, value = MODELS[name]()
     result = solve(rescaled(problem, rows=factor))

@@ -20,16 +20,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:::cvxpy")
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_known_values(name):
+def test_known_values_are_reached_by_iterates_that_keep_the_promise(name):
     problem, value = MODELS[name]()
-    assert_solved(problem, solve(problem, step="newton"), value)
+    run = solve_and_check_the_path if name in QUICK and name not in NO_INTERIOR else solve
+    assert_solved(problem, run(problem, step="newton"), value)
     if name in SMOOTH:
         assert_kkt(problem)
-
-
-@pytest.mark.parametrize("name", [name for name in QUICK if name not in NO_INTERIOR])
-def test_the_promise_holds_for_every_reported_iterate(name):
-    assert solve_and_check_the_path(MODELS[name]()[0], step="newton").status == cp.OPTIMAL
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -22,11 +22,14 @@ def solve_and_check_the_path(problem, **options):
     assert path and all(it.feasible for it in path)
     rows = [c for c in problem.constraints if isinstance(c, Inequality) and not c.expr.is_affine()]
     assert all(np.max(row.expr.value) <= 0 for row in rows)
+    answer = [variable.value for variable in variables]
     for it in path:
         for variable in variables:
             variable.save_value(it.value(variable))
         assert all(np.max(row.expr.value) <= 0 for row in rows), it.iteration
         assert problem.objective.value == pytest.approx(it.objective, rel=1e-7, abs=1e-7)
+    for variable, value in zip(variables, answer):
+        variable.save_value(value)
     sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
     assert (sense * np.diff([it.objective for it in path] + [result.value]) <= 0).all()
     return result

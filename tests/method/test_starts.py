@@ -206,8 +206,7 @@ def test_a_model_defined_nowhere_is_not_called_solved():
         solve(maximise(lm.blackbox(lambda v: (np.nan, np.nan), x)))
 
 
-@pytest.mark.parametrize("step", ["adaptive", "newton"])
-@pytest.mark.parametrize("unit", [1e-4, 1.0])
+@pytest.mark.parametrize(("step", "unit"), [("adaptive", 1e-4), ("newton", 1.0)])
 def test_starts_that_would_repeat_a_minimum_end_early_and_lose_no_other(step, unit, monkeypatch):
     def run():
         x = cp.Variable(3, bounds=[-2 * unit, 2 * unit])

@@ -43,7 +43,7 @@ def assert_matches(oracle, expr):
 
 @pytest.mark.parametrize("case", CASES)
 def test_value_and_jacobian(case):
-    expr = build(case, symbols())
+    expr = build(case)
     for regime in REGIMES:
         with pytest.MonkeyPatch.context() as patch:
             for setting in regime:
@@ -94,7 +94,7 @@ _CONVEX_COMPLEX = ["cp.abs(z)", "cp.norm(z)", "cp.norm_inf(z)", "cp.normNuc(Z)",
 
 @pytest.mark.parametrize("case", NONSMOOTH + _CONVEX_COMPLEX)
 def test_subgradient_inequality_at_kinks_ties_and_elsewhere(case):
-    expr, rng = build(case, symbols()), np.random.default_rng(0)
+    expr, rng = build(case), np.random.default_rng(0)
     oracle, sign = Oracle(expr), 1 if expr.is_convex() else -1
     size = oracle.x.size
     for x in (np.zeros(size), np.ones(size), *rng.integers(-1, 2, (2, size)) * 1.0, oracle.x):

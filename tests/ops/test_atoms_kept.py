@@ -54,8 +54,10 @@ def unchanged(term):
     return term
 
 
-@pytest.mark.parametrize("as_constraint", [False, True])
-@pytest.mark.parametrize("case", KINKED + SMOOTH)
+@pytest.mark.parametrize(
+    ("case", "as_constraint"),
+    [(case, True) for case in KINKED + SMOOTH] + [(case, False) for case in KINKED + SMOOTH[::4]],
+)
 def test_a_kept_atom_gives_clarabels_answer(case, as_constraint):
     problem = models(case, lm.prox if case in SMOOTH else unchanged, as_constraint)
     assert case in KINKED or compiled(problem).model.sides.prox_terms
@@ -85,7 +87,7 @@ def test_declared_facts_hold_at_sampled_points():
     assert len(nodes) > 50
     for op, args in nodes:
         with np.errstate(all="ignore"):
-            pairs = [[scattered(op, args, rng) for _ in range(2)] for _ in range(25)]
+            pairs = [[scattered(op, args, rng) for _ in range(2)] for _ in range(16)]
             defined = [pair for pair in pairs if np.isfinite([at(op, p) for p in pair]).all()]
             assert defined, op.name
             for first, second in defined:

@@ -13,7 +13,7 @@ from lcpg_model.autodiff.sparse_derivatives import SparseDerivatives
 from lcpg_model.frontend.compiled import compiled
 from tests.checks import minimise
 from tests.ops.test_atoms import REGIMES
-from tests.problems.atoms import CASES, Oracle, build, lines, symbols
+from tests.problems.atoms import CASES, Oracle, build, lines
 
 pytestmark = pytest.mark.filterwarnings("ignore:::cvxpy", "ignore:conv is deprecated")
 
@@ -36,7 +36,7 @@ def full_hessian(derivatives, hessian):
 
 @pytest.mark.parametrize("case", CASES + ADDED)
 def test_second_derivatives(case):
-    expr, rng, step = build(case, symbols()), np.random.default_rng(0), 1e-6
+    expr, rng, step = build(case), np.random.default_rng(0), 1e-6
     for regime in (REGIMES[0], REGIMES[-1] + ALL_LINKED):
         with pytest.MonkeyPatch.context() as patch, np.errstate(all="ignore"):
             for setting in regime:
@@ -83,7 +83,7 @@ def test_a_scalar_times_a_long_vector_keeps_the_jacobian_sparse(factor):
 def test_only_code_and_rare_matrix_atoms_take_differences():
     found = set()
     for case in CASES:
-        tape = Oracle(build(case, symbols())).tape
+        tape = Oracle(build(case)).tape
         found |= {
             tape.batches[b].op.name for b in tape.varying if tape.batches[b].op.takes_differences
         }

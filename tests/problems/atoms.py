@@ -1,5 +1,6 @@
 """Expressions that exercise the rule table, and the means to evaluate them."""
 
+from functools import cache
 from types import SimpleNamespace
 
 import cvxpy as cp
@@ -95,8 +96,12 @@ def symbols(seed=0):
 _SHAPES = {"t": (), "x": (4,), "y": (4,), "v": (3,), "X": (3, 4), "Y": (4, 3), "T": (2, 3, 4)}
 
 
-def build(case, names):
-    return eval(case, vars(names).copy())
+_shared_symbols = cache(symbols)
+
+
+def build(case, names=None):
+    """With no `names`, over leaves that all tests share, and that none may change."""
+    return eval(case, vars(names or _shared_symbols()).copy())
 
 
 class Oracle:

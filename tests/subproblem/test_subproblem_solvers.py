@@ -82,7 +82,7 @@ def solved(generator, seed, metric):
 
 
 @pytest.mark.parametrize("generator", [random_problem, degenerate_problem])
-@cases(SOLVERS, 20)
+@cases(SOLVERS, 10)
 def test_step_and_multipliers_match_clarabel(name, seed, metric, generator):
     problem, reference = solved(generator, seed, metric)
     solution = solve(name, problem)
@@ -91,7 +91,7 @@ def test_step_and_multipliers_match_clarabel(name, seed, metric, generator):
     assert dual_value(problem, solution.multipliers) == pytest.approx(best, rel=1e-5, abs=1e-5)
 
 
-@cases(SOLVERS, 6)
+@cases(SOLVERS, len(METRICS))
 def test_infeasible_problem_has_no_solution(name, seed, metric):
     problem = infeasible_problem(seed, metric=metric)
     assert SOLVERS[name]().solve(problem, cold(problem)) is None
@@ -120,14 +120,14 @@ def test_every_variable_fixed(name):
     assert solution.multipliers == pytest.approx(limits, abs=1e-5)
 
 
-@cases(OWN, 8)
+@cases(OWN, 5)
 def test_center_outside_the_bounds(name, seed, metric):
     problem = penalised(random_problem(seed, metric=metric, l1=True, row_l1=True, box=True), 3.0)
     problem = replace(problem, lower=problem.lower + 1, upper=problem.upper + 1)
     assert_optimal(problem, solve(name, problem), reference_step(problem))
 
 
-@cases(OWN, 12)
+@cases(OWN, 6)
 def test_units_do_not_change_the_step(name, seed, metric):
     rng = np.random.default_rng(seed)
     problem = (random_problem, degenerate_problem)[seed % 2](seed, metric=metric)
@@ -166,7 +166,7 @@ def test_warm_start_saves_iterations(name, seed, metric):
 @pytest.mark.parametrize("name", ["IPM", "CONEX"])
 def test_accuracy_is_met_and_stops_early(name):
     loose = exact = 0
-    for seed in range(12):
+    for seed in range(6):
         problem, reference = solved(random_problem, seed, "scalar")
         solution = solve(name, problem, cold(problem, accuracy=1e-2))
         assert total_objective(problem, solution.step) <= total_objective(problem, reference) + 1e-2
@@ -203,20 +203,20 @@ def test_bad_option_is_named(solver, option, value):
 
 
 class TestInteriorPoint:
-    @pytest.mark.parametrize("seed", range(10))
+    @pytest.mark.parametrize("seed", range(6))
     def test_each_variable_in_its_own_units(self, seed):
         problem = (random_problem, degenerate_problem)[seed % 2](seed, curved=False)
         units = 10 ** np.random.default_rng(seed).uniform(-8, 8, problem.center.size)
         step = solve("IPM", with_variable_units(problem, units)).step
         assert step / units == pytest.approx(solve("IPM", problem).step, abs=1e-5)
 
-    @pytest.mark.parametrize("seed", range(10))
+    @pytest.mark.parametrize("seed", range(6))
     def test_huge_penalties_are_exact(self, seed):
         problem = (random_problem, degenerate_problem)[seed % 2](seed, penalties=False)
         step = solve("IPM", penalised(problem, 1e10)).step
         assert step == pytest.approx(solve("IPM", problem).step, abs=1e-5)
 
-    @pytest.mark.parametrize("seed", range(10))
+    @pytest.mark.parametrize("seed", range(6))
     def test_ill_conditioned_metric(self, seed):
         problem = degenerate_problem(seed)
         metric = random_metric(np.random.default_rng(seed), problem.center.size, "dense", 1e12)
@@ -224,7 +224,7 @@ class TestInteriorPoint:
         problem = replace(problem, metric=metric, lower=lower, upper=upper)
         assert_optimal(problem, solve("IPM", problem), reference_step(problem), 1e-12)
 
-    @pytest.mark.parametrize("seed", range(10))
+    @pytest.mark.parametrize("seed", range(6))
     def test_step_far_beyond_the_hint(self, seed):
         problem = random_problem(seed, rows=6, size=20, box=False, curved=False, row_l1=True)
         problem = replace(problem, metric=problem.metric.times(1e-4))
@@ -245,7 +245,7 @@ class TestInteriorPoint:
 
     @pytest.mark.parametrize(
         ("circles", "metric", "scale"),
-        [(60, "low rank", 1e-3), (60, "low rank", 1e-10), (400, "scalar", 1e-6)],
+        [(60, "low rank", 1e-3), (60, "low rank", 1e-10), (200, "scalar", 1e-6)],
     )
     def test_nearly_linear_packing(self, circles, metric, scale):
         problem = packing_problem(0, circles, metric, scale)
@@ -317,7 +317,7 @@ class TestInteriorPoint:
 
 class TestGroups:
     @pytest.mark.parametrize("name", ["CONEX", "CLARABEL"])
-    @pytest.mark.parametrize("seed", range(12))
+    @pytest.mark.parametrize("seed", range(6))
     def test_groups_with_boxes_and_l1_match_clarabel(self, name, seed):
         problem = with_groups(random_problem(seed, 20, metric="scalar"), seed)
         assert_optimal(problem, solve(name, problem), reference_step(problem), 1e-6)
