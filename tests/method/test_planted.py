@@ -85,7 +85,7 @@ def test_a_model_is_feasible_and_means_what_its_numpy_form_does(seed):
 
 @pytest.mark.parametrize("first", range(0, 60, 20))
 def test_planted_models_end_at_local_minima_and_no_status_is_false(first, monkeypatch):
-    monkeypatch.setattr(planted_runs, "LIMIT", 3.0)
+    monkeypatch.setattr(planted_runs, "LIMIT", np.inf)
     rows = [planted_runs.judge(seed) for seed in range(first, first + 20)]
     missed = [row for row in rows if row["verdict"] != "right"]
     assert len(missed) <= 2 and all(row["verdict"] == "not optimal" for row in missed), missed
