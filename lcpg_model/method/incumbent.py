@@ -55,14 +55,20 @@ class Log:
     rng: np.random.Generator | None = None
     records: list[Record] = field(default_factory=list)
     drawn: Iterate | None = None
-    sampled_steps: int = 0  # since the last record
+    # Since the last record: whether a step was taken, and how many were on a sample.
+    has_stepped: bool = False
+    sampled_steps: int = 0
     _weight: int = 0
 
     def add(self, iterate: Iterate, last: Iterate | None) -> bool:
-        """Whether the observer asks to stop."""
-        move = iterate.x - (last or iterate).x
+        """Whether the observer asks to stop. Without a step, it replaces the last record."""
+        move, number = iterate.x - (last or iterate).x, 0
+        if self.records and self.has_stepped:
+            number = self.records[-1].iteration + max(self.sampled_steps, 1)
+        elif self.records:
+            number = self.records.pop().iteration
         record = Record(
-            self.records[-1].iteration + max(self.sampled_steps, 1) if self.records else 0,
+            number,
             time.time() - self.started,
             self.sense * iterate.objective,
             iterate.feasible,
@@ -74,7 +80,7 @@ class Log:
             self.passes(),
         )
         self.records.append(record)
-        self.sampled_steps = 0
+        self.sampled_steps, self.has_stepped = 0, False
         if self.rng and iterate.feasible:
             self._weight += record.iteration + 1
             if self.rng.random() * self._weight < record.iteration + 1:
@@ -113,7 +119,8 @@ class Incumbent:
 
     def report(self, iterate: Iterate, final: bool = False) -> None:
         self.note(iterate)
-        if iterate is self.last or not self._keeps_promise(iterate):
+        is_new = iterate is not self.last and (final or self.log.has_stepped or not self.last)
+        if not (is_new and self._keeps_promise(iterate)):
             return
         before, self.last, self.bar = self.last, iterate, None
         self.was_feasible |= iterate.feasible

@@ -62,4 +62,5 @@ class Run:
             raise Stop(Ending.MAX_ITER)
         self.check_time()
         self.steps += 1
+        self.incumbent.log.has_stepped = True
         self.incumbent.log.sampled_steps += is_sampled

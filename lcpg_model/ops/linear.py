@@ -68,9 +68,10 @@ class MatrixTimes(Loaded):
     name: OpName = OpName.MATRIX_TIMES
     linear: bool = True
     width: int
+    is_fixed: bool = True  # otherwise a Parameter's array, which its user may change in place
 
     def __post_init__(self) -> None:
-        self._hold(compact(self.read()))
+        self._hold(compact(self.read() if self.is_fixed else self.read().copy()))
 
     def holding(self, matrix: Matrix) -> "MatrixTimes":
         """The same kind of product with another matrix."""

@@ -227,7 +227,7 @@ def data_times(build: Builder, data: Term, transpose: bool, operand: Affine, wid
             terms = operand.take(columns[:, None] * width + across) * weights.repeat(width)
             return terms.sum_into((rows[:, None] * width + across).ravel(), height * width)
     constants = (build.identify(data), transpose, width)
-    op = MatrixTimes(read=read, width=width, constants=constants)
+    op = MatrixTimes(read=read, width=width, is_fixed=data.fixed, constants=constants)
     op.keeps_sign = data.fixed and build.graph.degree(operand) == NONLINEAR and read().min() >= 0
     return build.apply(op, operand, size=height * width)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from lcpg_model.autodiff.sparse_derivatives import Hessian
 from lcpg_model.linalg.arrays import TINY, Array, largest
-from lcpg_model.method.barrier.equations import MOST_MULTIPLIER
+from lcpg_model.method.barrier.equations import FIRST_SHIFT, MOST_MULTIPLIER, SHIFT_GROWTH
 from lcpg_model.method.barrier.line_search import DUAL_RANGE
 from lcpg_model.method.barrier.plan import Newton
 from lcpg_model.method.barrier.problem import SCALE_FACTOR, SLIGHT
@@ -55,15 +55,15 @@ class ActiveSetStep:
         hessian = self._newton.hessian(lin, self._y)
         rows = point.rows + self._margin * lin.magnitudes[1:]
         below, above = self.nlp.box.lower - point.x, self.nlp.box.upper - point.x
-        for _ in range(PATIENCE // 2):
+        for _ in range(PATIENCE):
             if (step := self._on_the_face(lin, hessian, rows, below, above)) is None:
                 return None
             if not self._swap(step, rows + lin.jacobian @ step, below, above):
                 break
         else:
             return None
-        if largest(self._y * self._row_scales) > MOST_MULTIPLIER**2 * self._scale:
-            return None  # the program is infeasible
+        if self._shift or largest(self._y * self._row_scales) > MOST_MULTIPLIER**2 * self._scale:
+            return None  # the program has no minimum near by, or is infeasible
         self._step, y = np.minimum(np.maximum(step, below), above), self._y
         decrease = abs(lin.gradient.dot(self._step)) + np.abs(y).dot(np.abs(rows * self._is_active))
         noise = ROUNDING * float(lin.magnitudes[0] + np.abs(y).dot(lin.magnitudes[1:]))
@@ -81,8 +81,11 @@ class ActiveSetStep:
         springs = DUAL_RANGE * self._usual * (self._is_low | self._is_high)
         dual = self._row_usual * np.where(is_active, 1 / DUAL_RANGE, DUAL_RANGE**3)
         system.load(hessian.entries, hessian.links, lin.entries, self._least)
-        if not system.factor(springs, dual):
-            return None  # the face has no minimum
+        self._shift = 0.0
+        while not system.factor(springs + self._shift * self._usual, dual):
+            if (shift := SHIFT_GROWTH * self._shift or FIRST_SHIFT**0.5) > 1 / SLIGHT:
+                return None
+            self._shift = shift
         targets = np.where(self._is_low, below, np.where(self._is_high, above, 0.0))
         gradient = self._newton.gradient(lin, self._y)
         step, change = system.solve(springs * targets - gradient, -rows * is_active)

@@ -112,7 +112,7 @@ class Barrier:
         if self.weight:
             y = np.minimum(np.maximum(y, slacks.low), slacks.high)
             y[slacks.inequalities] = duals[slacks.of_inequalities]
-        if self.weight and slacks.count:
+        if self.weight and slacks.count and self.nlp.rows.has_nonlinear_equality:
             margins -= self.regularisation * y
         residuals = self.residuals(point.rows + margins, values)
         return State(point, lin, values, y, duals, margins, residuals, self.sizes(point.x))
@@ -157,7 +157,8 @@ class Barrier:
     @property
     def regularisation(self) -> Array:
         """An equality may miss by a share of mu, in its own scale, for each usual multiplier that
-        it has. That bounds the multipliers where rows are dependent or leave no interior.
+        it has. That bounds the multipliers where rows are dependent or leave no interior. If all
+        are affine, iterates must be feasible, and it only damps the multipliers' change.
         """
         miss = self.softness * self.mu / self.scales.total**2
         return miss * self.row_sizes * self.row_sizes * self.nlp.rows.is_two_sided

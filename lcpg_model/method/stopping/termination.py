@@ -128,8 +128,10 @@ class Optimality(Termination):
             if is_short and proposal.stationarity is not None:  # of a point that was reported
                 return self.on_stall()
         self._passes += passes
-        # A barrier's last points differ by their rounding, and none may set a bar for the next.
-        is_last = passes and proposal.stationarity is not None
+        # Newton's last points differ by their rounding, or by how nearly they meet the affine
+        # rows, and none may set a bar for the next.
+        owed = SIGNIFICANCE * iterate.violation * iterate.dual_norm * iterate.feasible
+        is_last = proposal.stationarity is not None and (passes or owed > proposal.decrease)
         if (proposal.is_significant and not is_last) or not run.incumbent.last:
             run.incumbent.report(iterate)
         if self._is_cut_off(proposal):
