@@ -60,7 +60,8 @@ class Barrier:
             np.minimum(self._width, 1.0),
             ROUNDING * self.nlp.rows.is_exact,
         )
-        self.weight, self.softness = 1.0, SLIGHT
+        self.weight = 1.0
+        self.softness = SLIGHT * (self.nlp.rows.is_two_sided | self.nlp.rows.has_nonlinear_equality)
         self.penalties: Array | None = None  # 0 for the rows that must hold
 
     def sizes(self, x: Array) -> Array:
@@ -156,12 +157,11 @@ class Barrier:
 
     @property
     def regularisation(self) -> Array:
-        """An equality may miss by a share of mu, in its own scale, for each usual multiplier that
-        it has. That bounds the multipliers where rows are dependent or leave no interior. If all
-        are affine, iterates must be feasible, and it only damps the multipliers' change.
+        """A row may miss by a share of mu, in its own scale, for each usual multiplier that it has.
+        That bounds the multipliers where rows are dependent or leave no interior. With no nonlinear
+        equality, iterates must be feasible, and it only damps the multipliers' change.
         """
-        miss = self.softness * self.mu / self.scales.total**2
-        return miss * self.row_sizes * self.row_sizes * self.nlp.rows.is_two_sided
+        return self.mu / self.scales.total**2 * self.softness * self.row_sizes * self.row_sizes
 
     @property
     def costs(self) -> Array:

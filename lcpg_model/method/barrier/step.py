@@ -148,7 +148,7 @@ class BarrierStep:
             self._state, self._damping = move.state, self._damping / SCALE_FACTOR
         elif residual > FEASIBILITY / 100:
             self._restorations += 1
-            barrier.softness = 1.0  # the rows may be degenerate, and not merely stiff
+            barrier.softness[self.nlp.rows.is_two_sided] = 1.0  # degenerate, not merely stiff
             if self._restorations > PATIENCE:  # the steps keep undoing what restoration has done
                 return None
             self._restore(state)
