@@ -14,7 +14,7 @@ REPRODUCE = $(strip $(DATA_OPTION) $(call option,only,$(ONLY)) $(call option,siz
 
 help:
 	@echo 'make demo            solve a small nonconvex model'
-	@echo 'make test            lint, check types and run the tests (ARGS= goes to pytest)'
+	@echo 'make test            lint, check imports and types, run the tests (ARGS= goes to pytest)'
 	@echo 'make bench           run the benchmarks (DATA=folder ONLY="name ..." ARGS=)'
 	@echo "make reproduce       rebuild the paper's tables and figures in build/report"
 	@echo '                     (DATA= ONLY= SIZES= SEEDS= TIME_LIMIT= MEMORY_LIMIT= SOLVER= ARGS=)'
@@ -28,6 +28,7 @@ demo: $(VENV)/.core
 test: $(VENV)/.extra-test
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
+	$(VENV)/bin/lint-imports --no-cache
 	$(RUN) -m mypy
 	$(RUN) -m pytest -n 2 $(ARGS)
 

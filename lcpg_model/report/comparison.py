@@ -5,10 +5,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from lcpg_model.frontend.naming import one_line
 from lcpg_model.report.page import element, html_page, image
 from lcpg_model.report.plots import plot_convergence, png
 from lcpg_model.report.row import Row
-from lcpg_model.report.table import Column, Table, one_line
+from lcpg_model.report.table import Column, Table
 
 File = str | PathLike[str] | None
 

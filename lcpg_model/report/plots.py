@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from lcpg_model.frontend.naming import one_line
 from lcpg_model.report.extras import require
 from lcpg_model.report.row import Point, Row
-from lcpg_model.report.table import one_line
 
 BEST_VIOLATION = 1e-6  # a row that violates more cannot set the best objective
 LEAST_DRAWN_GAP = 1e-12  # where the best objective itself stands on a logarithmic scale

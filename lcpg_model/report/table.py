@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from lcpg_model.frontend.naming import one_line
+
 MISSING = "-"
 PROSE = 30  # characters; wider columns may wrap
 
@@ -47,11 +49,6 @@ _GREEK_CAPITALS = "ΓΔΘΛΞΠΣΦΨΩ"
 _ACCENTS = dict(
     zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=u.\"rHvc")
 )
-
-
-def one_line(text: str) -> str:
-    """Without line breaks, terminal escapes or other control characters."""
-    return "".join(mark if mark.isprintable() else " " for mark in text)
 
 
 def markdown_text(text: str) -> str:
