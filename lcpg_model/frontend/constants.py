@@ -8,6 +8,7 @@ from lcpg_model.errors import OptionError
 from lcpg_model.frontend.naming import describe
 from lcpg_model.graph.affine import ENTRY_MASK, NODE_SHIFT, Affine, add
 from lcpg_model.graph.graph import NONLINEAR, Graph, Mode, Node
+from lcpg_model.graph.op import OpName
 from lcpg_model.linalg.arrays import Array, dense, largest
 from lcpg_model.linalg.krylov import LinearMap, arnoldi
 from lcpg_model.model.instance import Instance
@@ -47,7 +48,7 @@ def upper_curvature(graph: Graph, row: Affine) -> float:
         kept = node.keepable and (affine_args or _is_exact(graph, node))
         if node.degree < NONLINEAR or kept:
             continue
-        if node.op.lipschitz is not None and (affine_args or node.op.name == "smooth"):
+        if node.op.lipschitz is not None and (affine_args or node.op.name is OpName.SMOOTH):
             given += _given(graph, node, weights)
         elif affine_args and node.op.quadratic:
             majorant.append(row.where(own))
@@ -62,7 +63,7 @@ def upper_curvature(graph: Graph, row: Affine) -> float:
             )
             (arg,) = node.args
             squares = graph.apply(elementwise.SQUARE, [arg], arg.size, Mode.NONE)
-            majorant.append((squares * bounds.repeat(arg.size // node.size)).sum_runs(arg.size))
+            majorant.append((squares * bounds.repeat(arg.size // node.size)).sum_segments(arg.size))
         else:
             raise OptionError(
                 f"step='fixed' needs a bound on the curvature of {describe(node.origin)}, and none "
@@ -83,10 +84,10 @@ def _is_exact(graph: Graph, node: Node) -> bool:
 def _given(graph: Graph, node: Node, weights: Array) -> float:
     assert node.op.lipschitz is not None
     constant = node.op.lipschitz * float(np.abs(weights).sum())
-    if node.op.name == "smooth":
+    if node.op.name is OpName.SMOOTH:
         return constant
     (arg,) = node.args  # a blackbox's constant is in terms of its own argument
-    squares = graph.apply(elementwise.SQUARE, [arg], arg.size, Mode.NONE).sum_runs(arg.size)
+    squares = graph.apply(elementwise.SQUARE, [arg], arg.size, Mode.NONE).sum_segments(arg.size)
     return constant * _top_eigenvalue(graph, squares) / 2
 
 

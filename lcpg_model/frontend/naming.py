@@ -13,7 +13,7 @@ from cvxpy.constraints import PSD, Equality, Inequality
 
 from lcpg_model.linalg.arrays import dense
 
-DEPTH, WIDTH = 7, 5  # deeper and later parts are shown as ...
+SHOWN_DEPTH, SHOWN_ARGS = 7, 5  # deeper and later parts are shown as ...
 _NAMES = {"QuadForm": "quad_form", "Sum": "sum", "GeoMeanApprox": "geo_mean", "normNuc": "norm_nuc"}
 _RELATIONS = {Inequality: "<=", Equality: "=="}
 
@@ -24,7 +24,7 @@ def one_line(text: str) -> str:
 
 
 def describe(item: Any, limit: int = 100) -> str:
-    text = " ".join(one_line(_text(item, DEPTH)).split())
+    text = " ".join(one_line(_text(item, SHOWN_DEPTH)).split())
     return text if len(text) <= limit else f"{text[: limit // 2]} ... {text[-limit // 2 :]}"
 
 
@@ -35,7 +35,9 @@ def _text(item: Any, depth: int) -> str:
         return str(item.name())
     if not hasattr(item, "args") or not depth:
         return "..."
-    args = [_text(arg, depth - 1) for arg in item.args[:WIDTH]] + ["..."] * (len(item.args) > WIDTH)
+    args = [_text(arg, depth - 1) for arg in item.args[:SHOWN_ARGS]] + ["..."] * (
+        len(item.args) > SHOWN_ARGS
+    )
     label = f"{item.label}: " if getattr(item, "label", None) else ""
     return label + _form(item, args)
 

@@ -128,7 +128,7 @@ class Affine:
         offset = np.bincount(groups, self.offset, size)
         return _merged(groups[self.rows], self.columns, self.weights, offset)
 
-    def sum_runs(self, length: int) -> "Affine":
+    def sum_segments(self, length: int) -> "Affine":
         """Sums of `length` consecutive rows."""
         if length == 1:
             return self

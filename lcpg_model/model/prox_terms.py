@@ -168,7 +168,7 @@ class ProxTerms:
             args,
             sign * self._trace.values[number],
             lambda moved: sign * op.forward(moved)[0],
-            op.name if is_max_or_norm(op) else "",
+            op.name if is_max_or_norm(op) else None,
             lambda *moved: sign * op.expression(*moved),  # type: ignore[misc]
             number,
         )
@@ -184,19 +184,19 @@ class ProxTerms:
         moved, regained, step = [], 0.0, solution.step
         for kept in terms:
             term = kept.term
-            if self.is_bent(term.number) and not any(arg.inner for arg in term.args):
+            if self.has_nonlinear_args(term.number) and not any(arg.inner for arg in term.args):
                 trues = there.args[term.number]
                 errors = [true - arg.at(step) for arg, true in zip(term.args, trues)]
                 args = [replace(arg, value=arg.value + e) for arg, e in zip(term.args, errors)]
                 term = replace(term, args=args, _last=None)
                 if term.number in solution.adjoints:
-                    prices = np.append(1.0, solution.multipliers) @ kept.weights
-                    regained += prices @ (term.change(step) - kept.term.change(step))
+                    costs = np.append(1.0, solution.multipliers) @ kept.weights
+                    regained += costs @ (term.change(step) - kept.term.change(step))
                     regained -= sum(map(np.dot, solution.adjoints[term.number], errors))
             moved.append(replace(kept, term=term))
         return tuple(moved), float(regained)
 
-    def is_bent(self, number: int) -> bool:
+    def has_nonlinear_args(self, number: int) -> bool:
         """Whether a term's arguments are only approximated by their linearisations."""
         batches = self._tape.batches
         return any(
@@ -206,9 +206,9 @@ class ProxTerms:
     def gradient_change(
         self, earlier: "ProxTerms", multipliers: Array, adjoints: dict[int, list[Array]]
     ) -> Array | float:
-        """What the bending of the arguments adds to the change in the Lagrangian's gradient."""
+        """What the arguments' curvature adds to the change in the Lagrangian's gradient."""
         change: Array | float = 0.0
-        for number in filter(self.is_bent, self.weights):
+        for number in filter(self.has_nonlinear_args, self.weights):
             matrix, op = self.weights[number], self._tape.batches[number].op
             weights = (multipliers[: matrix.shape[0]] @ matrix)[None, :]
             parts = adjoints.get(number) or op.pullback(weights, self._trace.saved[number])
@@ -221,21 +221,23 @@ class ProxTerms:
         for number, matrix in self.weights.items():
             if not is_max_or_norm(self._tape.batches[number].op) or self.term(number).args[0].inner:
                 continue
-            term, prices = (
+            term, costs = (
                 self.term(number),
                 np.abs(multipliers[: matrix.shape[0]] @ matrix)[:, None],
             )
-            jacobian, runs = (
+            jacobian, segments = (
                 sp.csr_array(term.args[0].jacobian),
-                term.args[0].value.reshape(prices.size, -1),
+                term.args[0].value.reshape(costs.size, -1),
             )
             if term.kind is OpName.MAX:
-                distances, length = term.value[:, None] - runs, runs.shape[1]
-                highest = length * np.arange(len(runs)) + runs.argmax(axis=1)
+                distances, length = term.value[:, None] - segments, segments.shape[1]
+                highest = length * np.arange(len(segments)) + segments.argmax(axis=1)
                 jacobian = jacobian - jacobian[highest.repeat(length)]
             else:
-                distances = np.linalg.norm(runs, axis=1, keepdims=True).repeat(runs.shape[1], 1)
-            yield jacobian[np.flatnonzero((prices > 0) & (prices * distances <= gap))]
+                distances = np.linalg.norm(segments, axis=1, keepdims=True).repeat(
+                    segments.shape[1], 1
+                )
+            yield jacobian[np.flatnonzero((costs > 0) & (costs * distances <= gap))]
 
 
 NO_PROX_TERMS = ProxTerms(None, None, {})  # type: ignore[arg-type]

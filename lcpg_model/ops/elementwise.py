@@ -26,7 +26,7 @@ from lcpg_model.linalg.arrays import Array
 # Derivatives that are infinite at the edge of a closed domain are taken this far inside it.
 EDGE = 1e-30
 # On the edge itself they are taken here, so that a subproblem can weigh them against the others.
-ON_EDGE = 1e-12
+EDGE_OFFSET = 1e-12
 
 
 def _unary(
@@ -52,7 +52,7 @@ def as_fractions(*numbers: float) -> list[Fraction] | None:
 
 
 def _inside(x: Array) -> Array:
-    return np.where(x > 0, np.maximum(x, EDGE), ON_EDGE)
+    return np.where(x > 0, np.maximum(x, EDGE), EDGE_OFFSET)
 
 
 ABS = _unary(

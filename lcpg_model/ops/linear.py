@@ -101,8 +101,8 @@ class MatrixTimes(Loaded):
         if count == self.width == 1:
             return [(self.transposed @ adjoint[0])[None, :]]
         columns = adjoint.reshape(count, -1, self.width).transpose(1, 0, 2)
-        pulled = self.transposed @ columns.reshape(-1, count * self.width)
-        return [pulled.reshape(-1, count, self.width).transpose(1, 0, 2).reshape(count, -1)]
+        product = self.transposed @ columns.reshape(-1, count * self.width)
+        return [product.reshape(-1, count, self.width).transpose(1, 0, 2).reshape(count, -1)]
 
     def work(self, size: int, widths: list[int]) -> int:
         return stored_entries(self.matrix) * self.width
@@ -203,7 +203,7 @@ class MatrixProduct(Op):
 
 @dataclass(eq=False, kw_only=True)
 class RunningSum(Op):
-    """Cumulative sums within each run of `length` entries."""
+    """Cumulative sums within each segment of `length` entries."""
 
     name: OpName = OpName.CUMSUM
     linear: bool = True
@@ -213,8 +213,8 @@ class RunningSum(Op):
         return args[0].reshape(-1, self.length).cumsum(axis=1).ravel(), None
 
     def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
-        runs = dense(adjoint).reshape(-1, self.length)
-        return [runs[:, ::-1].cumsum(axis=1)[:, ::-1].reshape(adjoint.shape)]
+        segments = dense(adjoint).reshape(-1, self.length)
+        return [segments[:, ::-1].cumsum(axis=1)[:, ::-1].reshape(adjoint.shape)]
 
     def jacobian_pattern(self, size: int, widths: list[int]) -> Pattern:
         full = Pattern.of_blocks(size // self.length, self.length, self.length)

@@ -22,7 +22,7 @@ from lcpg_model.session import Session
 from lcpg_model.warm import warmth_of
 
 # A Parameter that shapes the graph is differenced by this share, between solves to this tolerance.
-DIFFERENCE, TIGHT = 1e-3, 1e-10
+PARAMETER_STEP, TIGHT = 1e-3, 1e-10
 
 
 def derivative(problem: cp.Problem) -> None:
@@ -112,7 +112,7 @@ def _by_solving(source: Compiled, lifted: Lifted, x: Array, move: Array) -> Arra
         np.nan_to_num(lifted.layout.flatten(lifted.held, [*map(value_of, lifted.held)])),
         [],
     )
-    length = DIFFERENCE * (largest(point[move != 0]) or 1.0) / largest(move)
+    length = PARAMETER_STEP * (largest(point[move != 0]) or 1.0) / largest(move)
     with values_preserved(lifted.held):
         for sign in (1, -1):
             lifted.layout.assign(point + sign * length * move, lifted.held)

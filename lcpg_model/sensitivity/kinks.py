@@ -9,6 +9,7 @@ from lcpg_model.autodiff.products import HessianProducts
 from lcpg_model.autodiff.tape import Tape, Trace
 from lcpg_model.errors import ModelError
 from lcpg_model.graph.affine import Affine
+from lcpg_model.graph.op import OpName
 from lcpg_model.linalg.arrays import Array, dense, largest
 from lcpg_model.model.prox_terms import is_max_or_norm
 from lcpg_model.ops.program import Program
@@ -35,10 +36,10 @@ class Kink:
         if self.highest is not None:
             np.subtract.at(slopes, self.highest, multipliers)
             return np.minimum(slopes[self.entries], np.abs(slopes[self.highest]))
-        runs = slopes.reshape(weights.size, -1)
-        margins = weights - np.linalg.norm(runs, axis=1)
-        margins = np.minimum(margins, slopes) if op.name == "pos" else margins
-        return margins[self.entries // runs.shape[1]]
+        segments = slopes.reshape(weights.size, -1)
+        margins = weights - np.linalg.norm(segments, axis=1)
+        margins = np.minimum(margins, slopes) if op.name is OpName.POS else margins
+        return margins[self.entries // segments.shape[1]]
 
 
 def find_kinks(
@@ -57,17 +58,17 @@ def find_kinks(
                     "a multiple eigenvalue, or is the value of a program."
                 )
             continue
-        runs, *nearby = (trace.args[number][0].reshape(weights.size, -1) for trace in traces)
-        radii = np.abs(nearby - runs).max(axis=(0, 2))[:, None]
+        segments, *nearby = (trace.args[number][0].reshape(weights.size, -1) for trace in traces)
+        radii = np.abs(nearby - segments).max(axis=(0, 2))[:, None]
         radii[weights <= 0] = 0.0
-        (arg,), length, highest = tape.arguments[number], runs.shape[1], None
-        if op.name == "max":
-            is_near = runs.max(axis=1, keepdims=True) - runs < radii
-            tops = length * np.arange(weights.size) + runs.argmax(axis=1)
+        (arg,), length, highest = tape.arguments[number], segments.shape[1], None
+        if op.name is OpName.MAX:
+            is_near = segments.max(axis=1, keepdims=True) - segments < radii
+            tops = length * np.arange(weights.size) + segments.argmax(axis=1)
             entries = np.setdiff1d(np.flatnonzero(is_near), tops)
             highest = tops[entries // length]
         else:
-            entries = np.flatnonzero((np.abs(runs) < radii).all(axis=1).repeat(length))
+            entries = np.flatnonzero((np.abs(segments) < radii).all(axis=1).repeat(length))
         if entries.size:
             rows = arg.take(entries) if highest is None else arg.take(entries) - arg.take(highest)
             kinks.append(Kink(number, entries, highest, rows, name_of(batch.number)))

@@ -74,13 +74,13 @@ class RowLoss:
             saved.append(state)
 
         adjoints = [np.zeros_like(value) for value in values]
-        self._loss.pull(np.ones((count, 1)), adjoints)
+        self._loss.pullback(np.ones((count, 1)), adjoints)
         for number in range(len(self._nodes), 0, -1):
-            pulled = self._nodes[number - 1].op.pullback(
+            parts = self._nodes[number - 1].op.pullback(
                 adjoints[number].reshape(1, -1), saved[number - 1]
             )
-            for arg, part in zip(self._maps[number - 1], pulled):
-                arg.pull(part.reshape(count, -1), adjoints)
+            for arg, part in zip(self._maps[number - 1], parts):
+                arg.pullback(part.reshape(count, -1), adjoints)
         gradient = np.zeros(point.size)
         starts = np.cumsum([item.width for item in self.inputs])[:-1]
         for item, rows, part in zip(self.inputs, data, np.split(adjoints[0], starts, axis=1)):
@@ -112,6 +112,6 @@ class _Map:
         start = np.broadcast_to(self._offset, (len(values[0]), self._offset.size))
         return sum((np.dot(values[s], matrix) for s, matrix in self._matrices.items()), start)
 
-    def pull(self, adjoint: Array, adjoints: list[Array]) -> None:
+    def pullback(self, adjoint: Array, adjoints: list[Array]) -> None:
         for source, matrix in self._matrices.items():
             adjoints[source] += np.dot(adjoint, matrix.T)

@@ -21,6 +21,7 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from lcpg_model.graph.op import OpName
 from lcpg_model.linalg.arrays import (
     Array,
     Matrix,
@@ -153,7 +154,7 @@ class Subproblem:
         if not (used := np.flatnonzero(np.bincount(weights.indices))).size:
             return self.kept
         entries = Argument(self.center[used], sp.eye_array(self.center.size, format="csr")[used])
-        term = Term([entries], np.abs(entries.value), lambda args: np.abs(args[0]), "abs")
+        term = Term([entries], np.abs(entries.value), lambda args: np.abs(args[0]), OpName.ABS)
         return (*self.kept, Kept(weights[:, used], term))
 
     @property

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lcpg_model.graph.op import OpName
 from lcpg_model.linalg.arrays import Array, Matrix
 
 
@@ -34,8 +35,8 @@ class Term:
     args: list[Argument]
     value: Array  # at the centre
     function: Callable[[list[Array]], Array]
-    # "abs" or "pos" of each entry, "max" or "norm" of each run of entries, or else "".
-    kind: str = ""
+    # ABS or POS of each entry, MAX or NORM of each segment, or else None.
+    kind: OpName | None = None
     expression: Callable[..., Any] | None = None  # `function`, of flat CVXPY arguments
     number: int = -1
     _last: tuple[Array, Array] | None = field(default=None, repr=False)

@@ -91,12 +91,12 @@ def addition(build: Builder, atom: Any, *args: Term) -> Affine:
 @linear
 def total(build: Builder, atom: Any, arg: Term) -> Affine:
     entries, length = arg.segments(atom.axis)
-    return entries.sum_runs(length) if length else Affine.constant(np.zeros(atom.size))
+    return entries.sum_segments(length) if length else Affine.constant(np.zeros(atom.size))
 
 
 @linear
 def trace(build: Builder, atom: Any, arg: Term) -> Affine:
-    return arg.vector.take(np.diagonal(arg.index, axis1=-2, axis2=-1)).sum_runs(arg.shape[-1])
+    return arg.vector.take(np.diagonal(arg.index, axis1=-2, axis2=-1)).sum_segments(arg.shape[-1])
 
 
 def prefixes(arg: Term, axis: Any) -> Array:
@@ -113,7 +113,7 @@ def running_sum(build: Builder, atom: Any, arg: Term) -> Affine:
     segments = arg.segment_index(atom.axis)
     length = segments.shape[1]
     if arg.size * length <= FOLD_LIMIT:
-        return arg.vector.take(prefixes(arg, atom.axis)).sum_runs(length)
+        return arg.vector.take(prefixes(arg, atom.axis)).sum_segments(length)
     op = RunningSum(length=length, constants=length, keeps_sign=True)
     return build.apply(op, arg.vector.take(segments)).take(segments.ravel().argsort())
 
@@ -253,7 +253,7 @@ def matrix_product(build: Builder, atom: Any, left: Term, right: Term) -> Affine
     columns = np.swapaxes(right.index, -1, -2) if len(right.shape) > 1 else right.index[None, :]
     first, second = np.broadcast_arrays(rows[..., :, None, :], columns[..., None, :, :])
     check_size(first.size)
-    return times(build, left.vector.take(first), right.vector.take(second)).sum_runs(inner)
+    return times(build, left.vector.take(first), right.vector.take(second)).sum_segments(inner)
 
 
 matmul = bilinear(matrix_product)

@@ -156,7 +156,7 @@ def running_product(build: Builder, atom: Any, arg: Term) -> Affine:
 
 def one_norm(build: Builder, atom: Any, arg: Term) -> Affine:
     entries, length = Term(arg.shape, absolute(build, atom, arg)).segments(atom.axis)
-    return entries.sum_runs(length)
+    return entries.sum_segments(length)
 
 
 def _real_segments(build: Builder, atom: Any, arg: Term) -> tuple[Affine, int]:
@@ -192,7 +192,7 @@ def squares_over(build: Builder, atom: Any, arg: Term, divisor: Term) -> Affine:
     if divisor.read is None:
         build.require_positive(divisor.vector, closed=True)
         ratios = build.apply(elementwise.SQUARE_OVER, entries, divisor.broadcast((entries.size,)))
-        return ratios.sum_runs(length)
+        return ratios.sum_segments(length)
     squares = build.apply(reductions.sum_squares(length), build.before_squaring(entries))
     return times(build, squares, reciprocal(build, divisor).broadcast((squares.size,)))
 
@@ -212,7 +212,7 @@ def quadratic_form(build: Builder, atom: Any, arg: Term, matrix: Term) -> Affine
         image = Term(flat.shape, *parts_of(matmul(build, atom, matrix, flat)))
         pairs = ((flat, image), (flat.imag, image.imag))
         products = [times(build, a.vector, b.vector) for a, b in pairs if a and b]
-        return add(products).sum_runs(arg.size)
+        return add(products).sum_segments(arg.size)
     assert matrix.read is not None
     values = _symmetrised(compact(matrix.read()))
     op = reductions.QuadForm(

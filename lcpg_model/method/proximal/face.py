@@ -1,4 +1,4 @@
-"""Turns a quasi-Newton step towards Newton's, by conjugate gradients on the face that it ends on.
+"""Moves a quasi-Newton step towards Newton's, by conjugate gradients on the face that it ends on.
 
 The face is the set of moves that keep the step's zeros, bounds and active rows. A product with the
 Hessian gains about as much as a step does. But it needs no subproblem, update or certificate, and
@@ -56,7 +56,7 @@ class Face:
         self._factor(normals, (low < 0) & (high > 0))
 
     def _factor(self, normals: Array, is_free: Array) -> None:
-        """For Woodbury's identity, with each normal as an infinitely stiff direction."""
+        """For Woodbury's identity, with each normal as a direction of infinite curvature."""
         basis, weights = self._metric.basis, self._metric.weights
         assert basis is not None and weights is not None
         self._shares = is_free / (self.scale + self.curvature)

@@ -60,12 +60,12 @@ class LineSearch:
             if breach is None and merit(trial) <= allowed:
                 return Accepted(trial, solution)
 
-            reached = trial.rows - self.levels
-            errors, missed = reached - problem.rows(step), reached - proposal.rows
+            actual = trial.rows - self.levels
+            errors, missed = actual - problem.rows(step), actual - proposal.rows
             # Shifting a kept term's arguments says more than shifting its row: which piece rose.
             kept, regained = self.lin.prox.shifted(problem.kept, trial.trace, solution)
             shifted_problem = replace(problem, kept=kept)
-            left = reached - shifted_problem.rows(step) if kept else errors
+            left = actual - shifted_problem.rows(step) if kept else errors
             # The merit's change if a correction made the rows as the model has them.
             hoped = merit.objective_weight * (trial.base - point.base) - regained
             hoped += solution.multipliers @ missed
@@ -85,7 +85,7 @@ class LineSearch:
             worst = size
 
             # Aim a little further inside, for a small share of the decrease.
-            margin = np.where(merit.leveled, np.abs(reached - predicted), 0.0)
+            margin = np.where(merit.leveled, np.abs(actual - predicted), 0.0)
             cost = float(np.abs(solution.multipliers) @ margin)
             margin *= min(0.5, 0.2 * max(-hoped, 0.0) / cost) if cost else 0.5
             # An inexact solve is corrected too, by how far its own rows went past their levels.

@@ -127,7 +127,7 @@ class Merit:
         self._set_weight(max(needed, (self._weight + needed) / 2))
 
     def penalty(self, excess: Array) -> float:
-        """The cost of the weightd rows, given each row less its level."""
+        """The cost of the penalised rows, given each row less its level."""
         return float(self.weights @ self.nlp.rows.excess(excess)) if self._has_penalties else 0.0
 
     def __call__(self, point: Point) -> float:

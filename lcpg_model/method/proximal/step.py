@@ -321,7 +321,7 @@ class ProximalStep:
     def _with_measured_constants(
         self, problem: Subproblem, proposal: Candidate, errors: Array
     ) -> Subproblem:
-        """Raise the constants of the rows that the step showed to bend more than their model."""
+        """Raise the constants of the rows that the step showed to curve more than their model."""
         lengths = problem.squared_lengths(proposal.solution.step)
         raised = self.merit.leveled & ~self.nlp.rows.is_affine & (lengths > 0)
         raised &= errors > np.maximum(-proposal.rows / 2, 0.0)

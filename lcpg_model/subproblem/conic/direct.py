@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims_to_solver_cones
 
+from lcpg_model.graph.op import OpName
 from lcpg_model.linalg.arrays import Matrix
 from lcpg_model.subproblem.conic.assembly import Triplets
 from lcpg_model.subproblem.conic.form import ConicForm
@@ -40,7 +41,7 @@ class ClarabelSettings:
 
     def __call__(self, form: ConicForm, request: Request) -> Iterator[dict[str, Any]]:
         source, tolerance = form.source, tolerance_for(form.source, form.scaling, request)
-        has_cones = source.needs_cvxpy or any(kept.term.kind == "norm" for kept in source.kept)
+        has_cones = source.needs_cvxpy or any(kept.term.kind == OpName.NORM for kept in source.kept)
         # Presolving would rule out updates in place.
         shared = _DEFAULTS | {"presolve_enable": False}
         if not has_cones and self._misses < MOST_MISSES:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from lcpg_model.graph.op import OpName
 from lcpg_model.linalg.arrays import (
     Array,
     Matrix,
@@ -24,7 +25,7 @@ ROUGH = 1e-6
 # An interior point leaves each idle row a tiny multiplier, which would keep it in play. It is taken
 # for 0 if it is below the first figure times the error, and the row is slack by the second.
 IDLE_MULTIPLIER, IDLE_SLACK = 100, 1e-5
-_SLOPES = {"abs": (1.0, -1.0), "pos": (1.0, 0.0)}
+_SLOPES = {OpName.ABS: (1.0, -1.0), OpName.POS: (1.0, 0.0)}
 
 Linear = tuple[Array, list[tuple[Matrix, Array]]]  # a value, and matrices with their columns
 
@@ -113,7 +114,7 @@ class ConicForm:
         """By entry, a variable above its change. Those that `weights` does not read have none."""
         assembly, length, columns = self._assembly, self.scaling.length, np.full(costs.size, -1)
         is_used = np.bincount(triplets(weights)[1], minlength=costs.size) > 0
-        if term.kind == "norm" and not term.args[0].inner:  # a constant cone is degenerate
+        if term.kind == OpName.NORM and not term.args[0].inner:  # a constant cone is degenerate
             is_used &= row_norms(term.args[0].jacobian).reshape(costs.size, -1).any(axis=1)
         used = np.flatnonzero(is_used)
         columns[used] = changes = assembly.variables(costs[used])
@@ -128,7 +129,7 @@ class ConicForm:
         entries, slopes = used[:, None] * count + np.arange(count), np.ones(count)
         if term.kind in _SLOPES:
             entries, slopes = entries.repeat(2, axis=1), np.array(_SLOPES[term.kind])
-        if term.kind == "norm":
+        if term.kind == OpName.NORM:
             own = assembly.cones(np.column_stack([heights, -value[entries]]))
             assembly.put(own[:, 0], changes, -1.0)
             pieces = own[:, 1:].ravel()

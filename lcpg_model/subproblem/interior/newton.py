@@ -52,7 +52,7 @@ class NewtonMatrix:
         self._least = np.zeros(shape[1])
 
     def factor(self, unknowns: Array, diagonal: Array) -> bool:
-        """Of the field's Jacobian plus this diagonal. False if rounding spoilt the factor."""
+        """Of the field's Jacobian plus this diagonal. False if the factorisation fails."""
         conditions, problem = self._conditions, self._conditions.problem
         kinks, size, step = conditions.kinks, problem.center.size, conditions.step(unknowns)
         near, beyond = diagonal[kinks], diagonal[conditions.beyond]
