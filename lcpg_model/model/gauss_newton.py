@@ -18,51 +18,39 @@ ROW_LIMIT = 6
 UNEVEN = 10
 
 
-class GaussNewton:
-    def __init__(self, tape: Tape, is_dense: bool) -> None:
-        self._is_dense = is_dense
-        self._terms, self._is_constant = [], True
-        self._found: list[Matrix | None] = []
-        self._sees_all = not tape.has_data
-        for number, block in tape.outputs.blocks.items():
-            batch = tape.batches[number]
-            if not _is_covered(batch.op) or batch.first.sided:
+def gauss_newton(tape: Tape, trace: Trace, is_dense: bool) -> Matrix | None:
+    """A sparse one holds only the terms whose Hessian is constant, so it serves a whole descent."""
+    hessian, couples, sees_all = None, False, not tape.has_data
+    for number, block in tape.outputs.blocks.items():
+        batch = tape.batches[number]
+        if not _is_covered(batch.op) or batch.first.sided:
+            continue
+        weights = block.pull(np.eye(1, block.shape[0]))[0]
+        (arg,) = batch.args
+        sources = [b for b in arg.blocks if tape.batches[b].first.degree != CONSTANT]
+        if is_dense:
+            is_cheap = sources == [VARIABLES] or bool(sources and sees_all)
+        else:
+            is_cheap = sources == [VARIABLES] and batch.op.quadratic
+        if not (is_cheap and (weights * batch.op.curvature > 0).any()):
+            continue
+        factor = Sweep(tape, arg, np.zeros(arg.offset.size))(trace)[0]
+        if not is_dense:
+            factor = sp.csr_array(factor)
+            if (longest := np.diff(factor.indptr).max()) > ROW_LIMIT:
                 continue
-            weights = block.pull(np.eye(1, block.shape[0]))[0]
-            if not (weights * batch.op.curvature > 0).any():
-                continue
-            (arg,) = batch.args
-            sources = [b for b in arg.blocks if tape.batches[b].first.degree != CONSTANT]
-            if sources == [VARIABLES] or (sources and self._sees_all):
-                self._is_constant &= sources == [VARIABLES] and batch.op.quadratic
-                sweep = Sweep(tape, arg, np.zeros(arg.offset.size))
-                self._terms.append((number, batch.op, sweep, weights))
-
-    def __call__(self, trace: Trace) -> Matrix | None:
-        if not (self._found and self._is_constant):
-            self._found = [self._at(trace)]
-        return self._found[0]
-
-    def _at(self, trace: Trace) -> Matrix | None:
-        small, hessian, couples = self._is_dense, None, False
-        for number, op, sweep, weights in self._terms:
-            factor = sweep(trace)[0]
-            if not small:
-                factor = sp.csr_array(factor)
-                if (longest := np.diff(factor.indptr).max()) > ROW_LIMIT:
-                    continue
-                couples |= longest > 1
-            curvatures: Array = np.nan_to_num(
-                op.hessian_entries(trace.call(number), weights), posinf=0
-            )
-            part = factor.T @ scale_rows(factor, np.maximum(curvatures, 0.0))
-            hessian = part if hessian is None else hessian + part
-        if hessian is None or not (diagonal := hessian.diagonal()).any():
-            return None
-        if small:
-            return dense(hessian)
-        uneven = self._sees_all and diagonal.max() > UNEVEN * diagonal.min()
-        return sp.csr_array(hessian).sorted_indices() if couples or uneven else None
+            couples |= longest > 1
+        curvatures: Array = np.nan_to_num(
+            batch.op.hessian_entries(trace.call(number), weights), posinf=0
+        )
+        part = factor.T @ scale_rows(factor, np.maximum(curvatures, 0.0))
+        hessian = part if hessian is None else hessian + part
+    if hessian is None or not (diagonal := hessian.diagonal()).any():
+        return None
+    if is_dense:
+        return dense(hessian)
+    uneven = sees_all and diagonal.max() > UNEVEN * diagonal.min()
+    return sp.csr_array(hessian).sorted_indices() if couples or uneven else None
 
 
 def _is_covered(op: Op) -> bool:

@@ -245,7 +245,6 @@ class Request:
     step_size: float = 1.0  # a guess at the largest entry of the step, for scaling
     dual_bound: float | None = None  # on the multipliers' 2-norm (the paper's Proposition 7)
     last_decrease: float = 0.0  # of the objective; errors far below it do no harm
-    leeway: float = 0.0  # a row may miss by this share of its curvature term
     tol: float = 1.0  # the run's, on stationarity
 
 

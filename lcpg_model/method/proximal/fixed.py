@@ -23,7 +23,6 @@ class Curvature:
     """Constants that never change: the paper's."""
 
     adapts = False
-    allows_constants = True  # of the rows
 
     def __init__(self, scale: float, row_constants: Array) -> None:
         self.scale, self.row_constants = scale, row_constants

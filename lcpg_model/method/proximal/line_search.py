@@ -92,8 +92,6 @@ class LineSearch:
             overshoot = np.where(merit.leveled, 2 * np.maximum(proposal.rows, 0.0), 0.0)
             shifted = problem.values + np.where(merit.linear, 0.0, left) + overshoot
             corrected = self.solve(replace(shifted_problem, values=shifted + margin))
-            if corrected is None and margin.any():  # a thin set has no room for it
-                corrected = self.solve(replace(shifted_problem, values=shifted))
             if corrected is None or np.linalg.norm(corrected.step - step) > np.linalg.norm(step):
                 break
             solution, predicted = corrected, shifted_problem.rows(corrected.step) + left

@@ -47,13 +47,7 @@ class Merit:
         """The value that each row aims at or below."""
         least_gap = floor * lin.magnitudes[1:]
         gaps = np.minimum(self.first_gap * self.gap_left(iteration), -point.rows)
-        levels = np.where(self.is_penalised, self.anchors, -np.maximum(gaps, least_gap))
-        if not self.linear.any():
-            return levels
-        # An affine row that is off only by rounding is left so: mending it could cost descent.
-        leeway = 10 * floor * (lin.magnitudes[1:] + 1e-2 * lin.row_norms)
-        rounding = np.clip(point.rows, np.where(self.nlp.rows.is_two_sided, -leeway, 0.0), leeway)
-        return np.where(self.linear, rounding, levels)
+        return np.where(self.leveled, -np.maximum(gaps, least_gap), self.anchors)
 
     def increment(self, iteration: int) -> float:
         """The least rise of a level after this iteration."""

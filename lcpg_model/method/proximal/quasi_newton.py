@@ -1,19 +1,18 @@
 """Curvature learned from the steps: the objective's metric, and each row's constant."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from lcpg_model.autodiff.tape import Trace
 from lcpg_model.linalg.arrays import Array, Matrix, dense
 from lcpg_model.method.proximal.fixed import Curvature, Secant
 from lcpg_model.method.proximal.memory import Memory
-from lcpg_model.model.points import Point
 from lcpg_model.subproblem.data import Metric
 
 ROW_SAFETY = 1.2  # a row's constant over the curvature last measured
+# Beside a known Hessian, the scale stays above this share of its diagonal, to keep it definite.
+LEAST_SCALE = 1e-8
 
 
 class Diagonal(Curvature):
@@ -40,10 +39,10 @@ class Frobenius(Diagonal):
     def __init__(self, scale: float, rows: int, counts: Array) -> None:
         super().__init__(scale, np.zeros(rows))
         self._roots, self._unit = counts**0.5, Metric.weighing(counts)
-        self.allows_constants = bool(counts.max() == 1)
+        self._is_uniform = bool(counts.max() == 1)
 
     def current(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
-        if self.allows_constants:
+        if self._is_uniform:
             return super().current(multipliers, local=False)
         return self._unit.times(self.scale), np.zeros(multipliers.size)
 
@@ -102,22 +101,18 @@ class LimitedQuasiNewton(Diagonal):
     """Limited-memory BFGS on the Lagrangian, starting from `scale I + known`."""
 
     def __init__(
-        self,
-        scale: float,
-        known_at: Callable[[Trace], Matrix | None],
-        point: Point,
-        rows: int,
-        remembers: bool,
-        conic: bool,
+        self, scale: float, known: Matrix | None, size: int, rows: int, remembers: bool, conic: bool
     ) -> None:
         super().__init__(scale, np.zeros(rows))
-        self._known_at, self._remembers, self._conic = known_at, remembers, conic
-        self.known = known_at(point.trace)
-        if self.known is not None:  # it bounds the first step better than a guess does
+        # A conic solver cannot be shown that a sparse matrix less a low-rank one is definite.
+        self._remembers = remembers and not (conic and known is not None)
+        self.known, self._conic, self._least_scale = known, conic, 0.0
+        if known is not None:  # it bounds the first step better than a guess does
             self.scale = scale = scale / 10
-        self._memory = Memory(point.x.size)
+            diagonal = known.diagonal()
+            self._least_scale = LEAST_SCALE * float(np.median(diagonal[diagonal > 0]))
+        self._memory = Memory(size)
         self.has_cheap_products = False
-        self._floor: tuple[Matrix | None, float] = None, 0.0
         self._learned = Metric(scale, matrix=self.known)
 
     def current(self, multipliers: Array, local: bool) -> tuple[Metric, Array]:
@@ -140,24 +135,14 @@ class LimitedQuasiNewton(Diagonal):
         self._memory = copy.copy(self._memory)  # an earlier solve may share it
         length = float(np.linalg.norm(secant.step))
         step, change = secant.step / length, secant.change / length
-        moving, before = step != 0, self.known
-        self.known = self._known_at(secant.end.trace)
-        unexplained = change if before is None else change - before @ step
-        if before is not None and self.known is not None and self.known is not before:
-            # Where the known part has itself changed, the secant speaks of neither end.
-            drift = self.known @ step - before @ step
-            unexplained = np.sign(unexplained) * np.maximum(np.abs(unexplained) - np.abs(drift), 0)
-            change = unexplained + self.known @ step
-            if np.linalg.norm(drift) > 0.1 * np.linalg.norm(change):
-                self._memory.forget()
+        moving = step != 0
+        unexplained = change if self.known is None else change - self.known @ step
         size = float(np.linalg.norm(unexplained[moving]))
         if step @ unexplained > 1e-3 * size:
             self.scale = size
         else:  # no curvature to go by, so the steps lengthen
-            self.scale = max(0.25 * self.scale, self._least_scale())
-        # A conic solver cannot be shown that a sparse matrix less a low-rank one is definite.
-        remembers = self._remembers and not (self._conic and self.known is not None)
-        if remembers and step @ change > 1e-3 * np.linalg.norm(change[moving]):
+            self.scale = max(0.25 * self.scale, self._least_scale)
+        if self._remembers and step @ change > 1e-3 * np.linalg.norm(change[moving]):
             is_dear = self._conic or self.has_cheap_products
             self._memory.add(step, change, self.known is None, is_dear)
             self.scale = min(self.scale, self._memory.curvature_of_the_rest(moving))
@@ -165,11 +150,3 @@ class LimitedQuasiNewton(Diagonal):
             self._memory.forget()
         basis, weights = self._memory.updates(self.scale, self.known)
         self._learned = Metric(self.scale, basis, weights, self.known)
-
-    def _least_scale(self) -> float:
-        if self.known is None:
-            return 0.0
-        if self._floor[0] is not self.known:
-            diagonal = self.known.diagonal()
-            self._floor = self.known, 1e-8 * float(np.median(diagonal[diagonal > 0]))
-        return self._floor[1]

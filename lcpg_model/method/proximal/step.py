@@ -1,13 +1,11 @@
 """One iteration's subproblems: propose a step, then correct or shorten it until it is accepted."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.autodiff.tape import Trace
 from lcpg_model.linalg.arrays import Array, Matrix, largest
 from lcpg_model.method.contract import ARMIJO, ROUNDING
 from lcpg_model.method.costs import NEWTON_STEPS, SMALL_SIZE
@@ -19,7 +17,6 @@ from lcpg_model.method.proximal.line_search import Accepted, Candidate, LineSear
 from lcpg_model.method.proximal.merit import Merit
 from lcpg_model.method.proximal.progress import Progress
 from lcpg_model.method.proximal.quasi_newton import (
-    ROW_SAFETY,
     DenseQuasiNewton,
     Diagonal,
     Frobenius,
@@ -27,7 +24,7 @@ from lcpg_model.method.proximal.quasi_newton import (
 )
 from lcpg_model.method.request import StepKind
 from lcpg_model.method.run import Run
-from lcpg_model.model.gauss_newton import GaussNewton
+from lcpg_model.model.gauss_newton import gauss_newton
 from lcpg_model.model.points import Linearization, Point
 from lcpg_model.stochastic.estimators import Estimator
 from lcpg_model.subproblem.choice import OWN_SOLVERS
@@ -39,6 +36,12 @@ EDGE_APPROACH = 0.02
 # The first gradient is perturbed by this share. That takes a symmetric start off the line of
 # symmetry, along which the steps would converge to a saddle.
 PERTURBATION = 1e-2
+# At a vertex the step ignores the metric until the metric's term rivals the decrease, so a rejected
+# step raises it that far, by at most this factor.
+MOST_VERTEX_DAMPING = 1e6
+# A conic solver fails on the ever longer steps of an unbounded model, which would then seem to have
+# stalled. So a failed subproblem is tried again, with a metric this many times larger.
+SOLVE_ATTEMPTS, FAILURE_DAMPING = 4, 100
 
 
 class ProximalStep:
@@ -47,15 +50,9 @@ class ProximalStep:
     def __init__(
         self, run: Run, merit: Merit, estimator: Estimator, kind: StepKind = StepKind.QUASI_NEWTON
     ) -> None:
-        self.run, self.nlp, self.merit, self._estimator = (
-            run,
-            merit.nlp,
-            merit,
-            estimator,
-        )
+        self.run, self.nlp, self.merit, self._estimator = run, merit.nlp, merit, estimator
         self.exact, self.is_monotone = merit.exact, not (merit.soft & ~merit.exact).any()
         self.multipliers = np.zeros(merit.nlp.rows.count)
-        self._at_limit = np.zeros(self.multipliers.size)
         self.step_size, self._kind = 0.0, kind
         self._last_decrease, self._precision = np.inf, LEVEL_FLOOR
         self._progress, self._is_fresh = Progress(merit, run.options.tol), True
@@ -86,7 +83,7 @@ class ProximalStep:
             return Frobenius(scale, rows, counts)
         if nlp.size <= SMALL_SIZE:
             sizes = np.maximum(np.abs(point.x) * optimising, 1.0)
-            return DenseQuasiNewton(scale, rows, sizes, self._known()(point.trace))
+            return DenseQuasiNewton(scale, rows, sizes, self._known(point))
         # While the penalties change at every step, so does the Lagrangian.
         remembers = self.merit.may_hand_over
         conic = bool(
@@ -94,14 +91,16 @@ class ProximalStep:
             or nlp.cones
             or nlp.model.sides.prox_terms
         )
-        return LimitedQuasiNewton(scale, self._known(), point, rows, remembers, conic)
+        return LimitedQuasiNewton(scale, self._known(point), nlp.size, rows, remembers, conic)
 
-    def _known(self) -> Callable[[Trace], Matrix | None]:
+    def _known(self, point: Point) -> Matrix | None:
+        is_small = self.nlp.size <= SMALL_SIZE
         # NATIVE takes a sparse Hessian only while no bound or l1 term is in play.
-        is_native = self.run.options.solver == "NATIVE" and self.nlp.size > SMALL_SIZE
-        if is_native or not self.merit.objective_weight:
-            return lambda trace: None
-        return GaussNewton(self.nlp.model.tape, is_dense=self.nlp.size <= SMALL_SIZE)
+        if not self.merit.objective_weight or (
+            self.run.options.solver == "NATIVE" and not is_small
+        ):
+            return None
+        return gauss_newton(self.nlp.model.tape, point.trace, is_dense=is_small)
 
     def subproblem(self, iteration: int, point: Point, lin: Linearization) -> Subproblem:
         merit, nlp, weight = self.merit, self.nlp, self.merit.objective_weight
@@ -140,11 +139,11 @@ class ProximalStep:
     def propose(self, iteration: int, point: Point, lin: Linearization) -> Candidate | None:
         merit, problem = self.merit, self.subproblem(iteration, point, lin)
         self._proposal: Candidate | None = None
-        for _ in range(4):
+        for _ in range(SOLVE_ATTEMPTS):
             if (solution := self._solve(problem)) is not None:
                 break
-            self.damping *= 100
-            problem = replace(problem, metric=problem.metric.times(100))
+            self.damping *= FAILURE_DAMPING
+            problem = replace(problem, metric=problem.metric.times(FAILURE_DAMPING))
         else:
             return None
         if merit.adapts_weights:
@@ -166,14 +165,8 @@ class ProximalStep:
         if not (scale > 0 and np.isfinite(np.square(scale) + problem.gradient @ problem.gradient)):
             return None
         self.nlp.calls.subproblems += 1
-        # Measured constants carry a safety margin, and part of it can pay for a quicker solve.
-        leeway = (ROW_SAFETY - 1) / 5 if self.curvature.adapts else 0.0
         last = self._last_decrease if self.step_size else 0.0
-        # A row that paid its penalty in full is likely to pay a new one in full.
-        warm = np.where(
-            self._at_limit == 0, self.multipliers, self._at_limit * problem.multiplier_upper
-        )
-        request = Request(warm, accuracy, guess, bound, last, leeway, self.run.options.tol)
+        request = Request(self.multipliers, accuracy, guess, bound, last, self.run.options.tol)
         solution = solve_screened(self.run.solver, problem, request, self._row_norms)
         if solution is None or not np.isfinite(solution.step.sum() + solution.multipliers.sum()):
             self.nlp.calls.failures += 1
@@ -183,12 +176,8 @@ class ProximalStep:
         ):
             return None  # the step has ended just outside a kept term's domain
         if solution.converged:
-            self.multipliers, self._precision = (
-                solution.multipliers,
-                max(solution.precision, LEVEL_FLOOR),
-            )
-            at_limit = np.abs(self.multipliers) > 0.999 * problem.multiplier_upper
-            self._at_limit = np.sign(self.multipliers) * at_limit
+            self.multipliers = solution.multipliers
+            self._precision = max(solution.precision, LEVEL_FLOOR)
         return solution
 
     def _assess(self, problem: Subproblem, solution: Solution, lin: Linearization) -> Candidate:
@@ -260,16 +249,12 @@ class ProximalStep:
                 verdict = Rejected(0.5)
             if shortenings >= 3 and not proposal.is_significant:
                 break
-            may_curve = problem.is_curved or (shortenings >= 2 and self.curvature.allows_constants)
-            if verdict.errors is not None and may_curve:
+            if verdict.errors is not None and problem.is_curved:
                 problem = self._with_measured_constants(problem, proposal, verdict.errors)
             step = proposal.solution.step
-            # At a vertex the step ignores the metric until the metric's term rivals the decrease.
             curvature = float(step @ (problem.metric @ step))
-            factor = (
-                float(np.clip(proposal.decrease / curvature if curvature else 1, 1, 1e6))
-                / verdict.shrink
-            )
+            ratio = proposal.decrease / curvature if curvature else 1.0
+            factor = float(np.clip(ratio, 1, MOST_VERTEX_DAMPING)) / verdict.shrink
             problem = replace(problem, metric=problem.metric.times(factor))
             self.damping *= factor
             self.run.check_time()
@@ -337,11 +322,6 @@ class ProximalStep:
         if not (self.curvature.adapts and step.any()):
             return
         change = ahead.change_since(lin, self.merit.objective_weight, multipliers, adjoints)
-        if self.nlp.has_edges:  # slopes there blow up, and say nothing of the other variables
-            box_lower, box_upper = self.nlp.box
-            at_edge = (problem.lower > box_lower) & (trial.x - problem.lower < 1e-6 * -step)
-            at_edge |= (problem.upper < box_upper) & (problem.upper - trial.x < 1e-6 * step)
-            step, change = np.where(at_edge, 0.0, step), np.where(at_edge, 0.0, change)
         if step @ step > 1e-280 and np.isfinite(change @ change):
             curvatures = np.zeros(multipliers.size)
             if self.curvature.measures_rows(problem.local):

@@ -61,9 +61,6 @@ class DualNewton:
             sizes = np.abs(problem.values) + norms * np.linalg.norm(at.minimum.step)
             tolerance = np.maximum(1e-12 * sizes, _share(request.accuracy, at.multipliers))
             tolerance += lagrangian.rounding * norms * center_size
-            if request.leeway and problem.is_curved:
-                lengths = problem.squared_lengths(at.minimum.step)
-                tolerance += request.leeway * problem.curvature * lengths / 2
             # No excuse covers more than this: multipliers that run off excuse any residual.
             usable = bool((unmet <= tolerance + 1e-8 * sizes + 1e-14 * norms * center_size).all())
             if (converged := bool((unmet <= tolerance).all())) or iteration == self.max_iter:

@@ -120,8 +120,7 @@ class LowRankLagrangian(Lagrangian):
                 if same_face and largest(moved) <= 1e-6 * largest(at.step):
                     break
             else:
-                coordinates = self._descended(before.step, linear, diagonal, l1)
-                (at, moved), same_face = trial(coordinates), False
+                break
             self.coordinates, residual = coordinates, moved
             # On an unchanged face the equations are linear, and what is left is rounding.
             settled = same_face and length == 1
@@ -130,16 +129,6 @@ class LowRankLagrangian(Lagrangian):
                 return at
         self.coordinates = np.zeros(self.weights.size)
         return Minimum(at.step * np.nan, at.free, diagonal)  # a line search backs away from this
-
-    def _descended(
-        self, step: Array, linear: Array, diagonal: Array | float, l1: Array | None
-    ) -> Array:
-        """Coordinates after proximal gradient steps, which gain where Newton's method cycles."""
-        extra = max(float(self.weights.max()), 0.0)
-        for _ in range(30):
-            shifted = linear + (self.weights * (self.basis @ step)) @ self.basis - extra * step
-            step = Lagrangian.minimise(self, shifted, diagonal + extra, l1).step
-        return self.basis @ step
 
     def dual_hessian(self, at: Minimum, jacobian: Matrix) -> Array:
         scaled = scale_columns(jacobian, at.free / at.diagonal)
