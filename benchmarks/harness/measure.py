@@ -11,7 +11,7 @@ import psutil
 import lcpg_model as lm
 from benchmarks.harness.attempt import timed
 from benchmarks.harness.figures import Reading
-from lcpg_model.compare.isolate import GB, Ending, isolate
+from lcpg_model.compare.isolate import GB, WorkerExit, isolate
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ def arrival(run: Run, good: Callable[[float], bool]) -> tuple[Reading, Reading]:
 
 def fresh(
     work: Callable[..., Any], limit: float, prepare: Callable[[], Any] | None = None
-) -> Ending:
+) -> WorkerExit:
     """`work()` or `work(prepare())` in a new process, killed once `work` has had `limit` seconds.
 
     The Ending's peak memory covers the whole process: imports and data too.
@@ -55,17 +55,17 @@ def _job(
     return work(*arguments)
 
 
-def finished(ending: Ending) -> Ending:
+def finished(ending: WorkerExit) -> WorkerExit:
     """For runs without which a section has nothing to say."""
     if ending.outcome != "finished":
         raise RuntimeError(f"a run ended in {ending.outcome}: {ending.reason}")
     return ending
 
 
-def excuse(ending: Ending, limit: float) -> str:
+def excuse(ending: WorkerExit, limit: float) -> str:
     """The reading of a run that did not finish."""
     return f"> {limit:.3g}" if ending.outcome == "timeout" else f"failed: {ending.reason}"
 
 
-def peak_memory(ending: Ending) -> Reading:
+def peak_memory(ending: WorkerExit) -> Reading:
     return ending.memory if ending.outcome == "finished" else f"{ending.outcome}: {ending.reason}"

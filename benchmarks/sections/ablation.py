@@ -79,7 +79,7 @@ def effect(whole: Attempt, without: Attempt) -> Run:
 
 
 def summarise(runs: list[Run]) -> Findings:
-    table = []
+    table: list[Run] = []
     for name in RULES:
         own = [run for run in runs if run["rule"] == name]
         effects = [run["effect"] for run in own]

@@ -34,7 +34,7 @@ class Part(NamedTuple):
     block: Block | None = None
 
     @staticmethod
-    def pulled(rows: Array, adjoint: Matrix, block: Block) -> "Part":
+    def through(rows: Array, adjoint: Matrix, block: Block) -> "Part":
         shape = adjoint.shape[0], block.shape[1]
         # A scalar that many rows read has a dense adjoint, but reaches few variables.
         reaches_few = not prefers_dense(shape[0] * block.triplets[0].size, shape)
@@ -45,7 +45,7 @@ class Part(NamedTuple):
             or not sp.issparse(adjoint)
             or block.longest_row > LONGEST_DEFERRED_ROW
         ):
-            return Part(rows, block.pull(adjoint))
+            return Part(rows, block.transposed_times(adjoint))
         return Part(rows, adjoint, block)
 
     @property
@@ -53,7 +53,7 @@ class Part(NamedTuple):
         return stored_entries(self.matrix) * (self.block.longest_row if self.block else 1)
 
     def to_dense(self) -> Array:
-        return dense(self.block.pull(self.matrix) if self.block else self.matrix)
+        return dense(self.block.transposed_times(self.matrix) if self.block else self.matrix)
 
 
 class Accumulator:

@@ -81,7 +81,7 @@ class Block:
         rows, columns, weights = self.triplets
         return Block(rows, columns, np.abs(weights), self.shape)
 
-    def pull(self, adjoint: Matrix) -> Matrix:
+    def transposed_times(self, adjoint: Matrix) -> Matrix:
         if self.is_identity:
             return adjoint
         if sp.issparse(adjoint):
@@ -90,9 +90,9 @@ class Block:
             return adjoint * self._weights
         if self._run is None:
             return (self._transposed @ adjoint.T).T
-        pulled = np.zeros((adjoint.shape[0], self.shape[1]))
-        pulled[:, self._run] = adjoint if self._weights is None else adjoint * self._weights
-        return pulled
+        product = np.zeros((adjoint.shape[0], self.shape[1]))
+        product[:, self._run] = adjoint if self._weights is None else adjoint * self._weights
+        return product
 
     def nonzero_rows(self) -> tuple[Array, Matrix]:
         rows, columns, weights = self.triplets

@@ -22,7 +22,7 @@ def single_precision_ops(ops: list[Op]) -> Callable[[int], Op]:
 class HessianProducts:
     """Each product is a forward and a reverse sweep. A kink passes on one subgradient.
 
-    With `kept`, the terms that a subproblem keeps exact add no curvature of their own. Those that
+    With `prox_adjoints`, the prox terms add no curvature of their own. Those that
     it lists pass on these adjoints of their arguments. `op_of` a batch stands in for its own.
     """
 
@@ -31,29 +31,29 @@ class HessianProducts:
         tape: Tape,
         trace: Trace,
         weights: Array,
-        kept: dict[int, list[Array]] | None = None,
+        prox_adjoints: dict[int, list[Array]] | None = None,
         op_of: Callable[[int], Op] | None = None,
     ) -> None:
         self._tape, self._trace = tape, trace
         self._op_of: Callable[[int], Op] = trace.ops.__getitem__
         self.adjoints: dict[int, Array] = {}
-        _pull(tape.outputs, weights, self.adjoints)
+        _add_pullback(tape.outputs, weights, self.adjoints)
         for number in reversed(tape.varying):
             sources = {source for arg in tape.batches[number].args for source in arg.blocks}
             if any(tape.batches[source].first.degree == NONLINEAR for source in sources):
-                if kept and number in kept:
+                if prox_adjoints and number in prox_adjoints:
                     self.adjoints.pop(number, None)
-                parts = self._pulled(number, self.adjoints, (kept or {}).get(number))
+                parts = self._pullback(number, self.adjoints, (prox_adjoints or {}).get(number))
                 self._pass_down(number, self.adjoints, parts)
-        for number in () if kept is None else tape.varying:
-            if (batch := tape.batches[number]).first.keepable and number in self.adjoints:
+        for number in () if prox_adjoints is None else tape.varying:
+            if (batch := tape.batches[number]).first.has_prox and number in self.adjoints:
                 own = self.adjoints[number]
                 self.adjoints[number] = np.where(own * batch.op.curvature > 0, 0.0, own)
         self._op_of = op_of or self._op_of
 
     @cached_property
     def _plan(self) -> tuple[dict[int, HessianProduct], set[int], list[list[int]]]:
-        """The batches that bend, those that these read, and all of them by level."""
+        """The batches that have curvature, those that these read, and all of them by level."""
         tape, hessians = self._tape, {}
         read: set[int] = set()
         for number in reversed(tape.varying):
@@ -75,7 +75,7 @@ class HessianProducts:
         tape, (hessians, read, levels) = self._tape, self._plan
         changes: dict[int, Array] = {VARIABLES: direction}
         moves: dict[int, list[Array]] = {}
-        turns: dict[int, Array] = {}
+        tangents: dict[int, Array] = {}
 
         def forward(number: int) -> None:
             own = moves[number] = [_push(arg, changes) for arg in tape.batches[number].args]
@@ -84,33 +84,33 @@ class HessianProducts:
 
         def backward(number: int) -> list[Array] | None:
             own = hessians[number](moves[number]) if number in hessians else None
-            return self._pulled(number, turns, own)
+            return self._pullback(number, tangents, own)
 
         for level in levels:
             run_all(forward, level, tape.is_heavy)
         for level in reversed(levels):
             for number, parts in zip(level, run_all(backward, level, tape.is_heavy)):
-                self._pass_down(number, turns, parts)
-        return np.asarray(turns.get(VARIABLES, np.zeros(direction.size)), dtype=float)
+                self._pass_down(number, tangents, parts)
+        return np.asarray(tangents.get(VARIABLES, np.zeros(direction.size)), dtype=float)
 
     def in_range(self, direction: Array) -> Array:
         """The product, by way of a direction of size 1: single precision has a narrow range."""
         size = largest(direction) or 1.0
         return size * (self @ (direction / size))
 
-    def _pulled(
+    def _pullback(
         self, number: int, sums: dict[int, Array], own: list[Array] | None
     ) -> list[Array] | None:
         """What has reached a batch, in terms of its arguments, plus `own`."""
         if number not in sums:
             return own
-        pulled = self._op_of(number).pullback(sums[number][None, :], self._trace.saved[number])
-        parts = [dense(part)[0] for part in pulled]
+        adjoints = self._op_of(number).pullback(sums[number][None, :], self._trace.saved[number])
+        parts = [dense(part)[0] for part in adjoints]
         return parts if own is None else [a + b for a, b in zip(parts, own)]
 
     def _pass_down(self, number: int, sums: dict[int, Array], parts: list[Array] | None) -> None:
         for arg, part in zip(self._tape.batches[number].args, parts or ()):
-            _pull(arg, part, sums)
+            _add_pullback(arg, part, sums)
 
 
 def _push(gather: Gather, changes: dict[int, Array]) -> Array:
@@ -120,7 +120,7 @@ def _push(gather: Gather, changes: dict[int, Array]) -> Array:
     return sum(parts[1:], parts[0]) if parts else np.zeros(gather.offset.size)
 
 
-def _pull(gather: Gather, adjoint: Array, sums: dict[int, Any]) -> None:
+def _add_pullback(gather: Gather, adjoint: Array, sums: dict[int, Any]) -> None:
     for source, block in gather.blocks.items():
-        part = block.pull(adjoint[None, :])[0]
+        part = block.transposed_times(adjoint[None, :])[0]
         sums[source] = sums[source] + part if source in sums else part

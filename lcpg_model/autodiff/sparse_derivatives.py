@@ -176,10 +176,10 @@ class SparseDerivatives:
         """Of `weights @ outputs`."""
         if not self._curved:
             return Hessian(np.zeros(0), np.zeros(0))
-        adjoints = self._outputs.pull(self._output_weights, weights)
+        adjoints = self._outputs.transposed_times(self._output_weights, weights)
         for level, local in zip(self._levels[:0:-1], at.local[:0:-1]):
-            of_args = level.local.pull(local, adjoints[level.first_value :])
-            adjoints[: level.first_value] += level.reads.pull(level.weights, of_args)
+            of_args = level.local.transposed_times(local, adjoints[level.first_value :])
+            adjoints[: level.first_value] += level.reads.transposed_times(level.weights, of_args)
         parts = []
         for number in self._curved:
             batch, first = self._tape.batches[number], self._first_value[number]

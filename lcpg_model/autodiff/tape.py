@@ -2,7 +2,7 @@
 
 Small nodes of one family and depth run as one batch, so 10,000 scalar terms cost a few NumPy calls.
 A node that the subproblem keeps exact stops the sweep where it enters convexly: its adjoint is
-returned as the weights of a kept term. Elsewhere it is linearised by a subgradient like any other.
+returned as the weights of a prox term. Elsewhere it is linearised by a subgradient like any other.
 """
 
 from collections import defaultdict
@@ -79,7 +79,7 @@ class Tape:
         self.batches.append(
             Batch(op, first, sum(sizes), [self.gather(arg) for arg in args], numbers[0])
         )
-        self.arguments.append(args if first.keepable else [])
+        self.arguments.append(args if first.has_prox else [])
 
     def gather(self, vector: Affine) -> Gather:
         nodes = vector.columns >> NODE_SHIFT
@@ -163,7 +163,7 @@ def _grouped(graph: Graph, outputs: Affine) -> list[list[int]]:
         if family is None or node.args[0].size > MERGE_LIMIT:
             groups[number].append(number)
         else:
-            treatment = (node.degree, node.keepable, node.plain, node.monotone)
+            treatment = (node.degree, node.has_prox, node.plain, node.monotone)
             groups[family, node.depth, treatment].append(number)
     return sorted(groups.values(), key=lambda numbers: graph.nodes[numbers[0]].depth)
 
@@ -201,16 +201,16 @@ class Sweep:
         # What reaches a batch that only the outputs read is the same at every point.
         self._is_top = {number for number in self._seeds if len(readers[number]) == 1}
         self._settled: dict[int, tuple[Matrix | None, Matrix | None]] = {}
-        self._kept_sums: dict[int, Accumulator] = {}
+        self._prox_sums: dict[int, Accumulator] = {}
         levels = ([n for n in level if n in self._rows] for level in reversed(tape.levels))
         self._levels = [level for level in levels if level]
 
     def __call__(self, trace: Trace) -> tuple[Matrix, dict[int, Matrix]]:
-        """The Jacobian in the variables, and the weights on each kept batch."""
+        """The Jacobian in the variables, and the weights on each prox batch."""
         incoming: dict[int, list[Part]] = defaultdict(list)
         for source, seed in self._seeds.items():
             incoming[source].append(seed)
-        kept: dict[int, Matrix] = {}
+        prox_weights: dict[int, Matrix] = {}
         adjoints: dict[int, Matrix] = {}
 
         def backward(number: int) -> list[Matrix]:
@@ -221,17 +221,17 @@ class Sweep:
                 if number in incoming:
                     weights, adjoint = self._arrive(number, incoming.pop(number))
                     if weights is not None:
-                        kept[number] = weights
+                        prox_weights[number] = weights
                     if adjoint is not None:
                         adjoints[number] = adjoint
             reached = list(adjoints)
-            for number, pulled in zip(reached, run_all(backward, reached, self.tape.is_heavy)):
-                for gather, part in zip(self.tape.batches[number].args, pulled):
+            for number, parts in zip(reached, run_all(backward, reached, self.tape.is_heavy)):
+                for gather, part in zip(self.tape.batches[number].args, parts):
                     for source, block in gather.blocks.items():
                         if source in self._rows:
-                            incoming[source].append(Part.pulled(self._rows[number], part, block))
+                            incoming[source].append(Part.through(self._rows[number], part, block))
             adjoints.clear()
-        return self._sums[VARIABLES](incoming[VARIABLES]), kept
+        return self._sums[VARIABLES](incoming[VARIABLES]), prox_weights
 
     def _arrive(self, number: int, parts: list[Part]) -> tuple[Matrix | None, Matrix | None]:
         """The weights with which a batch is kept, and the adjoint that passes through it."""
@@ -239,12 +239,12 @@ class Sweep:
             return self._settled[number]
         batch, rows = self.tape.batches[number], self._rows[number]
         weights, adjoint = None, self._sums[number](parts)
-        if batch.first.keepable:
+        if batch.first.has_prox:
             weights, adjoint = _split(adjoint, self.orientation[rows] * batch.op.curvature)
         if weights is not None:
-            if number not in self._kept_sums:
-                self._kept_sums[number] = Accumulator(np.arange(self.count), batch.size)
-            weights = self._kept_sums[number]([Part(rows, weights)])
+            if number not in self._prox_sums:
+                self._prox_sums[number] = Accumulator(np.arange(self.count), batch.size)
+            weights = self._prox_sums[number]([Part(rows, weights)])
         if number in self._is_top:
             self._settled[number] = weights, adjoint
         return weights, adjoint

@@ -30,14 +30,14 @@ Job = Callable[[Callable[[], None]], Any]  # is given a function that starts its
 
 
 @dataclass(frozen=True)
-class Ending:
+class WorkerExit:
     outcome: str  # "finished", "failed", "timeout" or "memory"
     reason: str
     memory: float  # peak resident GB
     value: Any = None
 
 
-def isolate(job: Job, time_limit: float, memory_limit: float) -> Ending:
+def isolate(job: Job, time_limit: float, memory_limit: float) -> WorkerExit:
     with tempfile.TemporaryDirectory(prefix="lcpg-") as name:
         folder = Path(name)
         with (folder / "job").open("wb") as file:
@@ -64,7 +64,7 @@ def isolate(job: Job, time_limit: float, memory_limit: float) -> Ending:
 
 def _watch(
     worker: subprocess.Popen, folder: Path, time_limit: float, memory_limit: float
-) -> Ending:
+) -> WorkerExit:
     psutil = require("psutil", "compare")
     deadline, started, peak = time.monotonic() + START_LIMIT, False, 0.0
     while True:
@@ -77,17 +77,17 @@ def _watch(
                 family = [process, *process.children(recursive=True)]
                 peak = max(peak, sum(member.memory_info().rss for member in family) / GB)
         if peak > memory_limit:
-            return Ending("memory", f"passed the memory limit of {memory_limit:.3g} GB", peak)
+            return WorkerExit("memory", f"passed the memory limit of {memory_limit:.3g} GB", peak)
         if done:
-            return Ending("finished", "", peak, value)
+            return WorkerExit("finished", "", peak, value)
         if worker.poll() is not None and not (folder / "done").exists():
-            return Ending("failed", _crash_reason(worker.returncode, folder / "log"), peak)
+            return WorkerExit("failed", _crash_reason(worker.returncode, folder / "log"), peak)
         if not started and (folder / "started").exists():
             deadline, started = time.monotonic() + time_limit, True
         if time.monotonic() > deadline:
             if started:
-                return Ending("timeout", "", peak)
-            return Ending("failed", f"its process did not start in {START_LIMIT:g} s", peak)
+                return WorkerExit("timeout", "", peak)
+            return WorkerExit("failed", f"its process did not start in {START_LIMIT:g} s", peak)
         time.sleep(POLL)
 
 

@@ -117,8 +117,10 @@ def _with_point(session: Session, outcome: Outcome) -> Status:
         message = "The variables hold an iterate drawn at random, as output='random' asks."
         return Status(cp.OPTIMAL if passes else cp.USER_LIMIT, message)
     if ending in _LIMITS:
-        kept = "best feasible" if iterate and iterate.feasible else "least violating, not feasible,"
-        held = f" The variables hold the {kept} point found." if iterate else ""
+        which = (
+            "best feasible" if iterate and iterate.feasible else "least violating, not feasible,"
+        )
+        held = f" The variables hold the {which} point found." if iterate else ""
         return Status(cp.USER_LIMIT, _LIMITS[ending] + held + where)
     assert iterate is not None
     notes = remarks.plateau(source, iterate.is_idle) + remarks.implied_domain(session, iterate.x)
@@ -142,9 +144,9 @@ def _with_point(session: Session, outcome: Outcome) -> Status:
             "Converged to a KKT point for the fixed sample of lm.expectation. The true expectation "
             "cannot be checked; raise samples= for a closer answer.",
         )
-    reach = "global, since the model is convex" if source.model.is_convex else "local"
+    scope = "global, since the model is convex" if source.model.is_convex else "local"
     return Status(
-        cp.OPTIMAL, f"Converged to a KKT point within tol={options.tol:g} ({reach}).{notes}"
+        cp.OPTIMAL, f"Converged to a KKT point within tol={options.tol:g} ({scope}).{notes}"
     )
 
 

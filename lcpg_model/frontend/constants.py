@@ -45,8 +45,8 @@ def upper_curvature(graph: Graph, row: Affine) -> float:
         own = row.columns >> NODE_SHIFT == source
         weights = np.bincount(row.columns[own] & ENTRY_MASK, row.weights[own], node.size)
         affine_args = all(graph.degree(arg) < NONLINEAR for arg in node.args)
-        kept = node.keepable and (affine_args or _is_exact(graph, node))
-        if node.degree < NONLINEAR or kept:
+        is_prox = node.has_prox and (affine_args or _is_exact(graph, node))
+        if node.degree < NONLINEAR or is_prox:
             continue
         if node.op.lipschitz is not None and (affine_args or node.op.name is OpName.SMOOTH):
             given += _given(graph, node, weights)
@@ -74,10 +74,10 @@ def upper_curvature(graph: Graph, row: Affine) -> float:
 
 
 def _is_exact(graph: Graph, node: Node) -> bool:
-    """Whether everything nonlinear below a kept node is kept with it."""
+    """Whether everything nonlinear below a prox node is kept with it."""
     below = [graph.nodes[source] for arg in node.args for source in arg.sources]
     return bool(node.curvature) and all(
-        inner.degree < NONLINEAR or (inner.keepable and _is_exact(graph, inner)) for inner in below
+        inner.degree < NONLINEAR or (inner.has_prox and _is_exact(graph, inner)) for inner in below
     )
 
 

@@ -18,7 +18,7 @@ SHOWN_NAMES = 6
 
 
 @dataclass(frozen=True)
-class Part:
+class VariablePart:
     """The real or imaginary part of a variable: its free entries, and their mirror images."""
 
     start: int
@@ -70,13 +70,13 @@ def _free_entries(variable: Any, imaginary: bool) -> tuple[Array, Array | None, 
 class Layout:
     def __init__(self, variables: list[Any]) -> None:
         self.variables = variables
-        self.parts: dict[int, list[Part]] = {}
+        self.parts: dict[int, list[VariablePart]] = {}
         self.size = 0
         for variable in variables:
             self.parts[variable.id] = []
             for imaginary in (False, True):
                 if variable.is_complex() if imaginary else not variable.is_imag():
-                    part = Part(self.size, *_free_entries(variable, imaginary), imaginary)
+                    part = VariablePart(self.size, *_free_entries(variable, imaginary), imaginary)
                     self.parts[variable.id].append(part)
                     self.size += part.free.size
 

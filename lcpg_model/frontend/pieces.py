@@ -11,13 +11,13 @@ MOST_FILL = 20
 
 
 def one_kink(graph: Graph, vector: Affine) -> tuple[Node, Affine, Affine] | None:
-    """If each row has one entry of the same kept node: that node, those entries, and the rest."""
-    kept = [source for source in vector.sources if graph.nodes[source].keepable]
-    if len(kept) != 1:
+    """If each row has one entry of the same prox node: that node, those entries, and the rest."""
+    sources = [source for source in vector.sources if graph.nodes[source].has_prox]
+    if len(sources) != 1:
         return None
-    on_node = vector.columns >> NODE_SHIFT == kept[0]
+    on_node = vector.columns >> NODE_SHIFT == sources[0]
     own = vector.where(on_node).shifted(-vector.offset)
-    return (graph.nodes[kept[0]], own, vector.where(~on_node)) if own.is_selection else None
+    return (graph.nodes[sources[0]], own, vector.where(~on_node)) if own.is_selection else None
 
 
 def pieces_of(graph: Graph, vector: Affine) -> Affine | None:

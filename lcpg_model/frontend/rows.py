@@ -91,7 +91,7 @@ def _inequality(build: Builder, vector: Affine) -> list[Rows]:
     nonlinear = build.graph.row_maximum(vector, "degree") == NONLINEAR
     kinds = np.where(nonlinear, RowKind.INEQUALITY.value, RowKind.AFFINE.value)
     entries = np.arange(vector.size)
-    # `max(a, b) <= c` is `a <= c` and `b <= c`, which need no kept term.
+    # `max(a, b) <= c` is `a <= c` and `b <= c`, which need no prox term.
     while (pieces := pieces_of(build.graph, vector)) is not None:
         count = pieces.size // vector.size
         vector, kinds, entries = pieces, kinds.repeat(count), entries.repeat(count)
@@ -143,7 +143,7 @@ def objective_rows(graph: Graph, objective: Affine) -> tuple[Affine, list[Rows]]
         chosen = [
             source
             for source in objective.sources
-            if (node := graph.nodes[source]).keepable
+            if (node := graph.nodes[source]).has_prox
             and node.op.name is name
             and not is_l1(node)
             and not graph.reads_sided(node.args[0])

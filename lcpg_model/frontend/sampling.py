@@ -172,7 +172,7 @@ class _Row:
         nodes = [graph.nodes[source] for source in (needed | set(vector.sources)) - {0}]
         runs_in_batches = all(node.op.family is not None for node in graph.nodes[1:])
         # A smoothed kink stays in view, for its side to be checked and its error certified.
-        smooth = not any(node.keepable or node.op.accuracy for node in nodes)
+        smooth = not any(node.has_prox or node.op.accuracy for node in nodes)
         if not (reads_matrix and runs_in_batches and smooth and graph.degree(vector) == NONLINEAR):
             raise NotRowwise
         return RowLoss(graph, vector, self._inputs, self.count)

@@ -33,7 +33,7 @@ class Node:
     size: int
     depth: int
     degree: int
-    keepable: bool = False
+    has_prox: bool = False
     sided: bool = False  # it, or a node below it, is treated by the sign it enters with
     plain: bool = False  # its argument is a selection of the variables, each times a constant
     is_scaling: bool = False  # a product with a Parameter
@@ -64,18 +64,18 @@ class Graph:
         is_scaling = op.quadratic and len(args) == 2 and CONSTANT in degrees
         if degree != CONSTANT and not (op.linear or is_scaling):
             degree = NONLINEAR
-        keepable = (
+        has_prox = (
             degree == NONLINEAR
             and op.expression is not None
             and (mode is Mode.ALL or (mode is Mode.KINKS and op.kinked))
         )
-        key = (op.identity, keepable, *[arg.fingerprint for arg in args])
+        key = (op.identity, has_prox, *[arg.fingerprint for arg in args])
         output = Affine.of_node(len(self.nodes), size)
         if (earlier := self._outputs.setdefault(key, output)) is not output:
             return earlier
-        node = Node(op, args, size, depth + 1, degree, keepable, sided or keepable)
+        node = Node(op, args, size, depth + 1, degree, has_prox, sided or has_prox)
         node.is_scaling, node.origin = is_scaling, origin
-        node.plain = keepable and _is_plain(args[0])
+        node.plain = has_prox and _is_plain(args[0])
         node.nonneg = op.nonneg or (op.keeps_sign and all(map(self.is_nonneg, args)))
         node.monotone = tuple([self._monotone(op, args, i, own) for i, own in enumerate(degrees)])
         node.curvature = self._curvature(node, degrees)

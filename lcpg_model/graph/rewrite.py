@@ -26,7 +26,7 @@ class Rewriter:
             node = self.source.nodes[number]
             args = [self(arg) for arg in node.args]
             if (vector := image(number, node, args)) is None:
-                mode = Mode.ALL if node.keepable else Mode.NONE
+                mode = Mode.ALL if node.has_prox else Mode.NONE
                 vector = self.graph.apply(node.op, args, node.size, mode, node.origin)
             self._note(number, vector)
 

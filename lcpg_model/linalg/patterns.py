@@ -57,7 +57,7 @@ class Pattern:
     def size(self) -> int:
         return self.rows.size
 
-    def pull(self, entries: Array, weights: Array) -> Array:
+    def transposed_times(self, entries: Array, weights: Array) -> Array:
         """`weights @ matrix`."""
         sums = np.bincount(self.columns, entries * weights[self.rows], self.shape[1])
         return sums.astype(float, copy=False)  # of no terms, they are integers
@@ -106,9 +106,9 @@ class Product:
         terms, self._right = right.take(left.columns)
         self._left, rows, columns = terms.rows, left.rows[terms.rows], terms.columns
         if upper:
-            kept = rows <= columns
-            self._left, self._right = self._left[kept], self._right[kept]
-            rows, columns = rows[kept], columns[kept]
+            is_upper = rows <= columns
+            self._left, self._right = self._left[is_upper], self._right[is_upper]
+            rows, columns = rows[is_upper], columns[is_upper]
         width = max(right.shape[1], 1)
         keys = rows * width + columns
         self._targets = None
@@ -134,7 +134,7 @@ class Product:
 
 
 def distinct(keys: Array) -> tuple[Array, Array]:
-    """`np.unique` with its inverse, by a merge sort: the keys come in long sorted runs."""
+    """`np.unique` with its inverse, by a merge sort: the keys come in long sorted segments."""
     order = keys.argsort(kind="stable")
     ordered = keys[order]
     is_first = np.ones(keys.size, dtype=bool)

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from lcpg_model.linalg.arrays import Array
 from lcpg_model.model.instance import Instance
-from lcpg_model.model.points import Linearization, Point
+from lcpg_model.model.points import Evaluation, Linearization
 from lcpg_model.subproblem.data import Solution, Subproblem
 
 # The error of a sum, relative to the sizes of its terms.
@@ -71,12 +71,12 @@ class Step(Protocol):
     exact: Array  # the rows that a feasible point meets with no tolerance
     is_monotone: bool  # no row is met only in the limit, so the objective need never rise
 
-    def propose(self, iteration: int, point: Point, lin: Linearization) -> Proposal | None:
+    def propose(self, iteration: int, point: Evaluation, lin: Linearization) -> Proposal | None:
         """None if the subproblem has no solution."""
 
     def advance(
-        self, point: Point, lin: Linearization, error: float
-    ) -> tuple[Point, Linearization] | None:
+        self, point: Evaluation, lin: Linearization, error: float
+    ) -> tuple[Evaluation, Linearization] | None:
         """The point that the last proposal leads to, or None if no step gains any more.
 
         `error` is how far the present point is from ending the descent.

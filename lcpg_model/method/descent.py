@@ -23,7 +23,7 @@ from lcpg_model.method.start.feasibility import PhaseOne
 from lcpg_model.method.start.points import Undefined, inside
 from lcpg_model.method.stopping.certificate import RowScales
 from lcpg_model.method.stopping.termination import Optimality, Visit
-from lcpg_model.model.points import Linearization, Point
+from lcpg_model.model.points import Evaluation, Linearization
 from lcpg_model.model.transforms import Rescaled
 from lcpg_model.stochastic.estimators import Estimator
 
@@ -111,7 +111,9 @@ def _is_spent(run: Run, attempt: Attempt) -> bool:
     return run.incumbent.bar is not None and run.steps >= attempt.last_step
 
 
-def _descend(run: Run, step: Step, allowance: Allowance, point: Point, lin: Linearization) -> End:
+def _descend(
+    run: Run, step: Step, allowance: Allowance, point: Evaluation, lin: Linearization
+) -> End:
     termination = Optimality(run, step, allowance)
     ending = descend(step, run.estimator, termination, point, lin)
     run.estimator = Estimator(run.nlp)  # whatever follows reads all the data
@@ -137,7 +139,7 @@ def _newton(run: Run, attempt: Attempt, allowance: Allowance) -> End:
     return _descend(run, step, allowance, *found) if found else End(Ending.NOT_FEASIBLE)
 
 
-def _report_start(run: Run, point: Point) -> None:
+def _report_start(run: Run, point: Evaluation) -> None:
     """A barrier's steps begin off the bounds, which must not cost the user a feasible start."""
     nlp, newton = run.nlp, run.costs.newton
     own = newton.linearize if newton and newton.nlp is nlp else nlp.linearize

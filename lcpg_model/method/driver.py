@@ -4,12 +4,16 @@ from itertools import count
 
 from lcpg_model.method.contract import Ending, Step
 from lcpg_model.method.stopping.termination import Termination
-from lcpg_model.model.points import Linearization, Point
+from lcpg_model.model.points import Evaluation, Linearization
 from lcpg_model.stochastic.estimators import Estimator
 
 
 def descend(
-    step: Step, estimator: Estimator, termination: Termination, point: Point, lin: Linearization
+    step: Step,
+    estimator: Estimator,
+    termination: Termination,
+    point: Evaluation,
+    lin: Linearization,
 ) -> Ending:
     run = termination.run
     for k in count():

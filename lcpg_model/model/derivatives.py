@@ -9,7 +9,7 @@ from lcpg_model.linalg.arrays import FEW_ENTRIES, Array, dense
 from lcpg_model.linalg.patterns import Pattern, TooDense, check_terms
 from lcpg_model.model.instance import Instance
 from lcpg_model.model.model import Model
-from lcpg_model.model.points import Linearization, Point
+from lcpg_model.model.points import Evaluation, Linearization
 from lcpg_model.model.prox_terms import NO_PROX_TERMS
 
 # Work is counted in the multiplications of a large matrix product, about 20 to a nanosecond.
@@ -89,7 +89,7 @@ class SecondOrder:
         is_small = nlp.rows.count * size <= FEW_ENTRIES
         self._matrix = self.jacobian.array if is_small else self.jacobian.matrix
 
-    def linearize(self, nlp: Instance, point: Point) -> Linearization:
+    def linearize(self, nlp: Instance, point: Evaluation) -> Linearization:
         """With a subgradient at every kink."""
         if self._sparse is None:
             outputs = dense(nlp.model.whole_sweep(point.trace)[0]).ravel()

@@ -13,7 +13,7 @@ from lcpg_model.linalg.arrays import Array
 from lcpg_model.model.bounds import Bounds
 from lcpg_model.model.instance import Instance
 from lcpg_model.model.model import Model
-from lcpg_model.model.points import Point
+from lcpg_model.model.points import Evaluation
 from lcpg_model.model.prox_terms import is_l1, is_max_or_norm
 from lcpg_model.model.rows import RowKind
 from lcpg_model.model.transforms import needed_nodes
@@ -93,7 +93,7 @@ class _Lifted(Instance):
         heights = self._epigraph.heights
         return np.append(x, heights.outputs(heights.run(x, self.parameters.ops).values))
 
-    def as_written(self, point: Point) -> tuple[Array, float]:
+    def as_written(self, point: Evaluation) -> tuple[Array, float]:
         self.calls.evaluations -= 1  # the same point, in another form
         return self._source.as_written(self._source.evaluate(point.x[: self._source.size]))
 

@@ -25,7 +25,7 @@ def gauss_newton(tape: Tape, trace: Trace, is_dense: bool) -> Matrix | None:
         batch = tape.batches[number]
         if not _is_covered(batch.op) or batch.first.sided:
             continue
-        weights = block.pull(np.eye(1, block.shape[0]))[0]
+        weights = block.transposed_times(np.eye(1, block.shape[0]))[0]
         (arg,) = batch.args
         sources = [b for b in arg.blocks if tape.batches[b].first.degree != CONSTANT]
         if is_dense:

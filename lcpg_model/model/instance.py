@@ -23,7 +23,7 @@ from lcpg_model.linalg.arrays import (
 )
 from lcpg_model.model.bounds import Bounds, tightened
 from lcpg_model.model.model import Model
-from lcpg_model.model.points import Linearization, Point
+from lcpg_model.model.points import Evaluation, Linearization
 from lcpg_model.model.prox_terms import L1Weights, ProxTerms
 from lcpg_model.model.rows import RowKind
 from lcpg_model.model.scales import Sizes
@@ -92,7 +92,7 @@ class Instance:
         """This instance's variables, given the user's."""
         return x
 
-    def as_written(self, point: Point) -> tuple[Array, float]:
+    def as_written(self, point: Evaluation) -> tuple[Array, float]:
         """The user's variables and objective at a point."""
         return point.x, point.objective + self.model.constant
 
@@ -122,7 +122,7 @@ class Instance:
         batches = self.model.tape.batches
         return {batches[batch].number: parts[0] for batch, parts in adjoints.items()}
 
-    def evaluate(self, x: Array) -> Point:
+    def evaluate(self, x: Array) -> Evaluation:
         self.calls.evaluations += 1
         trace, table = self.model.tape.run(x, self.parameters.ops), self.rows
         outputs = self.model.tape.outputs(trace.values)
@@ -132,11 +132,11 @@ class Instance:
             rows = np.concatenate([rows, table.matrix @ x + self.offsets])
         if table.has_terms:
             objective += float(table.excess(rows)[table.is_term].sum())
-        return Point(
+        return Evaluation(
             x, base, objective, rows, self.cones.violation(x) if self.cones else 0.0, trace
         )
 
-    def linearize(self, point: Point) -> Linearization:
+    def linearize(self, point: Evaluation) -> Linearization:
         """Beside the prox terms, which stay exact."""
         outputs, weights = self.model.sweep(point.trace)
         gradient, jacobian = first_and_rest(outputs)
@@ -150,7 +150,7 @@ class Instance:
         return lin
 
     def linearization(
-        self, point: Point, gradient: Array, jacobian: Matrix, prox: ProxTerms
+        self, point: Evaluation, gradient: Array, jacobian: Matrix, prox: ProxTerms
     ) -> Linearization:
         self.calls.gradients += 1
         size, sizes = np.abs(point.x), absolute(jacobian)
@@ -174,7 +174,7 @@ class Instance:
             return stack_rows(dense(jacobian), dense(matrix))
         return stack_rows(jacobian, matrix)
 
-    def sizes(self, point: Point) -> Sizes:
+    def sizes(self, point: Evaluation) -> Sizes:
         if point.sizes is None:
             table, measure, widths = self.rows, self.model.lengths, self.box[1] - self.box[0]
             atoms, least_atoms = measure.of_atoms(point.trace)
@@ -187,27 +187,27 @@ class Instance:
             point.sizes = Sizes(lengths, rows, objective, atoms + terms)
         return point.sizes
 
-    def subgradient(self, point: Point, multipliers: Array) -> Array:
+    def subgradient(self, point: Evaluation, multipliers: Array) -> Array:
         """Of the Lagrangian, its prox terms included."""
         outputs, is_affine = self.model.whole_sweep(point.trace)[0], self.rows.is_affine
         own = np.append(1.0, multipliers[~is_affine]) @ outputs
         return own + multipliers[is_affine] @ self.rows.matrix
 
     def hessian_products(
-        self, point: Point, multipliers: Array, prox: Any = None, op_of: Any = None
+        self, point: Evaluation, multipliers: Array, prox: Any = None, op_of: Any = None
     ) -> HessianProducts:
         """With the Hessian of the Lagrangian."""
         weights = np.append(1.0, multipliers[~self.rows.is_affine])
         return HessianProducts(self.model.tape, point.trace, weights, prox, op_of)
 
-    def defined_at(self, x: Array) -> tuple[Point, Linearization] | None:
+    def defined_at(self, x: Array) -> tuple[Evaluation, Linearization] | None:
         """The point and its linearisation, if both are finite."""
         point = self.evaluate(x)
         if point.is_defined and (lin := self.linearize(point)).is_defined:
             return point, lin
         return None
 
-    def probe(self, x: Array) -> Point | None:
+    def probe(self, x: Array) -> Evaluation | None:
         """The model at a point that is no iterate, if it is defined there."""
         try:
             point = self.evaluate(self.clip(x))
@@ -215,7 +215,7 @@ class Instance:
             return None
         return point if point.is_defined else None
 
-    def crosses_pole(self, start: Point, end: Point) -> bool:
+    def crosses_pole(self, start: Evaluation, end: Evaluation) -> bool:
         """Whether a divisor has changed sign, so that the step jumped over an undefined point."""
         divisors = self.model.divisors
         return any((d(start.trace.values) * d(end.trace.values) < 0).any() for d in divisors)

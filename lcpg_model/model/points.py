@@ -14,7 +14,7 @@ from lcpg_model.model.scales import Sizes
 
 
 @dataclass(slots=True)
-class Point:
+class Evaluation:
     x: Array
     base: float  # the objective without the terms that are rows
     objective: float  # without its constant

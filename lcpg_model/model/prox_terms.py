@@ -13,7 +13,7 @@ from lcpg_model.graph.op import WITH_SIZE, Op, OpName
 from lcpg_model.linalg.arrays import Array, Matrix, dense, first_and_rest
 from lcpg_model.ops.matrices import Spectral
 from lcpg_model.subproblem.data import Solution
-from lcpg_model.subproblem.terms import Argument, Kept, Spectrum, Term
+from lcpg_model.subproblem.terms import Argument, ConvexTerm, ProxTerm, Spectrum
 
 
 def is_l1(node: Node) -> bool:
@@ -65,11 +65,11 @@ class ArgumentSweeps:
         self.tape = tape
         self._sweeps: dict[int, list[Sweep]] = {}
         self._constant: dict[int, list[tuple[Matrix, dict[int, Matrix]]]] = {}
-        kept = [(number, b.first) for number, b in enumerate(tape.batches) if b.first.keepable]
-        self.spectra = {number: spectrum_of(node) for number, node in kept}
+        nodes = [(number, b.first) for number, b in enumerate(tape.batches) if b.first.has_prox]
+        self.spectra = {number: spectrum_of(node) for number, node in nodes}
 
     def __call__(self, number: int, trace: Trace) -> list[tuple[Array, Matrix, dict[int, Matrix]]]:
-        """Each argument's value and Jacobian, and its weights on the kept batches inside it."""
+        """Each argument's value and Jacobian, and its weights on the prox batches inside it."""
         batch = self.tape.batches[number]
         if number not in self._sweeps:
             self._sweeps[number] = [
@@ -99,7 +99,7 @@ class L1Weights:
         total = None
         for number, matrix in given.items():
             (selection,) = self._tape.batches[number].args[0].blocks.values()
-            part = selection.absolute.pull(matrix)
+            part = selection.absolute.transposed_times(matrix)
             total = part if total is None else total + part
         first, rest = first_and_rest(total)
         if not (rest.data if sp.issparse(rest) else rest).any():
@@ -110,11 +110,11 @@ class L1Weights:
 
 
 class ProxTerms:
-    """The kept terms at one point. `weights` has a row for each output of the tape."""
+    """The prox terms at one point. `weights` has a row for each output of the tape."""
 
     def __init__(self, sweeps: ArgumentSweeps, trace: Trace, weights: dict[int, Matrix]) -> None:
         self._sweeps, self._trace = sweeps, trace
-        self._terms: dict[int, Term] = {}
+        self._terms: dict[int, ConvexTerm] = {}
         self.weights: dict[int, Matrix] = {}
         self.l1: dict[int, Matrix] = {}
         for number, matrix in weights.items():
@@ -125,13 +125,13 @@ class ProxTerms:
         return self._sweeps.tape
 
     def objective_size(self) -> float:
-        """Of the objective's kept terms, each of whose atoms counts as at least 1."""
+        """Of the objective's prox terms, each of whose atoms counts as at least 1."""
         return sum(
             float(np.abs(dense(matrix[:1])[0]) @ np.maximum(np.abs(self._trace.values[number]), 1))
             for number, matrix in self.weights.items()
         )
 
-    def for_subproblem(self, objective_weight: float, rows: int) -> tuple[Kept, ...]:
+    def for_subproblem(self, objective_weight: float, rows: int) -> tuple[ProxTerm, ...]:
         terms = []
         for number, matrix in self.weights.items():
             weights = sp.csr_array(matrix * self._tape.batches[number].op.curvature)
@@ -142,7 +142,7 @@ class ProxTerms:
             if weights.nnz:
                 node, args = self._tape.batches[number].first, self._tape.arguments[number]
                 terms.append(
-                    Kept(
+                    ProxTerm(
                         weights,
                         self.term(number),
                         groups_of(node, args[0]),
@@ -151,7 +151,7 @@ class ProxTerms:
                 )
         return tuple(terms)
 
-    def term(self, number: int) -> Term:
+    def term(self, number: int) -> ConvexTerm:
         if number in self._terms:
             return self._terms[number]
         batch, args = self._tape.batches[number], []
@@ -164,7 +164,7 @@ class ProxTerms:
             args.append(
                 Argument(value, jacobian, tuple(inner), keeps_sign * batch.first.monotone[i])
             )
-        self._terms[number] = Term(
+        self._terms[number] = ConvexTerm(
             args,
             sign * self._trace.values[number],
             lambda moved: sign * op.forward(moved)[0],
@@ -175,25 +175,25 @@ class ProxTerms:
         return self._terms[number]
 
     def shifted(
-        self, terms: tuple[Kept, ...], there: Trace, solution: Solution
-    ) -> tuple[tuple[Kept, ...], float]:
+        self, terms: tuple[ProxTerm, ...], there: Trace, solution: Solution
+    ) -> tuple[tuple[ProxTerm, ...], float]:
         """With each argument moved by the error of its linearisation at the end of the step.
 
         Also what the Lagrangian would gain if the step were corrected for those errors.
         """
         moved, regained, step = [], 0.0, solution.step
-        for kept in terms:
-            term = kept.term
+        for prox in terms:
+            term = prox.term
             if self.has_nonlinear_args(term.number) and not any(arg.inner for arg in term.args):
                 trues = there.args[term.number]
                 errors = [true - arg.at(step) for arg, true in zip(term.args, trues)]
                 args = [replace(arg, value=arg.value + e) for arg, e in zip(term.args, errors)]
                 term = replace(term, args=args, _last=None)
                 if term.number in solution.adjoints:
-                    costs = np.append(1.0, solution.multipliers) @ kept.weights
-                    regained += costs @ (term.change(step) - kept.term.change(step))
+                    costs = np.append(1.0, solution.multipliers) @ prox.weights
+                    regained += costs @ (term.change(step) - prox.term.change(step))
                     regained -= sum(map(np.dot, solution.adjoints[term.number], errors))
-            moved.append(replace(kept, term=term))
+            moved.append(replace(prox, term=term))
         return tuple(moved), float(regained)
 
     def has_nonlinear_args(self, number: int) -> bool:

@@ -27,7 +27,7 @@ class Sides:
 def find_sides(graph: Graph, outputs: Affine) -> Sides:
     """`outputs` are each modelled from above."""
     signs: dict[int, set[int]] = defaultdict(set)
-    sides, inside_smooth, inside_kept = Sides(), set(), set()
+    sides, inside_smooth, inside_prox = Sides(), set(), set()
 
     sets: set[tuple[int, ...]] = set()
 
@@ -45,26 +45,26 @@ def find_sides(graph: Graph, outputs: Affine) -> Sides:
         node = graph.nodes[number]
         if node.op.accuracy and -1 in signs[number]:
             sides.misplaced.append(node)
-        sides.linearised |= node.op.kinked and node.keepable and -1 in signs[number]
-        if node.op.kinked and node.keepable and signs[number] == {node.op.curvature}:
+        sides.linearised |= node.op.kinked and node.has_prox and -1 in signs[number]
+        if node.op.kinked and node.has_prox and signs[number] == {node.op.curvature}:
             sides.convex_kinks.append(number)
             sides.has_norms |= node.op.is_two_norm
-        kept = node.keepable and node.op.curvature in signs[number]
-        if kept and (number in inside_kept or not is_l1(node)):
+        is_prox = node.has_prox and node.op.curvature in signs[number]
+        if is_prox and (number in inside_prox or not is_l1(node)):
             sides.prox_terms.append(node)
             if (groups := groups_of(node, node.args[0])) is not None:
                 sides.groups.append(node)
                 sets |= {tuple(sorted(group)) for group in groups.tolist()}
-        if node.keepable and node.op.kinked and number in inside_smooth:
+        if node.has_prox and node.op.kinked and number in inside_smooth:
             sides.under_smooth.append(node)
             sides.has_cusps |= number in sides.convex_kinks[-1:]
         for arg, direction in zip(node.args, node.monotone):
             pass_down(arg, {direction * sign for sign in signs[number]} if direction else {1, -1})
             passes_on = node.op.linear or node.op.lipschitz is not None or node.is_scaling
-            if number in inside_smooth or not (passes_on or (node.keepable and direction)):
+            if number in inside_smooth or not (passes_on or (node.has_prox and direction)):
                 inside_smooth.update(arg.sources)
-            if kept or number in inside_kept:
-                inside_kept.update(arg.sources)
+            if is_prox or number in inside_prox:
+                inside_prox.update(arg.sources)
     if sum(map(len, sets)) > len({variable for group in sets for variable in group}):
         sides.groups = []  # they overlap
     sides.has_cusps |= any(node.op.name is OpName.CONCAVE_PART for node in graph.nodes)

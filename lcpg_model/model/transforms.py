@@ -15,7 +15,7 @@ from lcpg_model.linalg.arrays import Array
 from lcpg_model.model.bounds import Bounds
 from lcpg_model.model.instance import Instance
 from lcpg_model.model.model import Model
-from lcpg_model.model.points import Point
+from lcpg_model.model.points import Evaluation
 from lcpg_model.model.rows import RowKind
 from lcpg_model.ops import elementwise
 from lcpg_model.ops.linear import MatrixTimes
@@ -46,7 +46,7 @@ class Rescaled(Instance):
     def from_written(self, x: Array) -> Array:
         return x / self._units
 
-    def as_written(self, point: Point) -> tuple[Array, float]:
+    def as_written(self, point: Evaluation) -> tuple[Array, float]:
         return point.x * self._units, point.objective + self.model.constant
 
     def by_node(self, adjoints: dict[int, list[Array]]) -> dict[int, Array]:
@@ -121,7 +121,7 @@ def restricted(source: Instance, chosen: Array, share: float = 1.0) -> Instance:
 
 def _without_constants(graph: Graph, node: Node, args: list[Affine]) -> Affine:
     """The node's value. What has become constant is worked out, and takes no further part."""
-    op, mode = node.op, Mode.ALL if node.keepable else Mode.NONE
+    op, mode = node.op, Mode.ALL if node.has_prox else Mode.NONE
     varying = np.unique(np.concatenate([np.zeros(0, int), *(arg.rows for arg in args)]))
     if not varying.size:
         return Affine.constant(op.forward([arg.offset for arg in args])[0])

@@ -76,7 +76,7 @@ class Spectral(MatrixFunction):
     of_eigenvalues: bool = True
 
     def forward(self, args: list[Array]) -> tuple[Array, Any]:
-        """A kept term needs no gradient, and the vectors would take most of the time."""
+        """A prox term needs no gradient, and the vectors would take most of the time."""
         if self.sorted_weights is None or not np.isfinite(args[0]).all():
             return super().forward(args)
         matrix = args[0].reshape(self.shapes[0])

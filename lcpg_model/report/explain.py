@@ -130,9 +130,9 @@ def _treatments(graph: Graph, rows: Affine, two_sided: bool) -> Iterator[tuple[s
 
 
 def _treatment(graph: Graph, node: Node, sign: int) -> str:
-    if node.keepable and node.op.curvature * sign > 0:
+    if node.has_prox and node.op.curvature * sign > 0:
         below = (graph.nodes[source] for arg in node.args for source in arg.sources)
-        exact = all(inner.degree < NONLINEAR or inner.keepable for inner in below)
+        exact = all(inner.degree < NONLINEAR or inner.has_prox for inner in below)
         return "kept exact" if exact else "kept, inside linear"
     return "linearised, concave" if node.curvature * sign < 0 else "linearised, smooth"
 

@@ -49,7 +49,7 @@ def find_kinks(
     kinks = []
     for number, weights in HessianProducts(tape, traces[0], multipliers).adjoints.items():
         batch, op = tape.batches[number], tape.batches[number].op
-        if not (batch.first.keepable and op.kinked and (weights * op.curvature > 0).any()):
+        if not (batch.first.has_prox and op.kinked and (weights * op.curvature > 0).any()):
             continue
         if not is_max_or_norm(op):
             if isinstance(op, Program) or _jumps(tape, number, traces):

@@ -13,7 +13,7 @@ import numpy as np
 
 from lcpg_model.model.instance import Instance, Parameters
 from lcpg_model.model.model import Model
-from lcpg_model.model.points import Linearization, Point
+from lcpg_model.model.points import Evaluation, Linearization
 from lcpg_model.ops.sampled import Reading, Sample, SampledMean
 from lcpg_model.options import Options
 
@@ -54,8 +54,8 @@ class Estimator:
             term.use(None)
 
     def refresh(
-        self, point: Point, lin: Linearization, is_last: bool
-    ) -> tuple[Point, Linearization]:
+        self, point: Evaluation, lin: Linearization, is_last: bool
+    ) -> tuple[Evaluation, Linearization]:
         return point, lin
 
     def observe(self, decrease: float) -> None:
@@ -82,8 +82,10 @@ class Stochastic(Estimator):
     def reset(self) -> None:
         super().reset()
         self.is_sampling, self.is_exact, self.only_observes = True, True, False
-        self._checkpoint: Point | None = None
-        self._estimated: Point | None = None  # the latest point whose gradient the method knows
+        self._checkpoint: Evaluation | None = None
+        self._estimated: Evaluation | None = (
+            None  # the latest point whose gradient the method knows
+        )
         self._steps_left = self._round_left = 0
         self._first_decrease = 0.0
 
@@ -92,8 +94,8 @@ class Stochastic(Estimator):
         return read / sum(term.population.count for term in self.terms.values())
 
     def refresh(
-        self, point: Point, lin: Linearization, is_last: bool
-    ) -> tuple[Point, Linearization]:
+        self, point: Evaluation, lin: Linearization, is_last: bool
+    ) -> tuple[Evaluation, Linearization]:
         if not self.is_sampling:
             return point, lin
         if not self.only_observes:
@@ -107,7 +109,7 @@ class Stochastic(Estimator):
             point = self._draw(point)
         return point, self.nlp.linearize(point)
 
-    def _draw(self, point: Point) -> Point:
+    def _draw(self, point: Evaluation) -> Evaluation:
         assert self._estimated is not None
         for number, term in self.terms.items():
             known: Reading = self._estimated.trace.saved[number]
@@ -123,7 +125,7 @@ class Stochastic(Estimator):
                 term.hold()  # an untested step needs no value at its end
         return point
 
-    def _read_all(self, point: Point) -> Point:
+    def _read_all(self, point: Evaluation) -> Evaluation:
         if self._checkpoint is not None:
             Estimator.reset(self)
             point = self.nlp.evaluate(point.x)
@@ -154,7 +156,7 @@ class Stochastic(Estimator):
             batches = math.log1p(batches * (GROWTH_PER_STEP - 1)) / math.log(GROWTH_PER_STEP)
         return math.ceil(batches)
 
-    def _mending(self, point: Point) -> float:
+    def _mending(self, point: Evaluation) -> float:
         assert self._checkpoint is not None
         before, after = (
             self.nlp.rows.excess(p.rows)[~self.nlp.rows.is_term].sum()

@@ -85,7 +85,7 @@ class Automatic:
         if self._needs.is_spectral and self._spectral.applies(problem):
             is_small = problem.center.size <= MOST_CONIC_ENTRIES
             return [self._spectral, *(self._conic if is_small else [])]
-        if problem.kept or problem.cones:
+        if problem.prox_terms or problem.cones:
             return [*direct, *self._conic]
         matrix, rows = problem.metric.matrix, problem.values.size
         if not sp.issparse(problem.jacobian) or rows <= FEW_ROWS or problem.is_curved:

@@ -1,9 +1,9 @@
 """The one data type that every subproblem solver reads.
 
-In the step d = x - center, with kept(d) the change in the terms that are not linearised:
+In the step d = x - center, with prox(d) the change in the terms that are not linearised:
 
-    minimise   gradient @ d + d @ metric @ d / 2 + kept_0(d)
-    row i      values_i + jacobian_i @ d + curvature_i |d|^2 / 2 + kept_i(d)
+    minimise   gradient @ d + d @ metric @ d / 2 + prox_0(d)
+    row i      values_i + jacobian_i @ d + curvature_i |d|^2 / 2 + prox_i(d)
     bounds     lower <= x <= upper
 
 The interval of a row's multiplier says what kind of row it is:
@@ -31,7 +31,7 @@ from lcpg_model.linalg.arrays import (
     take_rows,
     with_entries,
 )
-from lcpg_model.subproblem.terms import Argument, Kept, Spectrum, Term
+from lcpg_model.subproblem.terms import Argument, ConvexTerm, ProxTerm, Spectrum
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ class Subproblem:
     l1: Array | None = None  # the objective's weights on |x|, nonnegative
     row_l1: Matrix | None = None  # the rows' weights on |x|, sparse and nonnegative
     local: bool = False  # the jacobian is sparse, and each |d|^2 covers only its row's entries
-    kept: tuple[Kept, ...] = ()
+    prox_terms: tuple[ProxTerm, ...] = ()
     cones: ConvexSet | None = None
 
     @cached_property
@@ -144,22 +144,24 @@ class Subproblem:
         return with_entries(self.jacobian, np.ones(self.jacobian.nnz))
 
     @property
-    def kept_with_l1(self) -> tuple[Kept, ...]:
+    def prox_terms_with_l1(self) -> tuple[ProxTerm, ...]:
         """For solvers that take the l1 terms as they take any other."""
         if self.l1 is None and self.row_l1 is None:
-            return self.kept
+            return self.prox_terms
         first = np.zeros(self.center.size) if self.l1 is None else self.l1
         rest = sp.csr_array(self.jacobian.shape) if self.row_l1 is None else self.row_l1
         weights = sp.vstack([sp.csr_array(first[None, :]), rest], format="csr")
         if not (used := np.flatnonzero(np.bincount(weights.indices))).size:
-            return self.kept
+            return self.prox_terms
         entries = Argument(self.center[used], sp.eye_array(self.center.size, format="csr")[used])
-        term = Term([entries], np.abs(entries.value), lambda args: np.abs(args[0]), OpName.ABS)
-        return (*self.kept, Kept(weights[:, used], term))
+        term = ConvexTerm(
+            [entries], np.abs(entries.value), lambda args: np.abs(args[0]), OpName.ABS
+        )
+        return (*self.prox_terms, ProxTerm(weights[:, used], term))
 
     @property
     def needs_cvxpy(self) -> bool:
-        return bool(self.cones) or any(kept.term.needs_cvxpy for kept in self.kept)
+        return bool(self.cones) or any(prox.term.needs_cvxpy for prox in self.prox_terms)
 
     def squared_lengths(self, step: Array) -> Array:
         """|d|^2 as each row sees it."""
@@ -172,8 +174,8 @@ class Subproblem:
         change = self.gradient @ step
         if self.l1 is not None:
             change += self.l1 @ self._l1_change(step)
-        for kept in self.kept:
-            change += kept(step)[0]
+        for prox in self.prox_terms:
+            change += prox(step)[0]
         return float(change)
 
     def rows(self, step: Array) -> Array:
@@ -182,12 +184,12 @@ class Subproblem:
             rows += 0.5 * self.curvature * self.squared_lengths(step)
         if self.row_l1 is not None:
             rows += self.row_l1 @ self._l1_change(step)
-        for kept in self.kept:
-            rows += kept(step)[1:]
+        for prox in self.prox_terms:
+            rows += prox(step)[1:]
         return rows
 
     def smooth_jacobian(self, step: Array) -> Matrix:
-        """The rows' Jacobian at `step`, without the kept terms."""
+        """The rows' Jacobian at `step`, without the prox terms."""
         if not self.is_curved:
             return self.jacobian
         if self.local:
@@ -223,7 +225,9 @@ class Subproblem:
             multiplier_lower=self.multiplier_lower[rows],
             multiplier_upper=self.multiplier_upper[rows],
             row_l1=None if self.row_l1 is None else take_rows(self.row_l1, rows),
-            kept=tuple(replace(term, weights=term.weights[with_objective]) for term in self.kept),
+            prox_terms=tuple(
+                replace(term, weights=term.weights[with_objective]) for term in self.prox_terms
+            ),
         )
 
     def _l1_change(self, step: Array) -> Array:
@@ -258,7 +262,7 @@ class Solution:
     iterations: int = 0
     error: float = 0.0  # an estimate of the error in the objective
     precision: float = 0.0  # to which the solver holds a row, relative to the row's terms
-    # Only a solver of `kept` terms and `cones` need give these.
+    # Only a solver of `prox_terms` and `cones` need give these.
     bound_multipliers: Array | None = None  # positive at upper bounds, negative at lower ones
     cone_duals: list[Any] = field(default_factory=list)
     # By a term's number, the Lagrangian's slope in each of its arguments. At a multiple eigenvalue

@@ -18,7 +18,7 @@ def solve_presolved(
     if (problem.lower > problem.upper).any():
         return None
     variables = problem.lower - problem.center < problem.upper - problem.center
-    variables |= bool(problem.kept)  # kept terms are functions of the whole step
+    variables |= bool(problem.prox_terms)  # prox terms are functions of the whole step
     step = np.where(variables, 0.0, problem.lower - problem.center)
     reduced = problem if variables.all() else _fix_variables(problem, variables, step)
 
@@ -28,7 +28,7 @@ def solve_presolved(
         moves |= reduced.curvature * reduced.squared_lengths(np.ones(reduced.center.size)) > 0
     if reduced.row_l1 is not None:
         moves |= row_norms(reduced.row_l1) > 0
-    for term in reduced.kept:
+    for term in reduced.prox_terms:
         moves |= row_norms(term.weights)[1:] > 0
     rows = moves & (lower < upper)
     multipliers = np.where(values > 0, upper, np.where(values < 0, lower, 0.0))

@@ -16,7 +16,7 @@ class Argument:
 
     value: Array
     jacobian: Matrix
-    inner: tuple[tuple["Term", Matrix], ...] = ()
+    inner: tuple[tuple["ConvexTerm", Matrix], ...] = ()
     # Where this is not 0, the term is convex only while the argument keeps this sign, and so reads
     # the positive part of their product.
     sign: int = 0
@@ -29,7 +29,7 @@ class Argument:
 
 
 @dataclass(eq=False)
-class Term:
+class ConvexTerm:
     """A vector of convex functions. `number` is the same at every iterate."""
 
     args: list[Argument]
@@ -118,14 +118,14 @@ def by_matrix(spectra: Sequence[Spectrum | None]) -> list[SpectralMatrix] | None
 
 
 @dataclass(frozen=True)
-class Kept:
+class ProxTerm:
     """`weights @ term.change(step)` is added to the objective, which is row 0, and to the rows.
 
     Where the entries are 2-norms of disjoint groups of variables, `groups` lists each one's.
     """
 
     weights: Matrix  # sparse and nonnegative
-    term: Term
+    term: ConvexTerm
     groups: Array | None = None
     spectrum: Spectrum | None = None
 

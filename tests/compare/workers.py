@@ -11,7 +11,7 @@ from unittest import mock
 import cloudpickle
 import pytest
 
-from lcpg_model.compare.isolate import Ending
+from lcpg_model.compare.isolate import WorkerExit
 
 
 def _isolate(job, time_limit, memory_limit):
@@ -21,7 +21,7 @@ def _isolate(job, time_limit, memory_limit):
     with mock.patch.object(logger, "filters", []):
         value = pickle.loads(cloudpickle.dumps(job))(lambda: None)
     logger.setLevel(level)
-    return Ending("finished", "", 0.1, pickle.loads(pickle.dumps(value)))
+    return WorkerExit("finished", "", 0.1, pickle.loads(pickle.dumps(value)))
 
 
 @contextmanager

@@ -53,8 +53,8 @@ def test_in_a_constraint_it_ends_at_a_kkt_point(penalty, step):
     formula, u = FORMULAS[penalty], abs(x.value)
     assert result.status == cp.OPTIMAL
     assert max(formula(abs(point)).sum() for point in points) <= 2.7
-    pull = limit.dual_value * (formula(u + 1e-7) - formula(u)) / 1e-7
-    assert u == pytest.approx(np.maximum(abs(TARGET) - pull, 0), abs=1e-4)
+    transposed_times = limit.dual_value * (formula(u + 1e-7) - formula(u)) / 1e-7
+    assert u == pytest.approx(np.maximum(abs(TARGET) - transposed_times, 0), abs=1e-4)
 
 
 @each_penalty

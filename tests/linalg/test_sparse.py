@@ -40,7 +40,7 @@ def test_a_sum_follows_its_parts_when_their_entries_and_patterns_change(seed):
             patterns = [random_matrix(rng, (part.size, 300), 0.005) for part in own]
         adjoints = [with_entries(p, rng.integers(-1, 3, p.nnz).astype(float)) for p in patterns]
         first = rng.integers(0, 2, (1, width)).astype(float)
-        found = total([Part(rows[:1], first), *map(Part.pulled, own, adjoints, wrapped)])
+        found = total([Part(rows[:1], first), *map(Part.through, own, adjoints, wrapped)])
         expected = np.zeros((rows.size, width))
         expected[:1] += first
         expected[50:] += dense(adjoints[0] @ blocks[0])

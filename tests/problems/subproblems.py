@@ -6,9 +6,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from lcpg_model.graph.op import OpName
 from lcpg_model.linalg.arrays import dense, scale_rows, stack_rows
 from lcpg_model.subproblem.data import Metric, Request, Subproblem
-from lcpg_model.subproblem.terms import Argument, Kept, Term
+from lcpg_model.subproblem.terms import Argument, ConvexTerm, ProxTerm
 
 METRICS = ("scalar", "low rank", "dense", "sparse")
 
@@ -96,10 +97,12 @@ def with_groups(problem, seed):
     weights = rng.choice([0, 0.5, 4], (1 + rows, len(groups)))
     weights[1:] *= 0.2 * (problem.multiplier_lower == 0)[:, None]
     entries = Argument(center[groups.ravel()], np.eye(size)[groups.ravel()])
-    lengths = Term([entries], norms, lambda z: np.linalg.norm(z[0].reshape(-1, 3), axis=1), "norm")
-    term = Kept(sp.csr_array(weights), lengths, groups)
+    lengths = ConvexTerm(
+        [entries], norms, lambda z: np.linalg.norm(z[0].reshape(-1, 3), axis=1), OpName.NORM
+    )
+    term = ProxTerm(sp.csr_array(weights), lengths, groups)
     values = problem.values - weights[1:].sum(axis=1)
-    return replace(problem, kept=(term,), values=values)
+    return replace(problem, prox_terms=(term,), values=values)
 
 
 def with_rows(problem, jacobian, values, equalities=False):
@@ -275,7 +278,7 @@ def reference_step(problem, multipliers=None):
         rows = rows + cp.multiply(problem.curvature / 2, lengths)
     if problem.row_l1 is not None and affine is not None:
         rows = rows + problem.row_l1 @ magnitudes
-    for term in problem.kept:
+    for term in problem.prox_terms:
         norms = cp.hstack([cp.norm((center + step)[group]) for group in term.groups])
         changes = term.weights @ (norms - term.term.value)
         objective += changes[0]

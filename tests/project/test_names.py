@@ -7,7 +7,6 @@ from pathlib import Path
 import lcpg_model
 
 PACKAGE = Path(lcpg_model.__file__).parent
-TOLERATED = {"ON_EDGE", "WIDTH", "DIFFERENCE", "Point", "Part", "Ending", "Term"}
 
 
 def is_number(node):
@@ -40,6 +39,6 @@ def test_each_public_name_is_defined_once():
     for path in PACKAGE.rglob("*.py"):
         for name in defined_names(path.read_text(encoding="utf-8")):
             homes[name].append(str(path.relative_to(PACKAGE)))
-    public = {name for name in homes if not name.startswith("_")} - TOLERATED
+    public = {name for name in homes if not name.startswith("_")}
     assert "Model" in public
     assert not {name: homes[name] for name in public if len(homes[name]) > 1}

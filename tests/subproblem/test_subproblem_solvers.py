@@ -324,23 +324,23 @@ class TestGroups:
 
     def test_weak_group_is_exactly_zero(self):
         problem = with_groups(random_problem(0, 20, 0, "scalar", box=False), 0)
-        (term,) = problem.kept
+        (term,) = problem.prox_terms
         heavy = replace(term, weights=sp.csr_array(np.array([[1e3, 0.1, 1e3, 0.1, 0]])))
-        x = problem.center + solve("CONEX", replace(problem, kept=(heavy,))).step
+        x = problem.center + solve("CONEX", replace(problem, prox_terms=(heavy,))).step
         assert list(x[term.groups].any(axis=1)) == [False, True, False, True, True]
 
     def test_repeated_groups_are_merged(self):
         problem = with_groups(random_problem(1, 20, 5, "scalar"), 1)
-        half = replace(problem.kept[0], weights=problem.kept[0].weights / 2)
-        step = solve("CONEX", replace(problem, kept=(half, half))).step
+        half = replace(problem.prox_terms[0], weights=problem.prox_terms[0].weights / 2)
+        step = solve("CONEX", replace(problem, prox_terms=(half, half))).step
         assert step == pytest.approx(solve("CONEX", problem).step, abs=1e-8)
 
     def test_what_has_no_exact_prox_is_refused(self):
         plain = random_problem(1, 20, 5, "scalar")
-        (term,), (other,) = with_groups(plain, 1).kept, with_groups(plain, 2).kept
+        (term,), (other,) = with_groups(plain, 1).prox_terms, with_groups(plain, 2).prox_terms
         for problem, reason in [
-            (replace(plain, kept=(term, other)), "disjoint"),
-            (replace(plain, kept=(replace(term, groups=None),)), "disjoint"),
+            (replace(plain, prox_terms=(term, other)), "disjoint"),
+            (replace(plain, prox_terms=(replace(term, groups=None),)), "disjoint"),
             (random_problem(1, 20, 5, "low rank"), "metric"),
         ]:
             assert reason in ConEx.refusal(problem)

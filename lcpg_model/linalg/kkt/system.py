@@ -68,7 +68,9 @@ class KktSystem:
         self._curvatures = np.minimum(least, HOLDING) + own[: least.size]
         self._link_curvatures, self._link_squares = own[least.size :], links * links
         if links.size:
-            self._curvatures += self._links.pull(self._link_squares, self._link_curvatures)
+            self._curvatures += self._links.transposed_times(
+                self._link_squares, self._link_curvatures
+            )
         self._scaled_for: Array | None = None
 
     def factor(self, primal: Array, dual: Array) -> bool:

@@ -19,7 +19,7 @@ from lcpg_model.method.barrier.slacks import fixed_variables
 from lcpg_model.method.contract import ROUNDING, Proposal
 from lcpg_model.method.run import Run
 from lcpg_model.method.stopping.stagnation import PATIENCE, Stagnation
-from lcpg_model.model.points import Linearization, Point
+from lcpg_model.model.points import Evaluation, Linearization
 
 
 class ActiveSetStep:
@@ -30,7 +30,9 @@ class ActiveSetStep:
         self._margin = max(SLIGHT * run.options.tol, ROUNDING) * table.is_exact
         self._stagnation = Stagnation(patience=2)
 
-    def start(self, point: Point, multipliers: Array | None) -> tuple[Point, Linearization] | None:
+    def start(
+        self, point: Evaluation, multipliers: Array | None
+    ) -> tuple[Evaluation, Linearization] | None:
         nlp, (low, high) = self.nlp, self.nlp.rows.intervals
         if multipliers is None or (found := self._newton.defined(point)) is None:
             return None
@@ -49,7 +51,7 @@ class ActiveSetStep:
         self._is_high = (nlp.box.upper - point.x <= near) & (gradient < 0)
         return found
 
-    def propose(self, iteration: int, point: Point, lin: Linearization) -> Proposal | None:
+    def propose(self, iteration: int, point: Evaluation, lin: Linearization) -> Proposal | None:
         self.nlp.calls.factorisations += 1
         self._step: Array | None = None
         hessian = self._newton.hessian(lin, self._y)
@@ -110,8 +112,8 @@ class ActiveSetStep:
         return True
 
     def advance(
-        self, point: Point, lin: Linearization, error: float
-    ) -> tuple[Point, Linearization] | None:
+        self, point: Evaluation, lin: Linearization, error: float
+    ) -> tuple[Evaluation, Linearization] | None:
         if self._step is None or self._stagnation.observe(self._length):
             return None
         lower, upper = self.nlp.box

@@ -6,12 +6,12 @@ from lcpg_model.linalg.arrays import Array
 from lcpg_model.method.barrier.equations import BarrierEquations
 from lcpg_model.method.barrier.problem import SLIGHT, Barrier, State
 from lcpg_model.method.stopping.certificate import FEASIBILITY
-from lcpg_model.model.points import Linearization, Point
+from lcpg_model.model.points import Evaluation, Linearization
 
 
 def on_active_bounds(
     barrier: Barrier, equations: BarrierEquations, state: State, exact: Array
-) -> tuple[Point, Linearization] | None:
+) -> tuple[Evaluation, Linearization] | None:
     """None if there are none, or if that would break a row."""
     nlp, slacks, point, x = barrier.nlp, barrier.slacks, state.point, state.point.x.copy()
     # A bound is active where the usual curvature is slight beside its dual over its slack.

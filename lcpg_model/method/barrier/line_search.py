@@ -11,7 +11,7 @@ from lcpg_model.linalg.arrays import Array
 from lcpg_model.method.barrier.equations import BarrierEquations, Direction
 from lcpg_model.method.barrier.problem import SLIGHT, Barrier, State
 from lcpg_model.method.contract import ARMIJO, MOST_CORRECTIONS, ROUNDING, SIGNIFICANCE
-from lcpg_model.model.points import Point
+from lcpg_model.model.points import Evaluation
 
 # The funnel starts at this many times the violation. A step that needs it halves what is spare.
 FIRST_WIDTH = 100
@@ -30,7 +30,7 @@ class Move(NamedTuple):
 class _Trial(NamedTuple):
     direction: Direction
     length: float
-    point: Point
+    point: Evaluation
     slacks: Array
     residuals: Array
     violation: float

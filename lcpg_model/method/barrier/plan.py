@@ -8,7 +8,7 @@ from lcpg_model.linalg.kkt.system import KktSystem
 from lcpg_model.model.derivatives import SecondOrder
 from lcpg_model.model.epigraph import smooth_form
 from lcpg_model.model.instance import Instance
-from lcpg_model.model.points import Linearization, Point
+from lcpg_model.model.points import Evaluation, Linearization
 
 
 class NewtonPlan:
@@ -40,10 +40,10 @@ class Newton:
     def release(self) -> None:
         self._plan.idle_systems.append(self.system)
 
-    def linearize(self, point: Point) -> Linearization:
+    def linearize(self, point: Evaluation) -> Linearization:
         return self.derivatives.linearize(self.nlp, point)
 
-    def defined(self, point: Point) -> tuple[Point, Linearization] | None:
+    def defined(self, point: Evaluation) -> tuple[Evaluation, Linearization] | None:
         if point.is_defined and (lin := self.linearize(point)).is_defined:
             return point, lin
         return None
@@ -59,9 +59,11 @@ class Newton:
         linked = np.bincount(links.rows, hessian.links * move[links.columns], links.shape[0])
         whole, entries = np.concatenate([move, linked]), hessian.entries
         beside = entries * (upper.rows != upper.columns) * whole[upper.columns]
-        image = upper.pull(entries, whole) + np.bincount(upper.rows, beside, whole.size)
-        return image[: move.size] + links.pull(hessian.links, image[move.size :])
+        image = upper.transposed_times(entries, whole) + np.bincount(upper.rows, beside, whole.size)
+        return image[: move.size] + links.transposed_times(hessian.links, image[move.size :])
 
     def gradient(self, lin: Linearization, multipliers: Array, weight: float = 1.0) -> Array:
         """Of the Lagrangian."""
-        return weight * lin.gradient + self.derivatives.jacobian.pull(lin.entries, multipliers)
+        return weight * lin.gradient + self.derivatives.jacobian.transposed_times(
+            lin.entries, multipliers
+        )

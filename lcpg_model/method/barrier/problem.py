@@ -17,7 +17,7 @@ from lcpg_model.method.barrier.plan import Newton
 from lcpg_model.method.barrier.slacks import Slacks
 from lcpg_model.method.contract import ROUNDING
 from lcpg_model.method.run import Run
-from lcpg_model.model.points import Linearization, Point
+from lcpg_model.model.points import Evaluation, Linearization
 
 # The first barrier parameter, as a share of the objective's scale.
 FIRST_MU = 0.1
@@ -32,7 +32,7 @@ SLIGHT = 1e-4
 
 @dataclass(slots=True)
 class State:
-    point: Point
+    point: Evaluation
     lin: Linearization
     slacks: Array
     multipliers: Array  # of the rows
@@ -69,7 +69,9 @@ class Barrier:
         own = np.maximum(np.maximum(np.abs(x), self._least_sizes), self._lengths / SCALE_FACTOR)
         return np.minimum(own, np.maximum(np.abs(x - self._origin), SCALE_FACTOR * self._lengths))
 
-    def first_state(self, run: Run, given: Point, share: float, y: Array | None) -> State | None:
+    def first_state(
+        self, run: Run, given: Evaluation, share: float, y: Array | None
+    ) -> State | None:
         """With `share` of the usual barrier. Slacks whose multipliers are known start smaller."""
         slacks, push = self.slacks, PUSH * share**0.5
         self._origin, self._lengths = given.x, self.nlp.sizes(given).lengths
@@ -91,7 +93,9 @@ class Barrier:
         values, y = np.concatenate([of_bounds, of_rows]), 0 * point.rows if y is None else y
         return self.state(point, lin, values, y, self.mu / values)
 
-    def _inside(self, known: Point, x: Array, push: float) -> tuple[Point, Linearization] | None:
+    def _inside(
+        self, known: Evaluation, x: Array, push: float
+    ) -> tuple[Evaluation, Linearization] | None:
         room = np.maximum(push * np.minimum(self.sizes(x), self._width), ROUNDING / 2 * np.abs(x))
         lower, upper = self.nlp.box
         x = np.minimum(np.maximum(x, lower + room * self._moves), upper - room * self._moves)
@@ -106,7 +110,7 @@ class Barrier:
         return x + PUSH / SCALE_FACTOR * sizes * noise
 
     def state(
-        self, point: Point, lin: Linearization, values: Array, y: Array, duals: Array
+        self, point: Evaluation, lin: Linearization, values: Array, y: Array, duals: Array
     ) -> State:
         """An inequality's multiplier is its slack's, which gives its curvature the right sign."""
         slacks, margins = self.slacks, self._margin * lin.magnitudes[1:]
@@ -123,14 +127,14 @@ class Barrier:
         duals = self.mu / state.slacks if duals is None else duals
         return self.state(state.point, state.lin, state.slacks, y, duals)
 
-    def _row_scales(self, point: Point, lin: Linearization, sizes: Array) -> Array:
+    def _row_scales(self, point: Evaluation, lin: Linearization, sizes: Array) -> Array:
         pattern = self.newton.derivatives.jacobian
         moved = lin.entries * sizes[pattern.columns]
         rows = np.sqrt(np.bincount(pattern.rows, moved * moved, point.rows.size))
         rows = np.maximum(rows, np.abs(point.rows))
         return np.where(rows > TINY**0.5, rows, 1.0)
 
-    def _scales(self, point: Point, lin: Linearization, sizes: Array) -> Scales:
+    def _scales(self, point: Evaluation, lin: Linearization, sizes: Array) -> Scales:
         slacks, sizes = self.slacks, sizes * self._moves
         rows = self._row_scales(point, lin, sizes)
         gains = np.concatenate([np.abs(lin.gradient) * sizes, rows[self.nlp.rows.is_term]])
@@ -174,7 +178,7 @@ class Barrier:
     def worst_residual(self, state: State) -> float:
         return largest(state.residuals / self.scales.rows)
 
-    def measure(self, point: Point, values: Array, residuals: Array) -> tuple[float, float]:
+    def measure(self, point: Evaluation, values: Array, residuals: Array) -> tuple[float, float]:
         """The violation of the rows that must hold, and the barrier function."""
         value = self.weight * point.base + self.costs.dot(values)
         value -= self.mu * np.add.reduce(np.log(values))

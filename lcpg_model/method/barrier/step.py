@@ -22,7 +22,7 @@ from lcpg_model.method.contract import Proposal
 from lcpg_model.method.run import Run
 from lcpg_model.method.stopping.certificate import FEASIBILITY, RESOLVED
 from lcpg_model.method.stopping.stagnation import PATIENCE, PERSISTENT, Stagnation
-from lcpg_model.model.points import Linearization, Point
+from lcpg_model.model.points import Evaluation, Linearization
 
 # A start near a minimum begins with this share of the usual barrier.
 WARM_SHARE = 1e-3
@@ -50,7 +50,9 @@ class BarrierStep:
         self._convexity = float(self._sides.has_norms)
         self._stagnation, self._wandering = Stagnation(), Stagnation(PERSISTENT * PATIENCE)
 
-    def start(self, point: Point, multipliers: Array | None) -> tuple[Point, Linearization] | None:
+    def start(
+        self, point: Evaluation, multipliers: Array | None
+    ) -> tuple[Evaluation, Linearization] | None:
         """The first point, a little inside the bounds. None if the model is undefined there.
 
         A start with `multipliers` is taken to be near a minimum.
@@ -70,7 +72,7 @@ class BarrierStep:
         self._state, self._funnel = state, Funnel(barrier, self._equations, state)
         return state.point, state.lin
 
-    def propose(self, iteration: int, point: Point, lin: Linearization) -> Proposal | None:
+    def propose(self, iteration: int, point: Evaluation, lin: Linearization) -> Proposal | None:
         barrier, state, equations, phase = self._barrier, self._state, self._equations, self._phase
         self._direction: Direction | None = None
         self.nlp.calls.factorisations += 1
@@ -129,8 +131,8 @@ class BarrierStep:
         return True
 
     def advance(
-        self, point: Point, lin: Linearization, error: float
-    ) -> tuple[Point, Linearization] | None:
+        self, point: Evaluation, lin: Linearization, error: float
+    ) -> tuple[Evaluation, Linearization] | None:
         barrier, state, direction = self._barrier, self._state, self._direction
         residual = barrier.worst_residual(state)
         if direction is None or self._has_stalled(error, residual):
@@ -206,7 +208,7 @@ class BarrierStep:
         has_kinks = self._sides.linearised or self._sides.has_norms
         return has_kinks and self._wandering.observe(error, mu)
 
-    def _offered(self) -> tuple[Point, Linearization]:
+    def _offered(self) -> tuple[Evaluation, Linearization]:
         barrier, state, point = self._barrier, self._state, self._state.point
         size = max(abs(point.objective), barrier.scales.objective)
         if self._phase or barrier.mu * barrier.slacks.count > self._run.options.tol * size:

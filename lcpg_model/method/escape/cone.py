@@ -22,7 +22,7 @@ from lcpg_model.method.barrier.plan import Newton
 from lcpg_model.method.barrier.problem import SLIGHT
 from lcpg_model.method.costs import SMALL_SIZE
 from lcpg_model.method.stopping.termination import Certified
-from lcpg_model.model.points import Point
+from lcpg_model.model.points import Evaluation
 
 Projection = Callable[[Array], Array]
 
@@ -87,7 +87,7 @@ class CriticalCone:
     def projection(self) -> Projection | None:
         return _tangent_projection(self._normals, self.units)
 
-    def lagrangian(self, point: Point) -> float:
+    def lagrangian(self, point: Evaluation) -> float:
         """Along the cone it changes as the objective would, once the active rows were restored."""
         table, active = self._at.nlp.rows, self._is_active
         terms = table.excess(point.rows)[table.is_term & ~active].sum()
@@ -113,7 +113,7 @@ class CriticalCone:
             move = units * project(np.where(units > 0, move / units, 0.0))
         return move
 
-    def end_of(self, move: Array) -> Point | None:
+    def end_of(self, move: Array) -> Evaluation | None:
         """If the move keeps to the cone and to the idle rows."""
         nlp, start = self._at.nlp, self._at.point
         taken, missed = nlp.clip(start.x + move) - start.x, nlp.rows.excess(start.rows)

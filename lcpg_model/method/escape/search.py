@@ -16,7 +16,7 @@ from lcpg_model.method.stopping.certificate import FEASIBILITY, RESOLVED
 from lcpg_model.method.stopping.stagnation import PATIENCE
 from lcpg_model.method.stopping.termination import Certified
 from lcpg_model.model.derivatives import sweep_work
-from lcpg_model.model.points import Point
+from lcpg_model.model.points import Evaluation
 
 # Hessian products may number this share of the solve's gradients, up to the second figure.
 PRODUCT_SHARE, MOST_PRODUCTS = 0.05, 60
@@ -118,7 +118,7 @@ class SecondOrderSearch:
         if is_flat and self._tries_flats and not (is_newton or self._at.nlp.model.is_convex):
             yield from (flat / share for flat in (FLAT_SHARE, PROBE**0.5))
 
-    def _follow(self, move: Array) -> Point | None:
+    def _follow(self, move: Array) -> Evaluation | None:
         """The lowest point along growing multiples of the move, if any gains enough."""
         best, least, enough = None, self._value, self._value - self._gain
         for _ in range(NEWTON_STEPS):

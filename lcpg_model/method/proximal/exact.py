@@ -6,7 +6,7 @@ from lcpg_model.linalg.arrays import Array, largest
 from lcpg_model.method.proximal.fixed import Curvature, Secant
 from lcpg_model.model.derivatives import dense_hessian
 from lcpg_model.model.instance import Instance
-from lcpg_model.model.points import Point
+from lcpg_model.model.points import Evaluation
 from lcpg_model.subproblem.data import Metric
 
 # No eigenvalue of the scaled matrix is less than this share of the largest.
@@ -20,12 +20,14 @@ class ExactHessian(Curvature):
 
     adapts = True
 
-    def __init__(self, nlp: Instance, point: Point, multipliers: Array, slope: float) -> None:
+    def __init__(self, nlp: Instance, point: Evaluation, multipliers: Array, slope: float) -> None:
         super().__init__(slope, np.zeros(multipliers.size))
         self._nlp, self._hessian = nlp, np.zeros(0)
         self._measure(point, multipliers, {})
 
-    def _measure(self, point: Point, multipliers: Array, adjoints: dict[int, list[Array]]) -> None:
+    def _measure(
+        self, point: Evaluation, multipliers: Array, adjoints: dict[int, list[Array]]
+    ) -> None:
         weights = np.append(1.0, multipliers[~self._nlp.rows.is_affine])
         hessian = dense_hessian(self._nlp, point.trace, weights, adjoints)
         self._sizes = np.maximum(np.abs(point.x), 1.0)

@@ -20,7 +20,7 @@ from lcpg_model.method.proximal.line_search import Candidate
 from lcpg_model.method.stopping.stagnation import PERSISTENT
 from lcpg_model.model.derivatives import sweep_work
 from lcpg_model.model.instance import Instance
-from lcpg_model.model.points import Point
+from lcpg_model.model.points import Evaluation
 from lcpg_model.subproblem.choice import FEW_ROWS
 from lcpg_model.subproblem.data import Solution, Subproblem
 from lcpg_model.subproblem.native.box_qp import solve_square
@@ -89,7 +89,7 @@ class FaceNewton:
     def is_light(self) -> bool:
         return STEP_WORK + sweep_work(self._nlp.model.tape) < LIGHT_SWEEP * self._nlp.size
 
-    def shifted(self, point: Point, proposal: Candidate) -> Subproblem | None:
+    def shifted(self, point: Evaluation, proposal: Candidate) -> Subproblem | None:
         """The subproblem with the gradient that gives the better step. Solving it puts that step
         back within the bounds, kinks and rows.
         """
@@ -98,7 +98,9 @@ class FaceNewton:
         active = np.flatnonzero(
             (problem.multiplier_lower < multipliers) & (multipliers < problem.multiplier_upper)
         )
-        is_plain = not (problem.kept or problem.cones or self._nlp.model.tape.takes_differences)
+        is_plain = not (
+            problem.prox_terms or problem.cones or self._nlp.model.tape.takes_differences
+        )
         has_pairs = problem.metric.basis is not None and problem.metric.matrix is None
         if self._rest >= 0 or active.size > FEW_ROWS or not (is_plain and has_pairs):
             return None
@@ -120,7 +122,7 @@ class FaceNewton:
             self._radius, self._expected = max(self._length / 2, 2.0), np.inf
             self._rest, self._next_rest = self._next_rest, 2 * self._next_rest + 1
 
-    def _move(self, point: Point, face: Face) -> Array:
+    def _move(self, point: Evaluation, face: Face) -> Array:
         """What to add to the step. Steihaug's method replaces its part on the face."""
         residual = face.modelled(face.step)
         plain = face.solve(residual)

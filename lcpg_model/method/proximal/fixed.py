@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from lcpg_model.linalg.arrays import Array
-from lcpg_model.model.points import Point
+from lcpg_model.model.points import Evaluation
 from lcpg_model.subproblem.data import Metric
 
 
@@ -11,12 +11,12 @@ from lcpg_model.subproblem.data import Metric
 class Secant:
     """What an accepted step showed."""
 
-    end: Point
+    end: Evaluation
     step: Array
     multipliers: Array
     change: Array  # of the Lagrangian's gradient
     row_curvatures: Array  # each row's curvature along the step
-    adjoints: dict[int, list[Array]]  # the subproblem's, in the arguments of its kept terms
+    adjoints: dict[int, list[Array]]  # the subproblem's, in the arguments of its prox terms
 
 
 class Curvature:

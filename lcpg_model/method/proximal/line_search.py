@@ -10,7 +10,7 @@ from lcpg_model.method.contract import MOST_CORRECTIONS, Proposal
 from lcpg_model.method.proximal.levels import LEVEL_FLOOR
 from lcpg_model.method.proximal.merit import Merit
 from lcpg_model.method.stopping.certificate import FEASIBILITY, TIGHT_FEASIBILITY
-from lcpg_model.model.points import Linearization, Point
+from lcpg_model.model.points import Evaluation, Linearization
 from lcpg_model.subproblem.data import Solution, Subproblem
 
 
@@ -25,7 +25,7 @@ class Candidate(Proposal):
 
 @dataclass
 class Accepted:
-    point: Point
+    point: Evaluation
     solution: Solution
 
 
@@ -40,7 +40,7 @@ class LineSearch:
     """From one point, whose subproblem has these levels."""
 
     merit: Merit
-    point: Point
+    point: Evaluation
     lin: Linearization
     levels: Array
     solve: Callable[[Subproblem], Solution | None]
@@ -62,10 +62,10 @@ class LineSearch:
 
             actual = trial.rows - self.levels
             errors, missed = actual - problem.rows(step), actual - proposal.rows
-            # Shifting a kept term's arguments says more than shifting its row: which piece rose.
-            kept, regained = self.lin.prox.shifted(problem.kept, trial.trace, solution)
-            shifted_problem = replace(problem, kept=kept)
-            left = actual - shifted_problem.rows(step) if kept else errors
+            # Shifting a prox term's arguments says more than shifting its row: which piece rose.
+            prox_terms, regained = self.lin.prox.shifted(problem.prox_terms, trial.trace, solution)
+            shifted_problem = replace(problem, prox_terms=prox_terms)
+            left = actual - shifted_problem.rows(step) if prox_terms else errors
             # The merit's change if a correction made the rows as the model has them.
             hoped = merit.objective_weight * (trial.base - point.base) - regained
             hoped += solution.multipliers @ missed
@@ -97,7 +97,7 @@ class LineSearch:
             solution, predicted = corrected, shifted_problem.rows(corrected.step) + left
         return Rejected(0.4, errors)
 
-    def _breach(self, trial: Point) -> float | None:
+    def _breach(self, trial: Evaluation) -> float | None:
         """How far the trial is from meeting the hard constraints, or None if it meets them."""
         merit, point, lin, excess = self.merit, self.point, self.lin, self.merit.nlp.rows.excess
         margin = LEVEL_FLOOR / 2 * (lin.magnitudes[1:] + np.abs(trial.rows - point.rows))

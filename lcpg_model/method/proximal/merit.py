@@ -10,7 +10,7 @@ from lcpg_model.method.contract import FIRST_PENALTY, LAST_PENALTY, PENALTY_GROW
 from lcpg_model.method.proximal.levels import LEVEL_FLOOR, harmonic_gap
 from lcpg_model.method.stopping.certificate import RESOLVED, TIGHT_FEASIBILITY, RowScales
 from lcpg_model.model.instance import Instance
-from lcpg_model.model.points import Linearization, Point
+from lcpg_model.model.points import Evaluation, Linearization
 from lcpg_model.subproblem.data import Subproblem
 
 # The penalty on violation may grow this much in one iteration, and this much in all.
@@ -27,7 +27,7 @@ class Merit:
     objective_weight, may_hand_over = 1.0, True
 
     def __init__(
-        self, nlp: Instance, point: Point, soft: Array, gap_left: Callable[[int], float]
+        self, nlp: Instance, point: Evaluation, soft: Array, gap_left: Callable[[int], float]
     ) -> None:
         self.nlp, self.soft, self.gap_left = nlp, soft, gap_left
         self.leveled = nlp.rows.is_exact & ~soft
@@ -43,7 +43,7 @@ class Merit:
         self.scales = RowScales(nlp)
         self._has_penalties = bool(self.is_penalised.any())
 
-    def levels(self, iteration: int, point: Point, lin: Linearization, floor: float) -> Array:
+    def levels(self, iteration: int, point: Evaluation, lin: Linearization, floor: float) -> Array:
         """The value that each row aims at or below."""
         least_gap = floor * lin.magnitudes[1:]
         gaps = np.minimum(self.first_gap * self.gap_left(iteration), -point.rows)
@@ -95,7 +95,7 @@ class Merit:
         return self.nlp.rows.excess(rows) > 1e-10 * lin.magnitudes[1:]
 
     def raise_weights(
-        self, multipliers: Array, rows: Array, point: Point, lin: Linearization
+        self, multipliers: Array, rows: Array, point: Evaluation, lin: Linearization
     ) -> bool:
         """Large multipliers alone raise nothing: where not unique, they would ratchet up."""
         assert self._weight is not None
@@ -124,13 +124,13 @@ class Merit:
         """The cost of the penalised rows, given each row less its level."""
         return float(self.weights @ self.nlp.rows.excess(excess)) if self._has_penalties else 0.0
 
-    def __call__(self, point: Point) -> float:
+    def __call__(self, point: Evaluation) -> float:
         return self.objective_weight * point.base + self.penalty(point.rows - self.anchors)
 
-    def is_reached(self, point: Point, lin: Linearization) -> bool:
+    def is_reached(self, point: Evaluation, lin: Linearization) -> bool:
         return False
 
-    def is_spent(self, point: Point, proposal: Proposal | None) -> bool:
+    def is_spent(self, point: Evaluation, proposal: Proposal | None) -> bool:
         """Whether a phase can come no closer to its goal. `proposal` is that of a full solve."""
         if proposal is None:
             return False
@@ -143,7 +143,12 @@ class FeasibilityMerit(Merit):
     objective_weight = 0.0
 
     def __init__(
-        self, nlp: Instance, point: Point, lin: Linearization, margin: float, equalities_too: bool
+        self,
+        nlp: Instance,
+        point: Evaluation,
+        lin: Linearization,
+        margin: float,
+        equalities_too: bool,
     ) -> None:
         super().__init__(
             nlp, point, nlp.rows.is_exact | nlp.rows.is_nonlinear_equality, harmonic_gap
@@ -161,7 +166,7 @@ class FeasibilityMerit(Merit):
         ranges = np.minimum(ranges, nlp.sizes(point).rows)  # a far origin inflates both
         self.anchors = np.where(nlp.rows.is_exact, -margin * ranges, 0.0)
 
-    def is_reached(self, point: Point, lin: Linearization) -> bool:
+    def is_reached(self, point: Evaluation, lin: Linearization) -> bool:
         if self.equalities_too:
             scales = np.minimum(self._row_sizes, np.maximum(lin.magnitudes[1:], 1e-2))
             if (self.nlp.rows.excess(point.rows) > 1e-8 * scales)[
@@ -182,7 +187,7 @@ class HomotopyMerit(FeasibilityMerit):
 
     objective_weight, may_hand_over = 1.0, False
 
-    def __init__(self, nlp: Instance, point: Point, lin: Linearization, margin: float) -> None:
+    def __init__(self, nlp: Instance, point: Evaluation, lin: Linearization, margin: float) -> None:
         super().__init__(nlp, point, lin, margin, equalities_too=False)
         self._slope = lin.objective_norm or 1.0
         # The cost of a unit of distance, as a share of the objective's slope. An affine objective
@@ -190,7 +195,7 @@ class HomotopyMerit(FeasibilityMerit):
         self._share = 1 / PENALTY_STEP if nlp.model.has_affine_objective else FIRST_PENALTY
         self._share /= PENALTY_GROWTH
 
-    def is_spent(self, point: Point, proposal: Proposal | None) -> bool:
+    def is_spent(self, point: Evaluation, proposal: Proposal | None) -> bool:
         return self._share > LAST_PENALTY
 
     def calibrate(self, lin: Linearization) -> None:
@@ -201,6 +206,8 @@ class HomotopyMerit(FeasibilityMerit):
         )
 
 
-def is_strictly_inside(point: Point, lin: Linearization, margin: float = LEVEL_FLOOR / 4) -> Array:
+def is_strictly_inside(
+    point: Evaluation, lin: Linearization, margin: float = LEVEL_FLOOR / 4
+) -> Array:
     """Rows that are negative by more than rounding, so the user's own evaluation agrees."""
     return point.rows < -margin * lin.magnitudes[1:]

@@ -8,7 +8,7 @@ from lcpg_model.method.proximal.line_search import Candidate
 from lcpg_model.method.proximal.merit import Merit
 from lcpg_model.method.stopping.certificate import FEASIBILITY
 from lcpg_model.method.stopping.stagnation import PATIENCE, SLOWLY_FALLEN, Stagnation
-from lcpg_model.model.points import Linearization, Point
+from lcpg_model.model.points import Evaluation, Linearization
 
 
 class Progress:
@@ -18,7 +18,7 @@ class Progress:
         self._violation = Stagnation(2 * PATIENCE)
         self._at_restart: float | None = None
 
-    def is_gaining(self, point: Point, proposal: Candidate, error: float) -> bool:
+    def is_gaining(self, point: Evaluation, proposal: Candidate, error: float) -> bool:
         value, before = self._merit(point), self._last
         if not self._merit.objective_weight:  # the merit is then the violation
             return not self._error.observe(value)
@@ -27,7 +27,9 @@ class Progress:
             self._error.forget()
         return not (self._error.observe(error) and self._merit.may_hand_over)
 
-    def is_stuck_infeasible(self, point: Point, lin: Linearization, proposal: Candidate) -> bool:
+    def is_stuck_infeasible(
+        self, point: Evaluation, lin: Linearization, proposal: Candidate
+    ) -> bool:
         """Penalties, however high, may no longer reduce the violation."""
         if not (merit := self._merit).adapts_weights:
             return False
@@ -39,7 +41,7 @@ class Progress:
         is_flat = not (proposal.solution.step.any() or lin.row_norms[unmet].any())
         return self._violation.observe(largest(excess)) or is_flat
 
-    def deserves_restart(self, point: Point) -> bool:
+    def deserves_restart(self, point: Evaluation) -> bool:
         """Fresh curvature gets another try for as long as the last one gained."""
         value, before = self._merit(point), self._at_restart
         self._at_restart, self._error.idle = value, 0

@@ -25,7 +25,7 @@ from lcpg_model.method.proximal.quasi_newton import (
 from lcpg_model.method.request import StepKind
 from lcpg_model.method.run import Run
 from lcpg_model.model.gauss_newton import gauss_newton
-from lcpg_model.model.points import Linearization, Point
+from lcpg_model.model.points import Evaluation, Linearization
 from lcpg_model.stochastic.estimators import Estimator
 from lcpg_model.subproblem.choice import OWN_SOLVERS
 from lcpg_model.subproblem.data import Request, Solution, Subproblem
@@ -64,7 +64,7 @@ class ProximalStep:
             self.curvature, self.damping, self._is_fresh = copy.copy(curvature), 1.0, False
             self.multipliers = multipliers
 
-    def _first_curvature(self, point: Point, lin: Linearization) -> Curvature:
+    def _first_curvature(self, point: Evaluation, lin: Linearization) -> Curvature:
         """The richest that the size and the solver can afford at every step."""
         run, nlp, rows = self.run, self.nlp, self.nlp.rows.count
         optimising = bool(self.merit.objective_weight)
@@ -93,7 +93,7 @@ class ProximalStep:
         )
         return LimitedQuasiNewton(scale, self._known(point), nlp.size, rows, remembers, conic)
 
-    def _known(self, point: Point) -> Matrix | None:
+    def _known(self, point: Evaluation) -> Matrix | None:
         is_small = self.nlp.size <= SMALL_SIZE
         # NATIVE takes a sparse Hessian only while no bound or l1 term is in play.
         if not self.merit.objective_weight or (
@@ -102,7 +102,7 @@ class ProximalStep:
             return None
         return gauss_newton(self.nlp.model.tape, point.trace, is_dense=is_small)
 
-    def subproblem(self, iteration: int, point: Point, lin: Linearization) -> Subproblem:
+    def subproblem(self, iteration: int, point: Evaluation, lin: Linearization) -> Subproblem:
         merit, nlp, weight = self.merit, self.nlp, self.merit.objective_weight
         if self._is_fresh:
             self.curvature, self.damping = self._first_curvature(point, lin), 1.0
@@ -132,11 +132,11 @@ class ProximalStep:
             l1=lin.l1 if weight else None,
             row_l1=lin.row_l1,
             local=local,
-            kept=lin.prox.for_subproblem(weight, point.rows.size),
+            prox_terms=lin.prox.for_subproblem(weight, point.rows.size),
             cones=nlp.cones,
         )
 
-    def propose(self, iteration: int, point: Point, lin: Linearization) -> Candidate | None:
+    def propose(self, iteration: int, point: Evaluation, lin: Linearization) -> Candidate | None:
         merit, problem = self.merit, self.subproblem(iteration, point, lin)
         self._proposal: Candidate | None = None
         for _ in range(SOLVE_ATTEMPTS):
@@ -171,10 +171,10 @@ class ProximalStep:
         if solution is None or not np.isfinite(solution.step.sum() + solution.multipliers.sum()):
             self.nlp.calls.failures += 1
             return None
-        if problem.kept and not np.isfinite(
+        if problem.prox_terms and not np.isfinite(
             problem.objective(solution.step) + problem.rows(solution.step).sum()
         ):
-            return None  # the step has ended just outside a kept term's domain
+            return None  # the step has ended just outside a prox term's domain
         if solution.converged:
             self.multipliers = solution.multipliers
             self._precision = max(solution.precision, LEVEL_FLOOR)
@@ -194,15 +194,15 @@ class ProximalStep:
             solution.multipliers,
             decrease,
             ROUNDING * size + solution.error + overshoot,
-            (problem, solution) if problem.kept or problem.cones else None,
+            (problem, solution) if problem.prox_terms or problem.cones else None,
             problem=problem,
             solution=solution,
             rows=rows,
         )
 
     def advance(
-        self, point: Point, lin: Linearization, error: float
-    ) -> tuple[Point, Linearization] | None:
+        self, point: Evaluation, lin: Linearization, error: float
+    ) -> tuple[Evaluation, Linearization] | None:
         proposal, estimator, moved = self._proposal, self._estimator, None
         if proposal is not None:
             is_gaining = estimator.is_sampling or self._progress.is_gaining(point, proposal, error)
@@ -226,8 +226,8 @@ class ProximalStep:
         )
 
     def _search(
-        self, point: Point, lin: Linearization, proposal: Candidate
-    ) -> tuple[Point, Linearization] | None:
+        self, point: Evaluation, lin: Linearization, proposal: Candidate
+    ) -> tuple[Evaluation, Linearization] | None:
         """The next point, or None. Its merit is lower, or within noise and no new high."""
         perturbed = self._perturbed(proposal)
         search = LineSearch(self.merit, point, lin, self._levels, self._solve)
@@ -264,7 +264,7 @@ class ProximalStep:
 
     def _along_the_face(
         self, search: LineSearch, proposal: Candidate
-    ) -> tuple[Point, Linearization] | None:
+    ) -> tuple[Evaluation, Linearization] | None:
         """The next point, if the exact Hessian gives a longer step that is accepted."""
         curvature, is_exact = self.curvature, not (self.run.is_inexact or self._estimator.terms)
         is_worth_it = is_exact and self.merit.objective_weight and proposal.is_significant
@@ -286,7 +286,7 @@ class ProximalStep:
 
     def _take(
         self, accepted: Accepted, proposal: Candidate, lin: Linearization, was_shortened: bool
-    ) -> tuple[Point, Linearization] | None:
+    ) -> tuple[Evaluation, Linearization] | None:
         if not (ahead := self.nlp.linearize(accepted.point)).is_defined:
             return None
         self._last_decrease = max(proposal.decrease, proposal.noise / 100)
@@ -294,7 +294,7 @@ class ProximalStep:
         self._learn(proposal.problem, lin, accepted, ahead)
         return accepted.point, ahead
 
-    def _allowed_merit(self, point: Point, proposal: Candidate) -> float:
+    def _allowed_merit(self, point: Evaluation, proposal: Candidate) -> float:
         if not self.curvature.adapts and self._estimator.is_sampling:
             return np.inf  # the paper's stochastic steps are taken untested
         if proposal.is_significant:
@@ -333,7 +333,7 @@ class ProximalStep:
 
 def _dual_bound(problem: Subproblem) -> float | None:
     """Proposition 7, with the subproblem's own unconstrained minimum as the lower bound."""
-    if not problem.values.size or problem.kept or (problem.values >= 0).any():
+    if not problem.values.size or problem.prox_terms or (problem.values >= 0).any():
         return None
     if (problem.multiplier_lower < 0).any():
         return None

@@ -4,7 +4,7 @@ import numpy as np
 
 from lcpg_model.linalg.arrays import Array
 from lcpg_model.model.instance import Instance
-from lcpg_model.model.points import Point
+from lcpg_model.model.points import Evaluation
 
 # Ruiz's equilibration, on row lengths that are estimated from products. With fewer products, the
 # estimates' noise spoils the conditioning of variables that were alike.
@@ -13,7 +13,7 @@ ROUNDS, PRODUCTS = 4, 16
 UNEVEN_SPREAD = 10.0
 
 
-def equilibrating_units(nlp: Instance, point: Point, multipliers: Array) -> Array:
+def equilibrating_units(nlp: Instance, point: Evaluation, multipliers: Array) -> Array:
     """In which the Hessian's rows are about equally long."""
     products, rng = nlp.hessian_products(point, multipliers), np.random.default_rng(0)
     units = np.ones(nlp.size)

@@ -21,7 +21,7 @@ from lcpg_model.method.request import Budget, Cutoff
 from lcpg_model.method.run import Run
 from lcpg_model.method.stopping.stagnation import PERSISTENT
 from lcpg_model.method.stopping.termination import Termination
-from lcpg_model.model.points import Linearization, Point
+from lcpg_model.model.points import Evaluation, Linearization
 from lcpg_model.model.transforms import Rescaled, concave_parts, restricted
 from lcpg_model.ops.linear import MatrixTimes
 from lcpg_model.subproblem.choice import FEW_ROWS
@@ -52,7 +52,7 @@ class Settled(Termination):
         super().__init__(run, step)
         self._share, self._first = share, -np.inf
 
-    def on_arrival(self, point: Point, lin: Linearization) -> Ending | None:
+    def on_arrival(self, point: Evaluation, lin: Linearization) -> Ending | None:
         self.point, self._first = point, max(self._first, point.objective)
         return None
 
@@ -79,8 +79,8 @@ class WorkingSetStep(ProximalStep):
         return 0 < rows < self.nlp.size
 
     def _search(
-        self, point: Point, lin: Linearization, proposal: Candidate
-    ) -> tuple[Point, Linearization] | None:
+        self, point: Evaluation, lin: Linearization, proposal: Candidate
+    ) -> tuple[Evaluation, Linearization] | None:
         scores = self._scores(point, lin, proposal.multipliers)
         support, joining = (
             int(np.isinf(scores).sum()),
@@ -110,7 +110,7 @@ class WorkingSetStep(ProximalStep):
             self._shares = self._shares[1:]
         return super()._search(point, lin, proposal)
 
-    def _scores(self, point: Point, lin: Linearization, multipliers: Array) -> Array:
+    def _scores(self, point: Evaluation, lin: Linearization, multipliers: Array) -> Array:
         """The slope in each variable at 0, over the weight that holds it. Infinite for the rest."""
         descent = -lin.gradient - combine_rows(multipliers, lin.jacobian)
         lower, upper = self.nlp.box
@@ -121,7 +121,7 @@ class WorkingSetStep(ProximalStep):
         scores = descent / np.maximum(weights, np.finfo(float).eps * descent.max() or 1.0)
         return np.where((has_weight > 0) & (point.x == 0), scores, np.inf)
 
-    def _descend_on(self, chosen: Array, point: Point, is_growing: bool) -> Point | None:
+    def _descend_on(self, chosen: Array, point: Evaluation, is_growing: bool) -> Evaluation | None:
         """Where it ends, in the whole model."""
         nlp, whole, calls = restricted(self.nlp, chosen, self._shares[0]), self.run, self.nlp.calls
         found = nlp.defined_at(point.x[chosen])

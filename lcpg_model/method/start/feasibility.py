@@ -17,7 +17,7 @@ from lcpg_model.method.stopping.certificate import FEASIBILITY, RowScales
 from lcpg_model.method.stopping.divergence import LEVEL
 from lcpg_model.method.stopping.termination import Termination, Visit
 from lcpg_model.model.instance import Instance
-from lcpg_model.model.points import Linearization, Point
+from lcpg_model.model.points import Evaluation, Linearization
 from lcpg_model.model.transforms import domains_as_rows, in_logarithms
 from lcpg_model.ops.matrices import Spectral
 from lcpg_model.stochastic.estimators import Estimator
@@ -38,7 +38,7 @@ class Feasibility(Termination):
         super().__init__(run, step)
         self._merit, self._allowance = step.merit, allowance
 
-    def on_arrival(self, point: Point, lin: Linearization) -> Ending | None:
+    def on_arrival(self, point: Evaluation, lin: Linearization) -> Ending | None:
         super().on_arrival(point, lin)
         if self._merit.is_reached(point, lin):
             return Ending.REACHED
@@ -65,7 +65,7 @@ class PhaseOne:
     allowance: Allowance | None = None
 
     def _descend(
-        self, merit: FeasibilityMerit, point: Point, lin: Linearization
+        self, merit: FeasibilityMerit, point: Evaluation, lin: Linearization
     ) -> tuple[Ending, Visit]:
         estimator = Estimator(merit.nlp)
         step = ProximalStep(self.run, merit, estimator)
@@ -73,8 +73,8 @@ class PhaseOne:
         return descend(step, estimator, termination, point, lin), termination.visit
 
     def by_homotopy(
-        self, nlp: Instance, point: Point, lin: Linearization
-    ) -> tuple[Point, Linearization]:
+        self, nlp: Instance, point: Evaluation, lin: Linearization
+    ) -> tuple[Evaluation, Linearization]:
         """Where a penalised descent first becomes feasible; the same point if it does not."""
         options, merit = self.run.options, HomotopyMerit(nlp, point, lin, MARGINS[0])
         far_off = (point.rows > -WELL_OFF * merit.anchors)[nlp.rows.is_exact].sum()
@@ -87,7 +87,7 @@ class PhaseOne:
         return (end.point, end.lin) if ending is Ending.REACHED else (point, lin)
 
     def find_interior(
-        self, nlp: Instance, point: Point, lin: Linearization, equalities_too: bool = False
+        self, nlp: Instance, point: Evaluation, lin: Linearization, equalities_too: bool = False
     ) -> tuple[Ending, Visit, Array]:
         """How and where it ended, and the inequalities that have no interior there."""
         merits = [FeasibilityMerit(nlp, point, lin, margin, equalities_too) for margin in MARGINS]
@@ -113,7 +113,7 @@ class PhaseOne:
             return None
         return np.exp(self.find_interior(logs, *found, equalities_too=True)[1].point.x)
 
-    def admit(self, given: Array) -> tuple[Point, Linearization] | None:
+    def admit(self, given: Array) -> tuple[Evaluation, Linearization] | None:
         """A nearby point where the model is defined; None if the convex constraints allow none."""
         run, nlp, x = self.run, self.run.nlp, given
         for attempt in range(3 * len(NUDGES)):

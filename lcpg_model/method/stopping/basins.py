@@ -4,7 +4,7 @@ import numpy as np
 
 from lcpg_model.linalg.arrays import Array
 from lcpg_model.model.instance import Instance
-from lcpg_model.model.points import Point
+from lcpg_model.model.points import Evaluation
 
 # Near: within this share of each variable's length, and of the distance from the descent's start.
 SAME_BASIN = 2e-2
@@ -18,7 +18,7 @@ class KnownMinima:
         self._objectives = np.array([objective for _, objective in minima])
         self._radii: Array | None = None
 
-    def draws_in(self, point: Point, least: float) -> bool:
+    def draws_in(self, point: Evaluation, least: float) -> bool:
         """`least` is the best objective of the solve so far."""
         offsets = np.abs(self._points - point.x)
         if self._radii is None:

@@ -9,7 +9,7 @@ import numpy as np
 from lcpg_model.linalg.arrays import TINY, Array, combine_rows, finite, largest
 from lcpg_model.method.contract import Proposal
 from lcpg_model.model.instance import Instance
-from lcpg_model.model.points import Linearization, Point
+from lcpg_model.model.points import Evaluation, Linearization
 from lcpg_model.model.scales import Sizes
 from lcpg_model.subproblem.data import Solution, Subproblem
 
@@ -43,13 +43,13 @@ class RowScales:
         )
         self._has_constant[: nlp.model.outputs.size - 1] = nlp.model.outputs.offset[1:] != 0
 
-    def worst(self, excess: Array, point: Point, lin: Linearization) -> float:
+    def worst(self, excess: Array, point: Evaluation, lin: Linearization) -> float:
         """Of `relative`; or a bound from below, where that is far from feasible already."""
         least = largest(excess / np.maximum(lin.magnitudes[1:], 1.0))
         return least if least > SHARED_ROUNDING else largest(self.relative(excess, point, lin))
 
     def relative(
-        self, amounts: Array, point: Point, lin: Linearization, x: Array | None = None
+        self, amounts: Array, point: Evaluation, lin: Linearization, x: Array | None = None
     ) -> Array:
         """With `x`, for a point that may be far larger than the one that was linearised."""
         self._steepest = np.maximum(self._steepest, lin.row_norms)
@@ -87,10 +87,10 @@ class Certifier:
     def __init__(self, nlp: Instance, tol: float) -> None:
         self._nlp, self._tol = nlp, tol
         self._curvatures = np.zeros(nlp.size)
-        self.measured_at: Point | None = None
-        self._last: tuple[Point, Linearization] | None = None
+        self.measured_at: Evaluation | None = None
+        self._last: tuple[Evaluation, Linearization] | None = None
 
-    def estimate_curvature(self, point: Point, lin: Linearization) -> None:
+    def estimate_curvature(self, point: Evaluation, lin: Linearization) -> None:
         """From the last step, for nothing. It tells when measuring is worth while."""
         before, self._last = self._last, (point, lin)
         if not before:
@@ -98,7 +98,7 @@ class Certifier:
         if before and not self.measured_at and (distance := largest(point.x - before[0].x)):
             self._curvatures = np.abs(lin.gradient - before[1].gradient) / distance
 
-    def measure_curvature(self, point: Point, lin: Linearization, proposal: Proposal) -> None:
+    def measure_curvature(self, point: Evaluation, lin: Linearization, proposal: Proposal) -> None:
         """Each entry's, from one product with the Hessian. Later points reuse it as an estimate."""
         (lower, upper), x, (shares, coins) = self._nlp.box, point.x, _draws(point.x.size)
         self._sizes = sizes = self._nlp.sizes(point)
@@ -107,12 +107,14 @@ class Certifier:
         move[is_down] *= -1
         changes = lin.absolute_jacobian @ sizes.lengths
         most = MOST_TERM * self._change(lin) / np.where(changes > 0, changes, sizes.rows)
-        kept: Any = {} if lin.prox.weights else None  # near its kink a term bends without bound
+        prox_adjoints: Any = (
+            {} if lin.prox.weights else None
+        )  # near its kink a term's curvature is unbounded
         y = np.minimum(np.maximum(proposal.multipliers, -most), most)
         if proposal.hessian and (y == proposal.multipliers).all():
             product = proposal.hessian(move)
         else:
-            product = self._nlp.hessian_products(point, y, kept) @ move
+            product = self._nlp.hessian_products(point, y, prox_adjoints) @ move
         self._curvatures, self.measured_at = finite(np.abs(product / move)), point
 
     def _change(self, lin: Linearization) -> float:
@@ -120,7 +122,7 @@ class Certifier:
         return min(lin.objective_change(self._sizes.lengths), STEEP * self._sizes.objective)
 
     def __call__(
-        self, point: Point, lin: Linearization, proposal: Proposal, first_size: float
+        self, point: Evaluation, lin: Linearization, proposal: Proposal, first_size: float
     ) -> Certificate:
         """`first_size` is that of the objective where the run began."""
         nlp, x, multipliers, tol = self._nlp, point.x, proposal.multipliers, self._tol
@@ -203,7 +205,7 @@ def _separable(
 def _by_subproblem(
     problem: Subproblem, solution: Solution, gradient: Array
 ) -> tuple[Array, float, Array]:
-    """The subproblem's optimality gives a subgradient of its kept terms and cones at the step.
+    """The subproblem's optimality gives a subgradient of its prox terms and cones at the step.
 
     That is an epsilon-subgradient at the center, and epsilon adds to the gap.
     """
@@ -211,7 +213,7 @@ def _by_subproblem(
     assert solution.bound_multipliers is not None
     slope = problem.metric @ step + problem.row_curvature(multipliers) * step
     smooth_rows = problem.jacobian @ step + problem.curvature * problem.squared_lengths(step) / 2
-    kept_rows = problem.rows(step) - problem.values - smooth_rows
-    kept_change = problem.objective(step) - problem.gradient @ step + multipliers @ kept_rows
-    gap = abs(float(kept_change + (gradient + slope) @ step)) + solution.error
+    prox_rows = problem.rows(step) - problem.values - smooth_rows
+    prox_change = problem.objective(step) - problem.gradient @ step + multipliers @ prox_rows
+    gap = abs(float(prox_change + (gradient + slope) @ step)) + solution.error
     return -slope, gap if solution.converged else np.inf, solution.bound_multipliers

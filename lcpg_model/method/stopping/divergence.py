@@ -7,7 +7,7 @@ import numpy as np
 from lcpg_model.linalg.arrays import largest
 from lcpg_model.method.stopping.certificate import Certificate
 from lcpg_model.model.instance import Instance
-from lcpg_model.model.points import Linearization, Point
+from lcpg_model.model.points import Evaluation, Linearization
 from lcpg_model.model.rows import RowKind
 
 # Growth beyond the start's own scale that is taken for unboundedness.
@@ -25,7 +25,7 @@ class Divergence:
         self._box = nlp.box
         self._first_size = self._first_slope = self._first_objective = self._halfway = 0.0
 
-    def __call__(self, point: Point, lin: Linearization) -> bool:
+    def __call__(self, point: Evaluation, lin: Linearization) -> bool:
         x, fall = point.x, self._first_objective - point.objective
         bulk = x.dot(x) + lin.gradient.dot(lin.gradient)
         if self._first_slope and bulk < FAR and fall < FAR:  # as at nearly every point

@@ -22,7 +22,7 @@ from lcpg_model.method.stopping.certificate import (
 )
 from lcpg_model.method.stopping.divergence import Divergence, MultiplierTrail
 from lcpg_model.model.instance import Instance
-from lcpg_model.model.points import Linearization, Point
+from lcpg_model.model.points import Evaluation, Linearization
 
 
 @dataclass
@@ -30,14 +30,14 @@ class Visit:
     """A point of a descent, in that descent's own variables."""
 
     nlp: Instance
-    point: Point
+    point: Evaluation
     lin: Linearization
     iterate: Iterate
     relative_violation: float
 
     @staticmethod
     def of(
-        nlp: Instance, point: Point, lin: Linearization, scales: RowScales, exact: Array
+        nlp: Instance, point: Evaluation, lin: Linearization, scales: RowScales, exact: Array
     ) -> "Visit":
         excess = nlp.rows.excess(point.rows)
         if nlp.rows.has_terms:
@@ -74,7 +74,7 @@ class Termination:
     def __init__(self, run: Run, step: Step) -> None:
         self.run, self.step, self._scales = run, step, RowScales(step.nlp)
 
-    def on_arrival(self, point: Point, lin: Linearization) -> Ending | None:
+    def on_arrival(self, point: Evaluation, lin: Linearization) -> Ending | None:
         self.visit = Visit.of(self.step.nlp, point, lin, self._scales, self.step.exact)
         self.visit.iterate.is_monotone = self.step.is_monotone
         return None
@@ -98,7 +98,7 @@ class Optimality(Termination):
         self._closest: tuple[Visit, Proposal, float] | None = None  # feasible, with its error
         self._gain_when_measured, self._passes, self._trail = math.inf, 0, MultiplierTrail()
 
-    def on_arrival(self, point: Point, lin: Linearization) -> Ending | None:
+    def on_arrival(self, point: Evaluation, lin: Linearization) -> Ending | None:
         if not self.run.estimator.is_exact:
             return None
         super().on_arrival(point, lin)

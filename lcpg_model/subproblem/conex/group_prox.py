@@ -18,17 +18,20 @@ class Groups(NamedTuple):
 
 
 def find_groups(problem: Subproblem) -> Groups | None:
-    """The groups in `problem.kept`, or None unless any two are equal or disjoint."""
+    """The groups in `problem.prox_terms`, or None unless any two are equal or disjoint."""
     numbers: dict[tuple[int, ...], int] = {}
     labels = []
-    for term in problem.kept:
+    for term in problem.prox_terms:
         if term.groups is None:
             return None
         labels += [numbers.setdefault(tuple(sorted(group)), len(numbers)) for group in term.groups]
     members = np.array([variable for group in numbers for variable in group], int)
     if np.unique(members).size < members.size:
         return None
-    blocks = [sp.csr_array((1 + problem.values.size, 0)), *(term.weights for term in problem.kept)]
+    blocks = [
+        sp.csr_array((1 + problem.values.size, 0)),
+        *(term.weights for term in problem.prox_terms),
+    ]
     merge = sp.eye_array(len(numbers), format="csr")[labels] if labels else sp.csr_array((0, 0))
     sizes = np.array([len(group) for group in numbers], int)
     weights = sp.csr_array(sp.hstack(blocks) @ merge)

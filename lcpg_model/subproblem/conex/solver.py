@@ -60,7 +60,7 @@ class ConEx:
             return "it has cone constraints"
         if problem.metric.basis is not None or problem.metric.matrix is not None:
             return "its metric is not a multiple of the identity"
-        if problem.kept and find_groups(problem) is None:
+        if problem.prox_terms and find_groups(problem) is None:
             return "it keeps convex terms other than l1 norms and 2-norms of disjoint groups"
         return None
 
@@ -69,7 +69,7 @@ class ConEx:
             return None
         with np.errstate(all="ignore"):  # overflow shows as a non-finite gap, which ends the run
             solution = solve_presolved(problem, request, self._run)
-            if solution is None or not problem.kept:
+            if solution is None or not problem.prox_terms:
                 return solution
             return replace(solution, bound_multipliers=bound_multipliers(problem, solution))
 
@@ -176,7 +176,7 @@ class _Run:
         if problem.row_l1 is not None:
             l1 = multipliers @ problem.row_l1 + (0 if l1 is None else l1)
         norm_weights = np.zeros(0)
-        if problem.kept:
+        if problem.prox_terms:
             norm_weights = self.group_weights @ np.append(objective, multipliers)
         return self.prox.step(slope, hessian, l1, norm_weights)
 

@@ -41,7 +41,9 @@ class ClarabelSettings:
 
     def __call__(self, form: ConicForm, request: Request) -> Iterator[dict[str, Any]]:
         source, tolerance = form.source, tolerance_for(form.source, form.scaling, request)
-        has_cones = source.needs_cvxpy or any(kept.term.kind == OpName.NORM for kept in source.kept)
+        has_cones = source.needs_cvxpy or any(
+            prox.term.kind is OpName.NORM for prox in source.prox_terms
+        )
         # Presolving would rule out updates in place.
         shared = _DEFAULTS | {"presolve_enable": False}
         if not has_cones and self._misses < MOST_MISSES:

@@ -18,7 +18,7 @@ from lcpg_model.linalg.arrays import (
 from lcpg_model.subproblem.conic.assembly import BELOW, EQUAL, Assembly, Atom, Triplets
 from lcpg_model.subproblem.conic.scaling import LEAST_LENGTH, USUAL_GAP, Scaling
 from lcpg_model.subproblem.data import Metric, Solution, Subproblem
-from lcpg_model.subproblem.terms import Argument, Term
+from lcpg_model.subproblem.terms import Argument, ConvexTerm
 
 # The relative error that is assumed of an answer which its solver calls inaccurate.
 ROUGH = 1e-6
@@ -50,10 +50,10 @@ class ConicForm:
         if source.is_curved:
             self._add_curvature()
         self._ties: dict[int, list[Array]] = {}
-        for kept in source.kept_with_l1:
-            costs = kept.weights[[0]].toarray()[0] * (length / scaling.cost)
-            changes = self._add_term(kept.term, kept.weights, costs)
-            assembly.put_matrix(self._rows, changes, kept.weights[1:], length / scaling.rows)
+        for prox in source.prox_terms_with_l1:
+            costs = prox.weights[[0]].toarray()[0] * (length / scaling.cost)
+            changes = self._add_term(prox.term, prox.weights, costs)
+            assembly.put_matrix(self._rows, changes, prox.weights[1:], length / scaling.rows)
         self._add_bounds()
         quadratic = self._add_metric(source.metric.times(length**2 / scaling.cost))
         if source.cones:
@@ -110,11 +110,11 @@ class ConicForm:
         first, second, values = map(np.concatenate, zip(*parts))
         return first[first <= second], second[first <= second], values[first <= second]
 
-    def _add_term(self, term: Term, weights: Matrix, costs: Array) -> Array:
+    def _add_term(self, term: ConvexTerm, weights: Matrix, costs: Array) -> Array:
         """By entry, a variable above its change. Those that `weights` does not read have none."""
         assembly, length, columns = self._assembly, self.scaling.length, np.full(costs.size, -1)
         is_used = np.bincount(triplets(weights)[1], minlength=costs.size) > 0
-        if term.kind == OpName.NORM and not term.args[0].inner:  # a constant cone is degenerate
+        if term.kind is OpName.NORM and not term.args[0].inner:  # a constant cone is degenerate
             is_used &= row_norms(term.args[0].jacobian).reshape(costs.size, -1).any(axis=1)
         used = np.flatnonzero(is_used)
         columns[used] = changes = assembly.variables(costs[used])
@@ -129,7 +129,7 @@ class ConicForm:
         entries, slopes = used[:, None] * count + np.arange(count), np.ones(count)
         if term.kind in _SLOPES:
             entries, slopes = entries.repeat(2, axis=1), np.array(_SLOPES[term.kind])
-        if term.kind == OpName.NORM:
+        if term.kind is OpName.NORM:
             own = assembly.cones(np.column_stack([heights, -value[entries]]))
             assembly.put(own[:, 0], changes, -1.0)
             pieces = own[:, 1:].ravel()

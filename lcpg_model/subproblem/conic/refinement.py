@@ -89,7 +89,7 @@ def _linearised(dims: Any, s: Array, z: Array) -> tuple[Matrix, Matrix, float]:
 
 
 def needs_refining(problem: Subproblem, request: Request) -> bool:
-    return bool(problem.kept or problem.cones) and request.tol < BEST_GAP**0.5
+    return bool(problem.prox_terms or problem.cones) and request.tol < BEST_GAP**0.5
 
 
 def refined(data: dict[str, Any], answer: Any) -> Any:

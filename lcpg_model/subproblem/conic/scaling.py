@@ -15,7 +15,7 @@ LEAST_LENGTH = 1e-2
 # A cusp's kink may be of any steepness, and counts for at most this many times the other slopes.
 STEEPEST = 100
 # A solve may be off by this share of the last decrease, between these relative tolerances. A steep
-# kink sets the scale of a subproblem with kept terms, so the rest needs the tightest.
+# kink sets the scale of a subproblem with prox terms, so the rest needs the tightest.
 GAP_PER_DECREASE, BEST_GAP, USUAL_GAP, WORST_GAP = 1e-4, 1e-12, 1e-10, 1e-5
 
 
@@ -40,7 +40,7 @@ class Scaling:
         cost += 0.0 if problem.l1 is None else largest(shape * problem.l1)
         norms = row_norms(scale_columns(problem.jacobian, shape)) + problem.curvature * length
         norms += 0.0 if problem.row_l1 is None else row_norms(problem.row_l1)
-        for term in problem.kept:
+        for term in problem.prox_terms:
             weights = row_norms(term.weights)
             cost, norms = cost + min(weights[0], STEEPEST * cost or np.inf), norms + weights[1:]
         soft = np.isfinite(problem.multiplier_upper)
@@ -51,7 +51,7 @@ class Scaling:
 
 
 def tolerance_for(problem: Subproblem, scaling: Scaling, request: Request) -> float:
-    if problem.kept or problem.cones:
+    if problem.prox_terms or problem.cones:
         return BEST_GAP
     # Interior iterates meet inequalities long before they converge, but not equations.
     if (problem.multiplier_lower < 0).any():

@@ -37,7 +37,7 @@ HELD_DIAGONAL = 1e40  # in an unknown's own units, this keeps it still
 
 
 class InteriorPoint:
-    """Solves any subproblem without `kept` terms or cones, in at most `max_iter` Newton steps."""
+    """Solves any subproblem without `prox_terms` or cones, in at most `max_iter` Newton steps."""
 
     name = "IPM"
 
@@ -45,7 +45,7 @@ class InteriorPoint:
         self.max_iter = iteration_limit(self.name, max_iter)
 
     def solve(self, problem: Subproblem, request: Request) -> Solution | None:
-        if problem.kept or problem.cones is not None:
+        if problem.prox_terms or problem.cones is not None:
             return None
         # Overflow shows as a non-finite error, which ends the run.
         with np.errstate(all="ignore"), suppress(TooDense):

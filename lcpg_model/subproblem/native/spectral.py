@@ -27,7 +27,7 @@ class SpectralMinimum(Minimum):
 
 
 def _spectra(problem: Subproblem) -> list[Spectrum | None]:
-    return [kept.spectrum for kept in problem.kept] + (
+    return [prox.spectrum for prox in problem.prox_terms] + (
         problem.cones.spectra if problem.cones else []
     )
 
@@ -39,7 +39,7 @@ class SpectralLagrangian(Lagrangian):
         super().__init__(problem)
         self.matrices = by_matrix(_spectra(problem)) or []
         self.rounding = DECOMPOSITION_ROUNDING * max(len(matrix.index) for matrix in self.matrices)
-        self._weights = [dense(kept.weights)[:, 0] for kept in problem.kept]
+        self._weights = [dense(prox.weights)[:, 0] for prox in problem.prox_terms]
         self._diagonal = np.asarray(problem.metric.diagonal)
 
     def _terms(self, members: dict[int, Spectrum]) -> list[tuple[int, Array]]:
@@ -67,7 +67,7 @@ class SpectralLagrangian(Lagrangian):
             at.step[index] = shrunk.matrix(shrunk.values) - start
         for matrix, shrunk in zip(self.matrices, at.shrunk):
             for term, own in self._terms(matrix.members):
-                problem.kept[term].term.note(at.step, np.array([own @ shrunk.values]))
+                problem.prox_terms[term].term.note(at.step, np.array([own @ shrunk.values]))
         self.last = multipliers, linear, at
         return at
 
@@ -139,7 +139,7 @@ class SpectralNewton(DualNewton):
         return True
 
     def solve(self, problem: Subproblem, request: Request) -> Solution | None:
-        if not (problem.kept or problem.cones):
+        if not (problem.prox_terms or problem.cones):
             return super().solve(problem, request)
         if not self.applies(problem):
             return None
@@ -197,7 +197,7 @@ class SpectralNewton(DualNewton):
         )
 
     def lagrangian_of(self, problem: Subproblem) -> Lagrangian:
-        if not (problem.kept or problem.cones):
+        if not (problem.prox_terms or problem.cones):
             return super().lagrangian_of(problem)
         self._lagrangian = SpectralLagrangian(problem)
         return self._lagrangian
@@ -231,5 +231,7 @@ def _with_rows(problem: Subproblem, is_entry: Array, rows: Array, values: Array)
         multiplier_lower=np.append(problem.multiplier_lower, np.where(is_two_sided, -highest, 0.0)),
         multiplier_upper=np.append(problem.multiplier_upper, highest),
         row_l1=None if problem.row_l1 is None else padded(problem.row_l1),
-        kept=tuple(replace(kept, weights=padded(kept.weights)) for kept in problem.kept),
+        prox_terms=tuple(
+            replace(prox, weights=padded(prox.weights)) for prox in problem.prox_terms
+        ),
     )
