@@ -1,7 +1,7 @@
 """The solver's special rules, and how each is switched off.
 
 A rule is a function of the package, named where it is looked up. Those on which a status's truth
-rests are not listed.
+or a promise of the manual rests are not listed: the searches past a saddle, and exact zeros.
 """
 
 from collections.abc import Callable, Iterator
@@ -75,7 +75,6 @@ RULES = {
     "reweighted norms": Rule(_STEP + "_next_convexity", always(0.0)),
     "runaway multipliers": Rule(_STEP + "_has_run_away"),
     "barrier's homotopy": Rule("barrier.step.rows_in_pieces"),
-    "crossover": Rule("barrier.step.on_active_bounds"),
     "active-set re-solve": Rule("barrier.active_set.ActiveSetStep.start"),
     "perturbed first step": Rule(_PROXIMAL + "_perturbed"),
     "Gauss-Newton metric": Rule(_PROXIMAL + "_known"),
@@ -90,8 +89,5 @@ RULES = {
     "other steps at a stall": Rule("costs.Costs.other_family"),
     "rescaled steps": Rule("costs.Costs._rescaled"),
     "seeded steps": Rule("costs.Costs._seeded"),
-    "off a plateau": Rule("escape.attempts.off_the_plateau", no_ways),
-    "other branches": Rule("escape.attempts.other_branches", no_ways),
-    "other pieces": Rule("escape.attempts.other_pieces", no_ways),
     "known minima": Rule("stopping.basins.KnownMinima.draws_in"),
 }

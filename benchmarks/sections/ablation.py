@@ -15,12 +15,15 @@ from benchmarks.harness.figures import Figure, Findings
 from benchmarks.harness.needs import Skipped
 from benchmarks.harness.results import geometric_mean
 from benchmarks.harness.rules import RULES
+from benchmarks.sections.release import UNVALUED, rise
 
 # A rule saves or costs work if that changes by this factor. Work is counted, but a solve that takes
 # longer than TIMED seconds is timed, since its steps may differ in size.
 FACTOR, TIMED = 1.5, 0.25
 # Without a rule, a solve gets this many times as long as with it, and at least the second figure.
 PATIENCE, SHORTEST_LIMIT = 4.0, 1.0
+# Where no value is listed, it wins a model whose objective it lowers by this share.
+BETTER = 1e-3
 # A rule must help this many models.
 LEAST_HELPED = 2
 PROCESSES = 2
@@ -56,10 +59,11 @@ def ablate(case: Case) -> Iterator[Run]:
     for name in sorted(used):
         with RULES[name].switched_off():
             without = case.solve(time_limit=limit)
-        yield {"rule": name, "suite": case.suite, "model": case.name} | effect(whole, without)
+        found = effect(whole, without, case.suite)
+        yield {"rule": name, "suite": case.suite, "model": case.name} | found
 
 
-def effect(whole: Attempt, without: Attempt) -> Run:
+def effect(whole: Attempt, without: Attempt, suite: str) -> Run:
     if failed := [a.message for a in (whole, without) if a.raised]:
         raise RuntimeError(f"A rule's switch is out of date, or the solver broke: {failed[0]}")
 
@@ -73,6 +77,8 @@ def effect(whole: Attempt, without: Attempt) -> Run:
         return {"effect": "wins" if quality > other else "loses", "work": math.nan}
     if not whole.solved:
         return {"effect": "none", "work": math.nan}
+    if suite in UNVALUED and abs(change := rise(whole, without)) > BETTER:
+        return {"effect": "wins" if change > 0 else "loses", "work": math.nan}
     ratio = work(without) / work(whole)
     word = "saves" if ratio > FACTOR else "costs" if ratio < 1 / FACTOR else "none"
     return {"effect": word, "work": ratio}

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import suites
-from benchmarks.harness.attempt import Case, in_turns
+from benchmarks.harness.attempt import Attempt, Case, in_turns
 from benchmarks.harness.figures import Detail, Figure, Findings
 from benchmarks.harness.needs import Skipped
 from benchmarks.harness.results import Results, geometric_mean
@@ -17,7 +17,8 @@ from benchmarks.harness.versions import released
 SLOWDOWN = 1.1
 RESOLVE_SPEED_UPS = {"dive": 5.0, "infeasible": 20.0}
 RESOLVE_NAMES = {"dive": "one more variable fixed", "infeasible": "made infeasible"}
-UNVALUED = ("gallery", "loops", "learning", "covtype")  # minimisations with no listed value
+# Minimisations with no listed value.
+UNVALUED = ("gallery", "families", "loops", "learning", "covtype")
 
 
 def run(data: Path | None, names: tuple[str, ...] = tuple(suites.SUITES)) -> Findings:
@@ -59,9 +60,14 @@ def compare(suite: str, results: Results) -> list[Figure]:
         name = "calls of the user's code"
         figures.append(coded.figure(name, lambda runs: sum(a.calls or 0 for a in runs)))
     if both and suite in UNVALUED:
-        rises = [(a["LCPG"].objective / a["release"].objective - 1) for a in both.values()]
+        rises = [rise(a["release"], a["LCPG"]) for a in both.values()]
         figures.append(Detail("mean rise of the objective", 100 * statistics.fmean(rises), "%"))
     return [replace(figure, name=f"{suite}: {figure.name}") for figure in figures]
+
+
+def rise(before: Attempt, after: Attempt) -> float:
+    """Of the objective, relatively."""
+    return (after.objective - before.objective) / abs(before.objective)
 
 
 def changes(suite: str, results: Results) -> list[dict[str, Any]]:

@@ -34,6 +34,7 @@ SUITES: dict[str, Callable[[Path | None], Iterable[Entry]]] = {
     "qplib": collections.qplib_cases,
     "qplib20": lambda data: collections.qplib_cases(data, starts=20),
     "gallery": lambda _: _applications().gallery_cases(),
+    "families": lambda _: repeated.family_cases(),
     "loops": lambda _: repeated.loop_cases(),
     "planted": lambda _: statuses.planted_cases(),
     "qcqp": lambda _: _applications().qcqp_cases(),

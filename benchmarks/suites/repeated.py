@@ -10,7 +10,7 @@ import numpy as np
 
 import lcpg_model as lm
 from benchmarks.harness.attempt import FEASIBLE, Task, Verdict, counted, score
-from benchmarks.models import detours, nodes
+from benchmarks.models import detours, families, nodes
 from benchmarks.models.loops import LOOPS
 from benchmarks.suites.valued import Entry, at_value
 
@@ -30,6 +30,15 @@ def converging(problem: cp.Problem) -> Task:
 
 def infeasible(problem: cp.Problem) -> Task:
     return Task(problem, lambda status: Verdict(status.startswith(cp.INFEASIBLE)))
+
+
+def family_cases() -> Iterator[Entry]:
+    def task(build: Callable[[int], cp.Problem], seed: int) -> Task:
+        return converging(build(seed))
+
+    for build, count in families.FAMILIES.items():
+        for seed in range(count):
+            yield f"{build.__name__}-{seed}", partial(task, build, seed), {"time_limit": LIMIT}
 
 
 def loop_cases() -> Iterator[Entry]:

@@ -84,7 +84,9 @@ class Barrier:
             return None
         point, lin = found
         self.scales = self._scales(point, lin, self.sizes(point.x))
-        self.row_sizes, self.mu = self.scales.rows, FIRST_MU * share * self.scales.objective
+        most = self.scales.total / max(slacks.count, 1)  # the gap is within the objective's range
+        self.row_sizes = self.scales.rows
+        self.mu = share * min(FIRST_MU * self.scales.objective, most)
         least = push * self.scales.slacks[slacks.of_rows]
         if y is not None:
             least = np.minimum(least, self.mu / np.abs(y[slacks.rows]))

@@ -1,0 +1,55 @@
+"""Seeded families of the kinds that special rules are for. No rule was written for one of these."""
+
+import cvxpy as cp
+import numpy as np
+
+import lcpg_model as lm
+
+
+def signomial(seed: int) -> cp.Problem:
+    """Seven positive variables, whose best values span nine powers of ten. The least is 14."""
+    rng, size = np.random.default_rng(seed), 7
+    best, x = 10 ** rng.uniform(-4, 5, size), cp.Variable(size, pos=True)
+
+    def monomial() -> cp.Expression:
+        places = rng.choice(size, 3, replace=False)
+        powers = rng.choice([-2, -1, -0.5, 0.5, 1, 2], 3)
+        product = 1 / np.prod(best[places] ** powers)
+        for place, power in zip(places, powers):
+            product = product * cp.power(x[place], power)
+        return product
+
+    rows = [0.45 * monomial() + 0.45 * monomial() <= 1 for _ in range(5)]
+    cost = sum(x[i] / best[i] + best[i] * cp.inv_pos(x[i]) for i in range(size))
+    return cp.Problem(cp.Minimize(cost), rows + [monomial() == 1 for _ in range(2)])
+
+
+def max_cut(seed: int) -> cp.Problem:
+    edges, x = np.triu(np.random.default_rng(seed).random((30, 30)) < 0.3, 1), cp.Variable(30)
+    return cp.Problem(cp.Minimize(cp.quad_form(x, 1.0 * (edges | edges.T))), [x**2 == 1])
+
+
+def stiff_code(seed: int) -> cp.Problem:
+    """A quartic bowl in 150 variables, given as code, whose curvatures span six powers of ten."""
+    rng, size = np.random.default_rng(seed), 150
+    A = np.logspace(0, 3, size)[:, None] * np.linalg.qr(rng.normal(size=(size, size)))[0]
+    x = cp.Variable(size, value=rng.normal(size=size))
+
+    def cost(v: np.ndarray) -> tuple[float, np.ndarray]:
+        r = A @ (v - 1)
+        return 1 + r @ r / 2 + np.sum(v**4) / 4, A.T @ r + v**3
+
+    return cp.Problem(cp.Minimize(lm.blackbox(cost, x)))
+
+
+def mixed_units(seed: int) -> cp.Problem:
+    """A robust fit to 1,500 features, in units that span four powers of ten."""
+    rng, size = np.random.default_rng(seed), 1500
+    plain, x = rng.normal(size=(2 * size, size)), cp.Variable(size)
+    seen = plain @ rng.normal(size=size) / size**0.5 + 0.1 * rng.normal(size=2 * size)
+    errors = (plain * 10 ** rng.uniform(-2, 2, size)) @ x - seen
+    return cp.Problem(cp.Minimize(cp.sum(cp.log1p(cp.square(errors)))))
+
+
+# Each with its number of seeds.
+FAMILIES = {signomial: 6, max_cut: 3, stiff_code: 2, mixed_units: 2}
