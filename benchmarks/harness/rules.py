@@ -1,7 +1,8 @@
 """The solver's special rules, and how each is switched off.
 
 A rule is a function of the package, named where it is looked up. Those on which a status's truth
-or a promise of the manual rests are not listed: the searches past a saddle, and exact zeros.
+or a promise of the manual rests are not listed: the searches past a saddle, a fresh metric at a
+stall, and exact zeros.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,10 +23,6 @@ def no_ways(*_: Any) -> Iterator[Any]:
 def unchanged(place: int) -> Callable[..., Any]:
     """For a rule that returns this argument where it does not apply."""
     return lambda *arguments: arguments[place]
-
-
-def always(value: Any) -> Callable[..., Any]:
-    return lambda *_: value
 
 
 class Rule(NamedTuple):
@@ -57,7 +54,7 @@ class Rule(NamedTuple):
 def _is_same(result: Any, idle: Any) -> bool:
     if isinstance(result, tuple) and isinstance(idle, tuple):
         return all(map(_is_same, result, idle))
-    return result is idle or (isinstance(result, (bool, float)) and result == (idle or 0))
+    return result is idle or result is False
 
 
 _BARRIER, _EQUATIONS = "barrier.problem.Barrier.", "barrier.equations.BarrierEquations."
@@ -72,17 +69,15 @@ RULES = {
     "mirrored curvature": Rule(_EQUATIONS + "_mirror", has_result=False),
     "Mehrotra's correction": Rule(_EQUATIONS + "corrected_for_complementarity", unchanged(2)),
     "mu may rise": Rule(_STEP + "_raises_mu"),
-    "reweighted norms": Rule(_STEP + "_next_convexity", always(0.0)),
     "runaway multipliers": Rule(_STEP + "_has_run_away"),
     "barrier's homotopy": Rule("barrier.step.rows_in_pieces"),
     "active-set re-solve": Rule("barrier.active_set.ActiveSetStep.start"),
     "perturbed first step": Rule(_PROXIMAL + "_perturbed"),
     "Gauss-Newton metric": Rule(_PROXIMAL + "_known"),
     "Newton on a face": Rule("proximal.face.FaceNewton.shifted"),
-    "measured row constants": Rule(_PROXIMAL + "_with_measured_constants", unchanged(1)),
-    "fresh metric at a stall": Rule("proximal.progress.Progress.deserves_restart"),
     "working sets": Rule("descent.suits_working_sets"),
     "sharpened penalty": Rule("proximal.working_set.concave_parts"),
+    "subproblems for basins": Rule("costs.Costs.for_basins"),
     "proximal homotopy": Rule(_PHASE_ONE + "by_homotopy", lambda *given: given[2:]),
     "restart in logarithms": Rule(_PHASE_ONE + "in_logarithms"),
     "restarts": Rule("strategy.restarts", no_ways),

@@ -16,6 +16,7 @@ from lcpg_model.method.request import Choice, Start, StepKind
 from lcpg_model.model.derivatives import ENTRY_WORK, differences, planning_work, sweep_work
 from lcpg_model.model.epigraph import epigraph_obstacle
 from lcpg_model.model.instance import Instance
+from lcpg_model.model.points import Evaluation
 from lcpg_model.options import Options
 from lcpg_model.subproblem.choice import FEW_ROWS
 
@@ -30,6 +31,11 @@ STEP_WORK, NEWTON_STEP_WORK, CODE_WORK = 2e7, 8e6, 2e8
 QUASI_NEWTON_STEPS, NEWTON_STEPS = 50, 25
 # A quasi-Newton step costs this many sweeps or Hessian products.
 STEP_SWEEPS = 3
+# Planning Newton steps may only show that they are dear, so it must cost this much less than it
+# could save.
+PLANNING_ODDS = 4
+# With this many rows violated, there is a basin to choose.
+MANY_VIOLATIONS = 10
 
 TOO_LARGE = Choice(StepKind.QUASI_NEWTON, "since the Hessian or its factor is too large")
 
@@ -128,7 +134,9 @@ class Costs:
         blocks = (batch.op.dense_block(batch.size, batch.widths) for batch in batches)
         factor = max((least_work(size, block) for block in blocks), default=0.0)
         steps = NEWTON_STEPS * self._crowding
-        least = max(planning_work(model), steps * (NEWTON_STEP_WORK + calls + factor))
+        least = max(
+            PLANNING_ODDS * planning_work(model), steps * (NEWTON_STEP_WORK + calls + factor)
+        )
         if least > affordable:
             return least
         return steps * (NEWTON_STEP_WORK + calls + self.newton.work) if self.newton else np.inf
@@ -169,6 +177,14 @@ class Costs:
         if steps.kind in (StepKind.NEWTON, StepKind.ACTIVE_SET):
             return Choice(StepKind.ACTIVE_SET if start.is_answer else StepKind.NEWTON, steps.reason)
         return steps
+
+    def for_basins(self, start: Evaluation) -> Choice | None:
+        """From a start that breaks many of a crowd of rows, a penalty picks a better basin."""
+        rows, is_free = self.nlp.rows, self._options.step != "newton" and not self._model.is_convex
+        if not is_free or rows.has_nonlinear_equality or self._crowding <= 1:
+            return None
+        has_choice = np.count_nonzero(start.rows[rows.is_exact] > 0) >= MANY_VIOLATIONS
+        return Choice(StepKind.QUASI_NEWTON, "since many rows are violated") if has_choice else None
 
     def cold(self, steps: Choice | None) -> Choice:
         """The same family of steps, for a start that is no answer."""

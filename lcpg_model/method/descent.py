@@ -104,7 +104,7 @@ def make_descent(run: Run, attempt: Attempt) -> End:
     if end.ending is Ending.DIVERGED and end.visit:
         far = PhaseOne(run).feasible_far_off(end.visit)
         end = End(Ending.UNBOUNDED, far.iterate, far) if far else end
-    return replace(end, steps=attempt.steps, next_steps=allowance.next_steps)
+    return replace(end, steps=attempt.steps, next_steps=end.next_steps or allowance.next_steps)
 
 
 def _is_spent(run: Run, attempt: Attempt) -> bool:
@@ -131,7 +131,10 @@ def _newton(run: Run, attempt: Attempt, allowance: Allowance) -> End:
         # A missing value is put well inside its bounds, unless the model is undefined there.
         x = np.where(is_missing, inside(run.nlp, plain), plain) if is_missing.any() else plain
         given = run.nlp.evaluate(run.nlp.clip(x))
-        if not is_warm and run.incumbent.best is None and not is_missing.all():
+        is_first = not is_warm and run.incumbent.best is None
+        if is_first and y is None and (other := run.costs.for_basins(given)):
+            return End(Ending.OVERDUE, next_steps=other)
+        if is_first and not is_missing.all():
             _report_start(run, given)
         found = step.start(given if nlp is run.nlp else nlp.evaluate(nlp.from_written(given.x)), y)
     if found is None and not is_warm and (admitted := PhaseOne(run).admit(plain)):

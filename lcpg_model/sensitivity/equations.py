@@ -86,7 +86,9 @@ class KktEquations:
         signs = np.random.default_rng(0).choice([-1, 1], self._lengths.size)
         terms = np.abs(self._gradient) + np.abs(self._multipliers) @ absolute(self.jacobian)
         terms += np.abs(self._times(self._is_free * self._lengths * signs))
-        terms = (terms * self._lengths)[self._moves & (terms > 0)]
+        counts = self._moves & (terms > 0)  # the slope of a variable on a cusp says nothing
+        counts &= self._is_free | ~(counts & self._is_free).any()
+        terms = (terms * self._lengths)[counts]
         return float(np.median(terms)) if terms.size else 1.0
 
     def factor(self, multipliers: Array, is_held: Array, is_weak: Array, equal: Array) -> None:

@@ -43,10 +43,10 @@ class BarrierEquations:
     def forget(self) -> None:
         self._last_shift, self._has_grown = 0.0, False
 
-    def _load(self, state: State, hessian: Hessian, convexity: float = 0.0) -> Array:
+    def _load(self, state: State, hessian: Hessian, mirrored: float = 0.0) -> Array:
         """Returns the usual curvature: the objective's scale over each variable's size squared."""
         usual = self._barrier.scales.objective / (state.sizes * state.sizes)
-        entries = hessian.entries + convexity * hessian.concavity if convexity else hessian.entries
+        entries = hessian.entries + mirrored * hessian.concavity if mirrored else hessian.entries
         self._system.load(entries, hessian.links, state.lin.entries, self._held * usual)
         return usual
 
@@ -65,11 +65,8 @@ class BarrierEquations:
             return state
         return barrier.with_multipliers(state, state.multipliers + change, state.duals)
 
-    def factor(self, state: State, damping: float, convexity: float) -> bool:
-        """With the least shift, from `damping` up, that makes the step one of descent.
-
-        `convexity` is the share of the ops' negative curvature that is cancelled in any case.
-        """
+    def factor(self, state: State, damping: float) -> bool:
+        """With the least shift, from `damping` up, that makes the step one of descent."""
         barrier, slacks, newton = self._barrier, self._barrier.slacks, self._barrier.newton
         hessian = self.hessian = newton.hessian(state.lin, state.multipliers, barrier.weight)
         self.gradient = newton.gradient(state.lin, state.multipliers, barrier.weight)
@@ -84,10 +81,10 @@ class BarrierEquations:
             dual += self._stabiliser
         # While the shift has had to grow, going without it would only waste a factorisation.
         shift = max(damping, self._last_shift / SHIFT_DECAY * self._has_grown)
-        self._has_grown, usual = False, self._load(state, hessian, convexity)
+        self._has_grown, usual = False, self._load(state, hessian)
         while True:
             if shift > damping:
-                self._mirror(state, hessian, convexity, shift)
+                self._mirror(state, hessian, shift)
             if self._system.factor(primal + shift * usual if shift else primal, dual):
                 break
             if shift > damping:
@@ -100,10 +97,10 @@ class BarrierEquations:
         self._last_shift, self.shift = shift if shift > damping else self._last_shift, shift
         return True
 
-    def _mirror(self, state: State, hessian: Hessian, convexity: float, shift: float) -> None:
+    def _mirror(self, state: State, hessian: Hessian, shift: float) -> None:
         """Where the ops' own curvature is to blame, mirroring it harms the step far less."""
         if np.any(hessian.concavity):
-            self._load(state, hessian, min(convexity + 2 * shift, 2.0))
+            self._load(state, hessian, 2 * min(shift, 1.0))
 
     def direction(
         self, state: State, residuals: Array, second_order: Array | float = 0.0

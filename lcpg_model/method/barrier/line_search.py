@@ -24,7 +24,6 @@ DUAL_RANGE = 1e10
 class Move(NamedTuple):
     state: State
     halvings: int
-    is_worse: bool  # for the rows
 
 
 class _Trial(NamedTuple):
@@ -71,9 +70,7 @@ class Funnel:
         while length > (SHORTEST**3 if violation <= SLIGHT else SHORTEST) * direction.longest:
             trial = self._trial(state, direction, length)
             if found := accepted(trial):
-                return Move(
-                    found, halvings, bool(trial and trial.violation > max(violation, SLIGHT))
-                )
+                return Move(found, halvings)
             # The rows' curvature may be all that is wrong with the longest step.
             residuals, before = state.residuals, violation
             for attempt in range(0 if halvings else MOST_CORRECTIONS):
@@ -82,7 +79,7 @@ class Funnel:
                 before, residuals = trial.violation, trial.length * residuals + trial.residuals
                 corrected = self._equations.direction(state, residuals)
                 if found := accepted(trial := self._trial(state, corrected, corrected.longest)):
-                    return Move(found, 0, True)
+                    return Move(found, 0)
             length, halvings = length / 2, halvings + 1
         return None
 

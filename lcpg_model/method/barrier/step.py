@@ -10,7 +10,6 @@ from lcpg_model.method.barrier.crossover import on_active_bounds
 from lcpg_model.method.barrier.equations import (
     FIRST_SHIFT,
     MOST_MULTIPLIER,
-    SHIFT_DECAY,
     BarrierEquations,
     Direction,
 )
@@ -47,7 +46,6 @@ class BarrierStep:
         self._has_moved = False  # far enough to change the scales
         self._near = self._blocked = self._outside = self._shifted = self._restorations = 0
         self._ceiling, self._has_risen, self._objective, self._damping = 1.0, False, math.inf, 0.0
-        self._convexity = float(self._sides.has_norms)
         self._stagnation, self._wandering = Stagnation(), Stagnation(PERSISTENT * PATIENCE)
 
     def start(
@@ -78,7 +76,7 @@ class BarrierStep:
         self.nlp.calls.factorisations += 1
         if phase is None and self._has_moved:
             barrier.follow_growth(state)
-        if not equations.factor(state, phase.damping if phase else self._damping, self._convexity):
+        if not equations.factor(state, phase.damping if phase else self._damping):
             return None
         direction, noise = equations.direction(state, state.residuals), barrier.noise(state)
         if phase is None and barrier.slacks.count and self._adjust_mu(direction, noise):
@@ -142,8 +140,6 @@ class BarrierStep:
             move = self._funnel.search(state, direction, self._proposal.noise)
         self._blocked = self._blocked + 1 if direction.longest < BLOCKED_STEP else 0
         self._has_moved = bool(move) and largest(direction.x / state.sizes) > SHORTEST
-        if self._sides.has_norms:
-            self._convexity = self._next_convexity(move)
         if self._phase is not None:
             return self._offered() if self._continues(self._phase, move, direction) else None
         if move is not None:
@@ -176,14 +172,6 @@ class BarrierStep:
                 state = self._equations.with_estimated_multipliers(state)
         self._state = state
         return True
-
-    def _next_convexity(self, move: Move | None) -> float:
-        """A norm is flat along its own argument, so Newton's step overshoots its kink. Cancelling
-        the term that flattens it gives a reweighted least-squares step, which never does.
-        """
-        if move is None or move.halvings or move.is_worse:
-            return min(1.0, SCALE_FACTOR * max(self._convexity, SHORTEST))
-        return self._convexity / SHIFT_DECAY
 
     def _has_run_away(self, residual: float) -> bool:
         """While the rows are far off, multipliers that are huge, or that need a huge shift."""

@@ -32,7 +32,6 @@ class Accepted:
 @dataclass
 class Rejected:
     shrink: float  # the share of the step to try next
-    errors: Array | None = None  # by how much each row exceeded its model
 
 
 @dataclass
@@ -49,7 +48,7 @@ class LineSearch:
         """Accepts a point that meets the hard constraints and has a merit of at most `allowed`."""
         merit, point, problem = self.merit, self.point, proposal.problem
         solution, predicted = proposal.solution, proposal.rows
-        worst, errors = np.inf, np.zeros(predicted.size)
+        worst = np.inf
         for _ in range(MOST_CORRECTIONS + 1):
             step = solution.step
             trial = merit.nlp.evaluate(np.clip(point.x + step, problem.lower, problem.upper))
@@ -61,18 +60,18 @@ class LineSearch:
                 return Accepted(trial, solution)
 
             actual = trial.rows - self.levels
-            errors, missed = actual - problem.rows(step), actual - proposal.rows
+            missed = actual - proposal.rows
             # Shifting a prox term's arguments says more than shifting its row: which piece rose.
             prox_terms, regained = self.lin.prox.shifted(problem.prox_terms, trial.trace, solution)
             shifted_problem = replace(problem, prox_terms=prox_terms)
-            left = actual - shifted_problem.rows(step) if prox_terms else errors
+            left = actual - shifted_problem.rows(step)
             # The merit's change if a correction made the rows as the model has them.
             hoped = merit.objective_weight * (trial.base - point.base) - regained
             hoped += solution.multipliers @ missed
             hoped += merit.penalty(proposal.rows) - merit.penalty(problem.values)
             if hoped > allowed - merit(point):
                 parabola = proposal.decrease / (2 * (hoped + proposal.decrease))
-                return Rejected(float(np.clip(np.nan_to_num(parabola), 0.02, 0.5)), errors)
+                return Rejected(float(np.clip(np.nan_to_num(parabola), 0.02, 0.5)))
             active = merit.leveled & (solution.multipliers != 0)
             mattering = merit.scales.relative(
                 missed * (merit.is_penalised | active), point, self.lin
@@ -95,7 +94,7 @@ class LineSearch:
             if corrected is None or np.linalg.norm(corrected.step - step) > np.linalg.norm(step):
                 break
             solution, predicted = corrected, shifted_problem.rows(corrected.step) + left
-        return Rejected(0.4, errors)
+        return Rejected(0.4)
 
     def _breach(self, trial: Evaluation) -> float | None:
         """How far the trial is from meeting the hard constraints, or None if it meets them."""

@@ -36,9 +36,6 @@ EDGE_APPROACH = 0.02
 # The first gradient is perturbed by this share. That takes a symmetric start off the line of
 # symmetry, along which the steps would converge to a saddle.
 PERTURBATION = 1e-2
-# At a vertex the step ignores the metric until the metric's term rivals the decrease, so a rejected
-# step raises it that far, by at most this factor.
-MOST_VERTEX_DAMPING = 1e6
 # A conic solver fails on the ever longer steps of an unbounded model, which would then seem to have
 # stalled. So a failed subproblem is tried again, with a metric this many times larger.
 SOLVE_ATTEMPTS, FAILURE_DAMPING = 4, 100
@@ -249,14 +246,8 @@ class ProximalStep:
                 verdict = Rejected(0.5)
             if shortenings >= 3 and not proposal.is_significant:
                 break
-            if verdict.errors is not None and problem.is_curved:
-                problem = self._with_measured_constants(problem, proposal, verdict.errors)
-            step = proposal.solution.step
-            curvature = float(step @ (problem.metric @ step))
-            ratio = proposal.decrease / curvature if curvature else 1.0
-            factor = float(np.clip(ratio, 1, MOST_VERTEX_DAMPING)) / verdict.shrink
-            problem = replace(problem, metric=problem.metric.times(factor))
-            self.damping *= factor
+            problem = replace(problem, metric=problem.metric.times(1 / verdict.shrink))
+            self.damping /= verdict.shrink
             self.run.check_time()
             self._last_decrease /= 10
             solution = self._solve(problem)
@@ -302,16 +293,6 @@ class ProximalStep:
         is_bound = self.merit.objective_weight and not self.merit.soft.any()
         ceiling = self.run.incumbent.ceiling - self.nlp.model.constant if is_bound else np.inf
         return min(self.merit(point) + proposal.noise, max(ceiling, self.merit(point)))
-
-    def _with_measured_constants(
-        self, problem: Subproblem, proposal: Candidate, errors: Array
-    ) -> Subproblem:
-        """Raise the constants of the rows that the step showed to curve more than their model."""
-        lengths = problem.squared_lengths(proposal.solution.step)
-        raised = self.merit.leveled & ~self.nlp.rows.is_affine & (lengths > 0)
-        raised &= errors > np.maximum(-proposal.rows / 2, 0.0)
-        measured = 1.5 * (problem.curvature + 2 * errors / lengths)
-        return replace(problem, curvature=np.where(raised, measured, problem.curvature))
 
     def _learn(
         self, problem: Subproblem, lin: Linearization, accepted: Accepted, ahead: Linearization

@@ -6,7 +6,7 @@ import numpy as np
 
 from lcpg_model.linalg.arrays import Array, largest
 from lcpg_model.method.contract import Ending, Proposal
-from lcpg_model.method.costs import Allowance
+from lcpg_model.method.costs import MANY_VIOLATIONS, Allowance
 from lcpg_model.method.driver import descend
 from lcpg_model.method.proximal.line_search import Candidate
 from lcpg_model.method.proximal.merit import FeasibilityMerit, HomotopyMerit
@@ -24,8 +24,8 @@ from lcpg_model.stochastic.estimators import Estimator
 
 # The margins inside the inequalities that the feasibility phase aims at, in turn.
 MARGINS = (1e-3, 1e-6, 1e-9)
-# A row is well off at this many margins, and with this many such rows there is a basin to choose.
-WELL_OFF, MANY_VIOLATIONS = 10, 10
+# A row is well off at this many margins.
+WELL_OFF = 10
 # Where the model is undefined at a start, it is moved by these shares of its size, in turn. After
 # the last it is shrunk as often, in case it overflows.
 NUDGES = (0.1, 0.2, 0.4, 0.8)
