@@ -15,7 +15,7 @@ from lcpg_model.method.stopping.stagnation import SLOWLY_FALLEN, Stagnation
 # Restoration ends at this share of the violation that it began with, or at half once it slows.
 RESTORED = 1e-2
 # The barrier parameter falls by this factor at least, and so does damping after a whole step.
-DECAY = 5
+DECAY = 10
 
 
 class Phase(Protocol):

@@ -47,16 +47,17 @@ def escapes(run: Run, end: End) -> Iterator[Attempt]:
         is_small = nlp.size <= FEW_VARIABLES
         # A pass over all the data is much of a stochastic solve, whose noise has moved it too.
         is_searched = was_stationary or not options.is_stochastic
-        if is_strict := at.proposal.is_convex and (
-            not is_small or cone.has_margin(run.costs.newton)
-        ):
+        is_strict, is_newton = at.proposal.is_convex, at.proposal.hessian is not None
+        if is_newton and is_small and not (is_strict and nlp.model.is_convex):
+            is_strict = cone.has_margin(run.costs.newton)
+        if is_strict:
             iterate.checked = (
                 "no descent was found, and the Hessian is positive definite along the constraints"
             )
         elif is_searched and (options.adapts or not nlp.model.is_convex):
             search = SecondOrderSearch(at, cone, gain, run.rng)
-            for x, is_newton in search:
-                steps = run.costs.with_hessian(run.steps) if is_newton else end.steps
+            for x, by_newton in search:
+                steps = run.costs.with_hessian(run.steps) if by_newton else end.steps
                 yield Attempt(Start(x, iterate.duals), run.costs.cold(steps), to_beat=bar)
             if search.level is not None and is_small:
                 yield on_suspicion(Start(search.level, iterate.duals))
