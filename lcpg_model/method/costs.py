@@ -181,7 +181,7 @@ class Costs:
     def for_basins(self, start: Evaluation) -> Choice | None:
         """From a start that breaks many of a crowd of rows, a penalty picks a better basin."""
         rows, is_free = self.nlp.rows, self._options.step != "newton" and not self._model.is_convex
-        if not is_free or rows.has_nonlinear_equality or self._crowding <= 1:
+        if not is_free or rows.has_nonlinear_equality or self._crowding < 2:
             return None
         has_choice = np.count_nonzero(start.rows[rows.is_exact] > 0) >= MANY_VIOLATIONS
         return Choice(StepKind.QUASI_NEWTON, "since many rows are violated") if has_choice else None

@@ -1,7 +1,7 @@
 """Newton steps from the last answer, each the solution of a quadratic program.
 
-Its active set is found by primal-dual swaps from the last one. There is no line search: unless the
-steps shrink quickly, the descent gives way to the barrier's.
+It is solved parametrically, along the path from a program that the last active set solves. There is
+no line search: unless the steps shrink quickly, the descent gives way to the barrier's.
 """
 
 import math
@@ -9,7 +9,6 @@ from functools import partial
 
 import numpy as np
 
-from lcpg_model.autodiff.sparse_derivatives import Hessian
 from lcpg_model.linalg.arrays import TINY, Array, largest
 from lcpg_model.method.barrier.equations import FIRST_SHIFT, MOST_MULTIPLIER, SHIFT_GROWTH
 from lcpg_model.method.barrier.line_search import DUAL_RANGE
@@ -57,16 +56,30 @@ class ActiveSetStep:
         hessian = self._newton.hessian(lin, self._y)
         rows = point.rows + self._margin * lin.magnitudes[1:]
         below, above = self.nlp.box.lower - point.x, self.nlp.box.upper - point.x
-        for _ in range(PATIENCE):
-            if (step := self._on_the_face(lin, hessian, rows, below, above)) is None:
+        gradient = self._newton.gradient(lin, self._y)
+        self._newton.system.load(hessian.entries, hessian.links, lin.entries, self._least)
+        # The path begins with each condition holding by as much as it holds or fails here.
+        sinks = -gradient * (self._is_low | self._is_high) / (DUAL_RANGE * self._usual)
+        errors, first = -np.abs(self._errors(sinks, self._y, rows, below, above)), -1
+        for _ in range(2 * PATIENCE):
+            if (found := self._on_the_face(lin, rows, below, above)) is None:
                 return None
-            if not self._swap(step, rows + lin.jacobian @ step, below, above):
+            step, y = found
+            ends = self._errors(step, y, rows + lin.jacobian @ step, below, above)
+            if not (is_broken := ends > ROUNDING).any():
                 break
+            shares = np.where(is_broken, errors / (errors - ends), np.inf)
+            last, first = first, int(shares.argmin())
+            if first == last:  # the path turns back, as it can where the program is not convex
+                return None
+            errors = np.minimum(errors + shares[first] * (ends - errors), 0.0)
+            self._swap(first)
         else:
             return None
-        if self._shift or largest(self._y * self._row_scales) > MOST_MULTIPLIER**2 * self._scale:
+        self._y = y
+        if self._shift or largest(y * self._row_scales) > MOST_MULTIPLIER**2 * self._scale:
             return None  # the program has no minimum near by, or is infeasible
-        self._step, y = np.minimum(np.maximum(step, below), above), self._y
+        self._step = np.minimum(np.maximum(step, below), above)
         decrease = abs(lin.gradient.dot(self._step)) + np.abs(y).dot(np.abs(rows * self._is_active))
         noise = ROUNDING * float(lin.magnitudes[0] + np.abs(y).dot(lin.magnitudes[1:]))
         length = largest(self._step / self._sizes)
@@ -76,13 +89,12 @@ class ActiveSetStep:
         )
 
     def _on_the_face(
-        self, lin: Linearization, hessian: Hessian, rows: Array, below: Array, above: Array
-    ) -> Array | None:
+        self, lin: Linearization, rows: Array, below: Array, above: Array
+    ) -> tuple[Array, Array] | None:
         """Stiff springs hold the active bounds, so a step passes one just if its dual is right."""
         system, is_active = self._newton.system, self._is_active
         springs = DUAL_RANGE * self._usual * (self._is_low | self._is_high)
         dual = self._row_usual * np.where(is_active, 1 / DUAL_RANGE, DUAL_RANGE**3)
-        system.load(hessian.entries, hessian.links, lin.entries, self._least)
         self._shift = 0.0
         while not system.factor(springs + self._shift * self._usual, dual):
             if (shift := SHIFT_GROWTH * self._shift or FIRST_SHIFT**0.5) > 1 / SLIGHT:
@@ -91,25 +103,32 @@ class ActiveSetStep:
         targets = np.where(self._is_low, below, np.where(self._is_high, above, 0.0))
         gradient = self._newton.gradient(lin, self._y)
         step, change = system.solve(springs * targets - gradient, -rows * is_active)
-        self._y = self._y + change * is_active
-        return step
+        return step, self._y + change * is_active
 
-    def _swap(self, step: Array, rows: Array, below: Array, above: Array) -> bool:
-        """Holds what the step breaks, and lets go of what pulls the wrong way. Whether any does."""
-        (low, high), y, was_held = self.nlp.rows.intervals, self._y, self._is_low | self._is_high
-        beyond = np.maximum(below - step, step - above) / self._sizes
-        wrong = np.maximum(low - y, y - high) * self._row_scales / self._scale
-        broken = np.where(y == low, rows, -rows) / self._row_scales
-        of_bounds = np.where(was_held, -DUAL_RANGE * beyond, beyond)
-        errors = np.concatenate([of_bounds, np.where(self._is_active, wrong, broken)])
-        self._y = np.minimum(np.maximum(y, low), high)
-        if not (swapped := errors > ROUNDING).any():
-            return False
-        self._is_active = self._is_active ^ swapped[step.size :]
-        is_held = was_held ^ swapped[: step.size]
-        self._is_low = is_held & np.where(was_held, self._is_low, step < below)
-        self._is_high = is_held & ~self._is_low
-        return True
+    def _errors(self, step: Array, y: Array, rows: Array, below: Array, above: Array) -> Array:
+        """At each end of each variable's and multiplier's interval, what must not be positive."""
+        (low, high), is_idle = self.nlp.rows.intervals, ~self._is_active
+        values, shares = rows / self._row_scales, self._row_scales / self._scale
+        return np.concatenate(
+            [
+                np.where(self._is_low, -DUAL_RANGE, 1.0) * (below - step) / self._sizes,
+                np.where(self._is_high, -DUAL_RANGE, 1.0) * (step - above) / self._sizes,
+                np.where(is_idle & (y == low), values, (low - y) * shares),
+                np.where(is_idle & (y == high), -values, (y - high) * shares),
+            ]
+        )
+
+    def _swap(self, place: int) -> None:
+        """Holds or lets go of the bound or the row with this place among the errors."""
+        if (row := place - 2 * self._sizes.size) < 0:
+            side, variable = divmod(place, self._sizes.size)
+            (self._is_low, self._is_high)[side][variable] ^= True
+        else:
+            side, row = divmod(row, self._y.size)
+            self._is_active[row] ^= True
+            self._y = np.where(
+                np.arange(self._y.size) == row, self.nlp.rows.intervals[side], self._y
+            )
 
     def advance(
         self, point: Evaluation, lin: Linearization, error: float

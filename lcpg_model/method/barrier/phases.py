@@ -7,7 +7,7 @@ import numpy as np
 from lcpg_model.graph.graph import VARIABLES
 from lcpg_model.linalg.arrays import Array, largest
 from lcpg_model.method.barrier.equations import Direction
-from lcpg_model.method.barrier.line_search import Move
+from lcpg_model.method.barrier.line_search import SHORTEST, Move
 from lcpg_model.method.barrier.problem import PUSH, SLIGHT, Barrier, State
 from lcpg_model.method.contract import FIRST_PENALTY, LAST_PENALTY, PENALTY_GROWTH
 from lcpg_model.method.stopping.stagnation import SLOWLY_FALLEN, Stagnation
@@ -15,7 +15,7 @@ from lcpg_model.method.stopping.stagnation import SLOWLY_FALLEN, Stagnation
 # Restoration ends at this share of the violation that it began with, or at half once it slows.
 RESTORED = 1e-2
 # The barrier parameter falls by this factor at least, and so does damping after a whole step.
-DECAY = 10
+DECAY = 5
 
 
 class Phase(Protocol):
@@ -53,10 +53,11 @@ class Restoration:
         if (violation := self._violation(state)) > RESTORED * self._first:
             assert barrier.penalties is not None
             gap = barrier.mu * barrier.slacks.count
-            if max(gain, gap) < RESTORED * barrier.penalties.dot(state.residuals**2):
+            share = RESTORED if self.damping < SLIGHT else SHORTEST  # a damped step gains less
+            if max(gain, gap) < share * barrier.penalties.dot(state.residuals**2):
                 return None  # at a local minimum of the violation
             if gap > gain:  # the barrier is what holds the steps back
-                barrier.mu *= max(1 / DECAY**2, min(1 / DECAY, gain / gap))
+                barrier.mu /= DECAY**2
             if not self._stagnation.observe(violation, barrier.mu):
                 return state
             if violation > self._first / 2:

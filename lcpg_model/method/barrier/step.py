@@ -144,6 +144,9 @@ class BarrierStep:
             return self._offered() if self._continues(self._phase, move, direction) else None
         if move is not None:
             self._state, self._damping = move.state, self._damping / SCALE_FACTOR
+            if self._stagnation.idle and residual > FEASIBILITY / 100:
+                # Along a flat valley, the barrier's drift keeps breaking the rows.
+                self._damping = max(self._damping, FIRST_SHIFT)
         elif residual > FEASIBILITY / 100:
             self._restorations += 1
             barrier.softness[self.nlp.rows.is_two_sided] = 1.0  # degenerate, not merely stiff
