@@ -53,8 +53,7 @@ class Restoration:
         if (violation := self._violation(state)) > RESTORED * self._first:
             assert barrier.penalties is not None
             gap = barrier.mu * barrier.slacks.count
-            share = RESTORED if self.damping < SLIGHT else SHORTEST  # a damped step gains less
-            if max(gain, gap) < share * barrier.penalties.dot(state.residuals**2):
+            if max(gain, gap) < SHORTEST * barrier.penalties.dot(state.residuals**2):
                 return None  # at a local minimum of the violation
             if gap > gain:  # the barrier is what holds the steps back
                 barrier.mu /= DECAY**2
