@@ -16,7 +16,7 @@ FAMILIES = {
     "Control, power flow and equalities": {
         "engineering": "engineering: ",
         "equalities": "equalities: ",
-        "fresh": "held out: ",
+        "fresh": "ten more: ",
         "growth": "",
     },
     "MINLPLib": {"minlplib": ""},

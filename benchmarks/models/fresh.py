@@ -1,4 +1,4 @@
-"""Ten held-out models. The solver is not to be tuned on them, or they stop measuring anything.
+"""Ten more models of control, design and estimation.
 
 The values are IPOPT's at the default sizes, from the same starts, with the better of its two
 `mu_strategy` settings. Those marked COPS are after Dolan, Moré and Munson's COPS 3.0.

@@ -17,7 +17,7 @@ def run() -> Findings:
     return speed_ups(races(suites.cases("engineering")))
 
 
-def held_out() -> Findings:
+def ten_more() -> Findings:
     findings = speed_ups(races(suites.cases("fresh")))
     return replace(findings, figures=[replace(f, target=None) for f in findings.figures])
 

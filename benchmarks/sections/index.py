@@ -45,7 +45,7 @@ SECTIONS = {
     "hs": Section("Hock-Schittkowski", lambda _: hock_schittkowski.run()),
     "engineering": Section("Control, design and power flow", lambda _: engineering.run()),
     "equalities": Section("Nonlinear equalities", lambda _: engineering.equalities()),
-    "fresh": Section("Ten held-out models", lambda _: engineering.held_out()),
+    "fresh": Section("Ten more engineering models", lambda _: engineering.ten_more()),
     "matrices": Section("Matrix models", lambda _: matrices.run()),
     "loops": Section("Re-solves and derivatives", lambda _: loops.run()),
     "endings": Section("Models that invite a wrong status", lambda _: statuses.endings()),

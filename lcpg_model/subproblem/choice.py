@@ -19,7 +19,7 @@ from lcpg_model.subproblem.native.lagrangian import SparseLagrangian
 from lcpg_model.subproblem.native.spectral import SpectralNewton
 
 OWN_SOLVERS: dict[str, Any] = {"NATIVE": SpectralNewton, "IPM": InteriorPoint, "CONEX": ConEx}
-# benchmarks/subproblems.py measures where dual Newton stops being the fastest.
+# `make bench ONLY=subproblems` measures where dual Newton stops being the fastest.
 FEW_ROWS, MOST_NEWTON_ROWS = 50, 150
 # An interior point method needs memory of order side^4 for a semidefinite block; SCS needs side^2.
 LARGE_SEMIDEFINITE_SIDE = 50

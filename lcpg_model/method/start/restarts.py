@@ -9,21 +9,22 @@ from lcpg_model.method.run import Run
 from lcpg_model.method.start.feasibility import PhaseOne
 from lcpg_model.method.start.points import perturbed
 
-# How far each start lies from the first or from 0, relative to that point.
-RADII = (0.3, 1.0, 1.0, 3.0, 10.0)
+# How far each start lies, in turn, from the closest point, from 0, from the first start and from 0,
+# relative to that point.
+RADII = (0.3, 1.0, 3.0, 10.0)
 
 
 def restarts(run: Run, start: Start, end: End) -> Iterator[Attempt]:
     nlp, first = run.nlp, run.costs.first
     if end.iterate is None:  # the bounds, the affine rows and the cones leave no point
         return
+    closest = start.point if end.ending is Ending.DIVERGED else end.iterate.x
     # For a convex model a local failure is a global one, unless the steps are to blame.
-    for number, radius in enumerate(RADII[: 2 if nlp.model.is_convex else None]):
-        around = start.point if number % 2 else nlp.clip(0 * start.point)
-        if number < 2:
-            around = start.point if end.ending is Ending.DIVERGED else end.iterate.x
-        other = number == 1 and run.costs.other_family(first, "found no feasible point")
-        x = perturbed(run.rng, nlp, around, radius)
-        yield Attempt(Start(x), other or first, is_restart=True)
+    for number, radius in enumerate(RADII[: 1 if nlp.model.is_convex else None]):
+        around = nlp.clip(0 * start.point) if number % 2 else start.point if number else closest
+        yield Attempt(Start(perturbed(run.rng, nlp, around, radius)), first, is_restart=True)
         if number == 0 and (met := PhaseOne(run).in_logarithms(start.point)) is not None:
             yield Attempt(Start(met), first, is_restart=True)
+    if other := run.costs.other_family(first, "found no feasible point"):  # last, as the dearer
+        x = perturbed(run.rng, nlp, closest, RADII[1])
+        yield Attempt(Start(x), other, is_restart=True)
