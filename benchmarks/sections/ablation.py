@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
@@ -36,9 +37,14 @@ def run(data: Path | None, names: tuple[str, ...] = tuple(suites.SUITES)) -> Fin
     for suite in names:
         with contextlib.suppress(Skipped):
             cases += suites.cases(suite, data)
-    with ProcessPoolExecutor(PROCESSES, get_context("spawn"), suites.warm_up) as pool:
+    with ProcessPoolExecutor(PROCESSES, get_context("spawn"), _prepare) as pool:
         found = pool.map(partial(_by_name, data), [(case.suite, case.name) for case in cases])
         return summarise([one for own in found for one in own])
+
+
+def _prepare() -> None:
+    warnings.simplefilter("ignore")  # CVXPY's advice on models built in a loop
+    suites.warm_up()
 
 
 _cases = cache(suites.cases)
