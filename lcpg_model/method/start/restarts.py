@@ -19,12 +19,21 @@ def restarts(run: Run, start: Start, end: End) -> Iterator[Attempt]:
     if end.iterate is None:  # the bounds, the affine rows and the cones leave no point
         return
     closest = start.point if end.ending is Ending.DIVERGED else end.iterate.x
+    is_kinked = nlp.model.sides.linearised
+
+    def by_other_steps() -> Iterator[Attempt]:
+        """They may be dear, so they come last unless a kink may be to blame."""
+        if other := run.costs.other_family(first, "found no feasible point"):
+            x = perturbed(run.rng, nlp, closest, RADII[0])
+            yield Attempt(Start(x), other, is_restart=True)
+
+    if is_kinked:
+        yield from by_other_steps()
     # For a convex model a local failure is a global one, unless the steps are to blame.
     for number, radius in enumerate(RADII[: 1 if nlp.model.is_convex else None]):
         around = nlp.clip(0 * start.point) if number % 2 else start.point if number else closest
         yield Attempt(Start(perturbed(run.rng, nlp, around, radius)), first, is_restart=True)
         if number == 0 and (met := PhaseOne(run).in_logarithms(start.point)) is not None:
             yield Attempt(Start(met), first, is_restart=True)
-    if other := run.costs.other_family(first, "found no feasible point"):  # last, as the dearer
-        x = perturbed(run.rng, nlp, closest, RADII[1])
-        yield Attempt(Start(x), other, is_restart=True)
+    if not is_kinked:
+        yield from by_other_steps()
