@@ -172,11 +172,11 @@ class Costs:
 
     def first_from(self, start: Start) -> Choice:
         steps = start.steps or self.first
-        if steps.kind in (StepKind.NEWTON, StepKind.ACTIVE_SET) and not self.newton:
+        if not steps.kind.is_newton:
+            return steps
+        if not self.newton:
             return self.first
-        if steps.kind in (StepKind.NEWTON, StepKind.ACTIVE_SET):
-            return Choice(StepKind.ACTIVE_SET if start.is_answer else StepKind.NEWTON, steps.reason)
-        return steps
+        return Choice(StepKind.ACTIVE_SET if start.is_answer else StepKind.NEWTON, steps.reason)
 
     def for_basins(self, start: Evaluation) -> Choice | None:
         """From a start that breaks many of a crowd of rows, a penalty picks a better basin."""

@@ -90,7 +90,7 @@ def make_descent(run: Run, attempt: Attempt) -> End:
         run.costs, attempt.steps, attempt.patience, lambda: _is_spent(run, attempt)
     )
     try:
-        descent = _newton if kind in (StepKind.NEWTON, StepKind.ACTIVE_SET) else _proximal
+        descent = _newton if kind.is_newton else _proximal
         end = descent(run, attempt, allowance)
     except Undefined:
         return End(Ending.UNDEFINED)

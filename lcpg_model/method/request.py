@@ -25,7 +25,11 @@ class StepKind(Enum):
 
     @property
     def is_exact(self) -> bool:
-        return self in (StepKind.EXACT_METRIC, StepKind.NEWTON, StepKind.ACTIVE_SET)
+        return self.is_newton or self is StepKind.EXACT_METRIC
+
+    @property
+    def is_newton(self) -> bool:
+        return self in (StepKind.NEWTON, StepKind.ACTIVE_SET)
 
 
 @dataclass(frozen=True)
