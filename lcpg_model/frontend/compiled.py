@@ -133,11 +133,10 @@ class Compiled:
         self._frozen, self._assumed = build.frozen, lower.assumed_nonneg
         self._widened = build.widened
         self.cache: dict[Any, Any] = {}  # what its users keep between solves
-        _refuse_sampled_constraints(
-            self.graph, [block for rows in self.rows for block in rows or []]
-        )
 
-        blocks = [block for rows in self.rows for block in rows or []] + own_rows
+        blocks = [block for rows in self.rows for block in rows or []]
+        _refuse_sampled_constraints(self.graph, blocks)
+        blocks += own_rows
         kinds = np.concatenate([np.zeros(0, dtype=int)] + [block.kinds for block in blocks])
         vector = concatenate([block.vector for block in blocks])
         domains = tuple(domain.vector for domain in self.domains)
@@ -251,6 +250,8 @@ def _indicators(term: Any, sign: float) -> list[Any]:
 
 
 def _refuse_sampled_constraints(graph: Graph, blocks: list[Rows]) -> None:
+    if not any(isinstance(node.op, SampledMean) for node in graph.nodes):
+        return
     for node in nodes_below(graph, concatenate([block.vector for block in blocks])):
         if isinstance(graph.nodes[node].op, SampledMean):
             raise ModelError(

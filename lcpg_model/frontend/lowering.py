@@ -20,17 +20,17 @@ from lcpg_model.frontend.layout import Layout
 from lcpg_model.frontend.naming import describe
 from lcpg_model.frontend.pieces import MOST_FILL
 from lcpg_model.frontend.rules.affine import ZeroDivisor, over, parts_of, times
-from lcpg_model.frontend.rules.table import REFUSED, rule_for
+from lcpg_model.frontend.rules.table import REFUSED, SCALAR_RULES, rule_for
 from lcpg_model.frontend.survey import (
     HAS_PARAMETER,
     HAS_VARIABLE,
     Survey,
     arguments,
-    children_first,
+    fold,
     is_a,
 )
-from lcpg_model.frontend.terms import Data, Term
-from lcpg_model.graph.affine import Affine, Scalar, check_size
+from lcpg_model.frontend.terms import Data, Number, Term
+from lcpg_model.graph.affine import Affine, check_size
 from lcpg_model.graph.graph import NONLINEAR, Mode
 from lcpg_model.linalg.arrays import dense, first_not_finite
 from lcpg_model.ops.foreign import Foreign
@@ -75,10 +75,7 @@ def _number(expr: Any) -> Term | None:
     leaf = expr.args[0] if is_negated else expr
     if type(leaf) is not cp.Constant or leaf.shape or type(number := leaf.value.item()) is complex:
         return None
-    number = -number if is_negated else number
-    term = Term((), Scalar({}, number))
-    term.read, term.fixed = lambda: np.array(number), True
-    return term
+    return Number(-number if is_negated else number)
 
 
 def _not_finite(data: Any) -> ModelError:
@@ -101,25 +98,25 @@ class Lowering:
             terms[id(expr)] = term
 
     def __call__(self, root: Any, mode: Mode = Mode.KINKS) -> Term:
-        terms = self._terms[mode]
-        for expr, children in children_first(root, self._children, terms):
-            if children:
-                terms[id(expr)] = self._by_rule(expr, [terms[id(arg)] for arg in children], mode)
-            else:
-                terms[id(expr)] = self._leaf(expr, mode)
-        return terms[id(root)]
+        def lower(expr: Any, args: list[Term]) -> Term:
+            return self._by_rule(expr, args, mode) if args else self._leaf(expr, mode)
+
+        return fold(root, self._children, lower, self._terms[mode])
 
     def _children(self, expr: Any) -> list[Any]:
         if not (expr.args and self.survey.contents(expr) & HAS_VARIABLE):
             return []
-        kind = type(expr)
+        if (kind := type(expr)) in SCALAR_RULES:
+            return expr.args
         is_open = kind not in _CLOSED and (rule_for(expr) or is_a(kind, Atom))
         return arguments(expr) if is_open else []
 
     def _leaf(self, expr: Any, mode: Mode) -> Term:
         """Of an expression that the walk does not enter."""
+        if number := _number(expr):
+            return number
         if not self.survey.contents(expr) & HAS_VARIABLE:
-            return _number(expr) or self._data(expr)
+            return self._data(expr)
         if isinstance(expr, cp.Variable | cp.Parameter):
             parts = {p.imaginary: p.vector(expr.size) for p in self.layout.parts[expr.id]}
             real = parts.get(False) or Affine.constant(np.zeros(expr.size))
@@ -131,12 +128,16 @@ class Lowering:
         return self._data(expr)  # a step function of lifted Parameters
 
     def _by_rule(self, expr: Any, args: list[Term], mode: Mode) -> Term:
+        is_scalar = True
         for arg in args:
             if not arg.size and all(map(_is_known, args)):
                 return _of_empty(expr, args)
+            is_scalar = is_scalar and arg.size == 1 and not arg.imag
         if self.survey.parameters and is_a(type(expr), BinaryOperator):
             args = [self._signed(expr.args[i], args[i], args[1 - i]) for i in range(2)]
         self.build.mode, self.build.origin, shape = mode, expr, expr.shape
+        if is_scalar and (shortcut := SCALAR_RULES.get(type(expr))):
+            return Term(shape, shortcut(self.build, *[arg.vector for arg in args]))
         if shape:
             args = [self._shared(arg, math.prod(shape)) for arg in args]
         rule: Any = rule_for(expr)

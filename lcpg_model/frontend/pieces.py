@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lcpg_model.graph.affine import ENTRY_MASK, NODE_SHIFT, Affine, interleave
+from lcpg_model.graph.affine import ENTRY_MASK, Affine, interleave
 from lcpg_model.graph.graph import Graph, Node
 from lcpg_model.graph.op import OpName
 
@@ -10,22 +10,21 @@ from lcpg_model.graph.op import OpName
 MOST_FILL = 20
 
 
-def one_kink(graph: Graph, vector: Affine) -> tuple[Node, Affine, Affine] | None:
+def one_kink(graph: Graph, vector: Affine, *names: OpName) -> tuple[Node, Affine, Affine] | None:
     """If each row has one entry of the same prox node: that node, those entries, and the rest."""
     sources = [source for source in vector.sources if graph.nodes[source].has_prox]
-    if len(sources) != 1:
+    if len(sources) != 1 or graph.nodes[sources[0]].op.name not in names:
         return None
-    on_node = vector.columns >> NODE_SHIFT == sources[0]
-    own = vector.where(on_node).shifted(-vector.offset)
-    return (graph.nodes[sources[0]], own, vector.where(~on_node)) if own.is_selection else None
+    own, rest = vector.split(sources[0])
+    return (graph.nodes[sources[0]], own, rest) if own.is_selection else None
 
 
 def pieces_of(graph: Graph, vector: Affine) -> Affine | None:
     """Segments of equal length, each of which has a row of `vector` as its maximum."""
-    if (found := one_kink(graph, vector)) is None:
+    if (found := one_kink(graph, vector, OpName.ABS, OpName.POS, OpName.MAX)) is None:
         return None
     node, own, rest = found
-    if node.op.name not in (OpName.ABS, OpName.POS, OpName.MAX) or (own.weights < 0).any():
+    if (own.weights < 0).any():
         return None
     pieces = node.args[0]
     if node.op.name is not OpName.MAX:

@@ -147,7 +147,7 @@ def _equality(build: Builder, vector: Affine, factor: complex) -> list[Rows]:
 def _smooth_sphere(build: Builder, vector: Affine, equality: bool) -> Affine:
     """`|z| - r` as `(|z|^2 - r^2) / 2r`, which has the same zeros and there the same gradient."""
     graph = build.graph
-    found = one_kink(graph, vector)
+    found = one_kink(graph, vector, OpName.ABS, OpName.NORM)
     if found is None:
         return vector
     node, own, rest = found

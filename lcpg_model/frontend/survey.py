@@ -1,11 +1,14 @@
 """One walk over the user's expressions: finds the leaves, and refuses unusable data."""
 
 import cmath
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import cvxpy as cp
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.index import index
+from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.transforms.partial_optimize import PartialProblem
@@ -18,27 +21,39 @@ from lcpg_model.linalg.arrays import first_not_finite
 # CVXPY's own recursion stops near depth 300 unless the user raises Python's limit.
 MAX_DEPTH = 5_000
 HAS_PARAMETER, HAS_VARIABLE, HAS_PROGRAM, _NOT_FINITE = 1, 2, 4, 8
+_LEVEL = 16  # an expression's depth is counted above those bits
+_BITS = _LEVEL - 1
+T = TypeVar("T")
+# Most of a model that is built in loops. Each holds nothing but its arguments.
+_ARITHMETIC = {AddExpression, NegExpression, cp.multiply, index, cp.reshape}
 PROGRAMS = (SuppFuncAtom, PartialProblem)
 # CVXPY's classes are abstract, which makes `isinstance` several times slower than this.
 is_a: Callable[[Any, Any], bool] = cache(issubclass)
 
 
-def children_first(
-    root: Any, children: Callable[[Any], list[Any]], done: Container[int]
-) -> Iterator[tuple[Any, list[Any]]]:
-    """Each item with its children, and after them. The caller puts the item's id in `done`."""
-    stack: list[Any] = [(None, [], iter([root]))]
-    while stack:
-        for item in stack[-1][2]:
-            if id(item) not in done:
-                if below := children(item):
-                    stack.append((item, below, iter(below)))
+def fold(
+    root: Any,
+    children: Callable[[Any], list[Any]],
+    value: Callable[[Any, list[T]], T],
+    done: dict[int, T],
+) -> T:
+    """`value` of an item and its children's values, without recursion. `done` keeps each, by id."""
+    item, pending, values, stack = None, iter([root]), list[T](), list[Any]()
+    while True:
+        for child in pending:
+            if (found := done.get(id(child))) is None:
+                if below := children(child):
+                    stack.append((item, pending, values))
+                    item, pending, values = child, iter(below), []
                     break
-                yield item, below
+                found = done[id(child)] = value(child, below)
+            values.append(found)
         else:
-            item, below, _ = stack.pop()
-            if stack:
-                yield item, below
+            if not stack:
+                return values[0]
+            found = done[id(item)] = value(item, values)
+            item, pending, values = stack.pop()
+            values.append(found)
 
 
 def ids_below(roots: Iterable[Any]) -> set[int]:
@@ -66,34 +81,37 @@ class Survey:
         self.parameters: list[Any] = []
         self.has_markers = False  # by which the user says how a term is to be treated
         self._contents: dict[int, int] = {}
-        self._depths: dict[int, int] = {}
         self._roots: list[Any] = []  # keeps alive what the ids above refer to
 
     def contents(self, expr: Any) -> int:
         """HAS_VARIABLE, HAS_PARAMETER and HAS_PROGRAM, as bits."""
-        if id(expr) not in self._contents:
-            self.add(expr)
-        return self._contents[id(expr)]
+        found = self._contents.get(id(expr))
+        return (self.add(expr) if found is None else found) & _BITS
 
-    def add(self, root: Any, shown_as: Any = None) -> None:
+    def add(self, root: Any, shown_as: Any = None) -> int:
         self._roots.append(root)
-        for expr, children in children_first(root, _children, self._contents):
-            contents, depth = 0, 0
-            for child in children:
-                contents |= self._contents[id(child)]
-                if self._depths[id(child)] >= depth:
-                    depth = self._depths[id(child)] + 1
-            if contents & _NOT_FINITE:
-                self._refuse_data(children, expr)
-            if depth > MAX_DEPTH:
-                raise ModelError(
-                    f"An expression is nested more than {MAX_DEPTH:,} deep. Give intermediate "
-                    "results variables of their own, tied by equality constraints."
-                )
-            self._contents[id(expr)] = contents | self._own_contents(expr)
-            self._depths[id(expr)] = depth
-        if self._contents[id(root)] & _NOT_FINITE:
+        if (found := fold(root, _children, self._joined, self._contents)) & _NOT_FINITE:
             self._refuse_data([root], root if shown_as is None else shown_as)
+        return found
+
+    def _joined(self, expr: Any, below: list[int]) -> int:
+        if not below:
+            return self._own_contents(expr)
+        contents = deepest = 0
+        for child in below:
+            contents |= child
+            if child > deepest:
+                deepest = child
+        if contents & _NOT_FINITE:
+            self._refuse_data(_children(expr), expr)
+        if deepest >= MAX_DEPTH * _LEVEL:
+            raise ModelError(
+                f"An expression is nested more than {MAX_DEPTH:,} deep. Give intermediate "
+                "results variables of their own, tied by equality constraints."
+            )
+        if type(expr) not in _ARITHMETIC:
+            contents |= self._own_contents(expr)
+        return (deepest | _BITS) + 1 + (contents & _BITS)
 
     def _own_contents(self, expr: Any) -> int:
         if expr.args:
@@ -138,7 +156,7 @@ def arguments(expr: Any) -> list[Any]:
 
 def _children(expr: Any) -> list[Any]:
     children = expr.args
-    if not children:
+    if not children or type(expr) in _ARITHMETIC:
         return children
     if is_a(type(expr), Atom):
         # Some atoms hold an exponent, a threshold or a function outside their arguments.

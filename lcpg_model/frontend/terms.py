@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lcpg_model.graph.affine import Affine, add, concatenate
+from lcpg_model.graph.affine import Affine, Scalar, add, concatenate
 from lcpg_model.linalg.arrays import Array
 
 
@@ -31,7 +31,7 @@ class Term:
 
     @property
     def index(self) -> Array:
-        return positions(self.size).reshape(self.shape)
+        return positions(self.size, self.shape)
 
     def broadcast(self, shape: tuple[int, ...]) -> Affine:
         if self.size == math.prod(shape):
@@ -69,6 +69,16 @@ class Term:
         return add([self.vector, self.transposed()]) * 0.5
 
 
+class Number(Term):
+    shape, size, imag, fixed = (), 1, None, True
+
+    def __init__(self, value: float) -> None:
+        self.vector = Scalar({}, value)
+
+    def read(self) -> Array:  # type: ignore[override]
+        return np.array(self.vector.intercept)
+
+
 class Data(Term):
     """It becomes a vector only if a rule asks: a matrix that multiplies a variable never does."""
 
@@ -88,8 +98,8 @@ class Data(Term):
 
 
 @lru_cache(maxsize=16)
-def positions(size: int) -> Array:
+def positions(size: int, shape: tuple[int, ...] = (-1,)) -> Array:
     """Cached, so that indexing a long vector costs only as much as what it selects."""
-    index = np.arange(size)
+    index = np.arange(size).reshape(shape)
     index.flags.writeable = False
     return index

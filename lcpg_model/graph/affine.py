@@ -6,7 +6,7 @@ calls are too slow for scalar expressions, so one short row is held in Python's 
 """
 
 import hashlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 from itertools import groupby
 from typing import Any
@@ -65,27 +65,43 @@ class Affine:
     @cached_property
     def fingerprint(self) -> Hashable:
         """Equal for equal maps, however they are held."""
-        if self.size == 1 and type(row := self.take(np.zeros(1, dtype=int))) is Scalar:
+        if self.size == 1 and type(row := self.row(0)) is Scalar:
             return row.fingerprint
+        parts = self.rows, self.columns, self.weights, self.offset
+        if self.size + self.rows.size <= SHORT:
+            return tuple([part.tobytes() for part in parts])
         digest = hashlib.sha256(np.int64(self.size).tobytes())
-        for part in (self.rows, self.columns, self.weights, self.offset):
+        for part in parts:
             digest.update(np.ascontiguousarray(part).data)
         return digest.digest()
 
-    @property
+    @cached_property
     def is_selection(self) -> bool:
         """Whether each row reads exactly one entry."""
-        return self.rows.size == self.size and bool((np.diff(self.rows) == 1).all())
+        return self.rows.size == self.size and not np.count_nonzero(self.rows[1:] == self.rows[:-1])
 
     def take(self, index: Array) -> "Affine":
         """The rows at `index`, where -1 gives a zero."""
         index = np.asarray(index).ravel()
         if index.size == 1 and (row := index.item()) >= 0:
-            start, end = self.rows.searchsorted((row, row + 1)).tolist()
-            if end - start <= SHORT:
-                terms = dict(zip(*[at[start:end].tolist() for at in (self.columns, self.weights)]))
-                if len(terms) == end - start:  # a rewritten graph may repeat a column
-                    return Scalar(terms, self.offset.item(row))
+            return self.row(row)
+        if index.size and self.is_selection and index.min() >= 0:
+            columns, weights = self.columns[index], self.weights[index]
+            return Affine(np.arange(index.size), columns, weights, self.offset[index])
+        return self._rows_at(index)
+
+    def row(self, row: int) -> "Affine":
+        if self.is_selection:
+            column, weight = self.columns.item(row), self.weights.item(row)
+            return Scalar({column: weight}, self.offset.item(row), [column >> NODE_SHIFT])
+        start, end = self.rows.searchsorted((row, row + 1)).tolist()
+        if end - start <= SHORT:
+            terms = dict(zip(*[at[start:end].tolist() for at in (self.columns, self.weights)]))
+            if len(terms) == end - start:  # a rewritten graph may repeat a column
+                return Scalar(terms, self.offset.item(row))
+        return self._rows_at(np.array([row]))
+
+    def _rows_at(self, index: Array) -> "Affine":
         starts = self.rows.searchsorted(index)
         counts = self.rows.searchsorted(index, "right") - starts
         check_size(int(counts.sum()))
@@ -98,6 +114,11 @@ class Affine:
     def where(self, entries: Array) -> "Affine":
         """Only the masked triplets, with the offset."""
         return Affine(self.rows[entries], self.columns[entries], self.weights[entries], self.offset)
+
+    def split(self, node: int) -> tuple["Affine", "Affine"]:
+        """The terms that read a node, and the rest."""
+        own = self.columns >> NODE_SHIFT == node
+        return self.where(own).shifted(-self.offset), self.where(~own)
 
     def __mul__(self, factor: Array | float) -> "Affine":
         each = factor[self.rows] if isinstance(factor, np.ndarray) else factor
@@ -158,9 +179,19 @@ class Scalar(Affine):
     def is_selection(self) -> bool:
         return len(self.terms) == 1
 
+    def row(self, row: int) -> Affine:
+        return self
+
+    def split(self, node: int) -> tuple[Affine, Affine]:
+        own = {at: weight for at, weight in self.terms.items() if at >> NODE_SHIFT == node}
+        rest = {at: weight for at, weight in self.terms.items() if at not in own}
+        return Scalar(own, 0.0), Scalar(rest, self.intercept)
+
     def __mul__(self, factor: Array | float) -> Affine:
-        factor = factor.item() if isinstance(factor, np.ndarray) else factor
-        terms = {column: w * factor for column, w in self.terms.items() if w * factor}
+        factor, terms = factor.item() if type(factor) is np.ndarray else factor, {}
+        for column, weight in self.terms.items():
+            if scaled := weight * factor:
+                terms[column] = scaled
         is_whole = len(terms) == len(self.terms)
         return Scalar(terms, self.intercept * factor, self.sources if is_whole else None)
 
@@ -176,7 +207,9 @@ def _sum_of_scalars(scalars: list[Scalar]) -> Affine:
         intercept += scalar.intercept
         for column, weight in scalar.terms.items():
             terms[column] = terms.get(column, 0.0) + weight
-    total = Scalar({column: terms[column] for column in sorted(terms) if terms[column]}, intercept)
+    if len(terms) > 1 or 0 in terms.values():
+        terms = {column: terms[column] for column in sorted(terms) if terms[column]}
+    total = Scalar(terms, intercept)
     return total if len(total.terms) <= SHORT else _stacked([total])
 
 
@@ -189,7 +222,7 @@ def _stacked(scalars: list[Scalar]) -> Affine:
     )
 
 
-def add(terms: list[Affine]) -> Affine:
+def add(terms: Sequence[Affine]) -> Affine:
     """The sum of equally long terms."""
     if scalars := [term for term in terms if type(term) is Scalar]:
         total = _sum_of_scalars(scalars)

@@ -26,7 +26,7 @@ class Mode(Enum):
     ALL = "all"  # under lm.prox
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Node:
     op: Op
     args: list[Affine]
@@ -56,10 +56,12 @@ class Graph:
         check_size(size)
         degrees, depth, sided = [], 0, op.accuracy > 0
         for arg in args:
-            degrees.append(self.degree(arg))
+            degree = CONSTANT
             for source in arg.sources:
                 below = self.nodes[source]
-                depth, sided = max(depth, below.depth), sided or below.sided
+                degree = below.degree if below.degree > degree else degree
+                depth, sided = below.depth if below.depth > depth else depth, sided or below.sided
+            degrees.append(degree)
         degree = max(degrees) if args else CONSTANT
         is_scaling = op.quadratic and len(args) == 2 and CONSTANT in degrees
         if degree != CONSTANT and not (op.linear or is_scaling):
@@ -97,7 +99,8 @@ class Graph:
     def degree(self, vector: Affine) -> int:
         degree = CONSTANT
         for source in vector.sources:
-            degree = max(degree, self.nodes[source].degree)
+            if (own := self.nodes[source].degree) > degree:
+                degree = own
         return degree
 
     def per_entry(self, vector: Affine, attribute: str) -> Array:

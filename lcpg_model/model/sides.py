@@ -32,13 +32,14 @@ def find_sides(graph: Graph, outputs: Affine) -> Sides:
     sets: set[tuple[int, ...]] = set()
 
     def pass_down(vector: Affine, factors: set[int]) -> None:
+        if not graph.reads_sided(vector):
+            return
         sided = vector.where(graph.per_entry(vector, "sided").astype(bool))
         keys: Array = np.unique((sided.columns >> NODE_SHIFT) * np.sign(sided.weights).astype(int))
         for key in keys.tolist():
             signs[abs(key)] |= {factor * (1 if key > 0 else -1) for factor in factors}
 
-    if any(node.sided for node in graph.nodes):
-        pass_down(outputs, {1})
+    pass_down(outputs, {1})
     for number in range(len(graph.nodes) - 1, 0, -1):
         if number not in signs:
             continue

@@ -79,6 +79,12 @@ def rearrange(build: Builder, atom: Any, *args: Term) -> Affine:
 
 
 @linear
+def select(build: Builder, atom: Any, arg: Term) -> Affine:
+    places = atom.numeric([arg.index])
+    return arg.vector.take(places) if places.ndim else arg.vector.row(int(places))
+
+
+@linear
 def identity(build: Builder, atom: Any, arg: Term) -> Affine:
     return arg.vector
 

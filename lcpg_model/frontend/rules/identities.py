@@ -11,7 +11,7 @@ import numpy as np
 
 from lcpg_model.frontend.builder import Builder
 from lcpg_model.graph.affine import ENTRY_MASK, NODE_SHIFT, Affine, Scalar, concatenate
-from lcpg_model.graph.graph import CONSTANT, Graph, Mode
+from lcpg_model.graph.graph import CONSTANT, NONLINEAR, Graph, Mode
 from lcpg_model.graph.op import Op, OpName
 from lcpg_model.linalg.arrays import Array
 from lcpg_model.ops import elementwise, reductions
@@ -26,7 +26,10 @@ _CANCELLING = (OpName.EXP, OpName.LOG, OpName.LOG1P)
 
 
 def _reads_only(graph: Graph, vector: Affine, name: OpName) -> bool:
-    return bool(vector.sources) and all(graph.nodes[n].op.name is name for n in vector.sources)
+    for source in vector.sources:
+        if graph.nodes[source].op.name is not name:
+            return False
+    return bool(vector.sources)
 
 
 def _is_multiple(graph: Graph, vector: Affine, name: OpName) -> bool:
@@ -70,6 +73,8 @@ def proportion(vector: Affine, unit: Affine) -> Array | None:
     def sums(own: Affine, values: Array) -> Array:
         return np.bincount(own.rows, values, own.size)
 
+    if type(vector) is type(unit) is Scalar and vector.terms.keys().isdisjoint(unit.terms):
+        return None
     if vector.sources != unit.sources or not (squares := sums(unit, unit.weights**2)).all():
         return None
     lengths = np.sqrt(sums(vector, vector.weights**2))
@@ -189,6 +194,8 @@ def product(build: Builder, left: Affine, right: Affine) -> Affine | None:
     """Of a sigmoid and an exponential, of a fraction and what cancels its pole, or of q and |q|."""
     graph = build.graph
     for one, other in ((left, right), (right, left)):
+        if graph.degree(one) != NONLINEAR:
+            continue
         if _is_multiple(graph, one, OpName.EXP):
             exponent = _arguments(graph, one)
             if any(graph.nodes[n].op.name in _SOFT_MAXIMA for n in exponent.sources):

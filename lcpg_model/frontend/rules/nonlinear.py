@@ -78,6 +78,8 @@ def power(build: Builder, atom: Any, arg: Term) -> Affine:
     p, base = float(build.number(atom.p)), arg.vector
     if p in (0, 1):
         return base if p else Affine.constant(np.ones(atom.size))
+    if p == 2:
+        return build.apply(elementwise.SQUARE, build.before_squaring(base))
     node = build.graph.nodes[base.sources[0]] if p == 0.5 and len(base.sources) == 1 else None
     squares = node and node.op.name in (OpName.SQUARE, OpName.SUM_SQUARES) and base.is_selection
     if node and squares and not base.offset.any() and (base.weights > 0).all():

@@ -1,5 +1,6 @@
 """The one table from atom to rule. docs/atoms.md is generated from it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
@@ -23,10 +24,11 @@ from lcpg_model.atoms.penalties import Penalty
 from lcpg_model.frontend.rules import added, affine, logic, matrix, nonlinear, programs
 from lcpg_model.frontend.rules.affine import RuleFunction
 from lcpg_model.frontend.rules.nonlinear import entrywise, reduction
+from lcpg_model.graph.affine import Affine, add
 from lcpg_model.ops import elementwise, matrices, reductions
 
 _MOVES = (
-    *(index, special_index, cp.reshape, cp.transpose, Promote, cp.broadcast_to),
+    *(special_index, cp.reshape, cp.transpose, Promote, cp.broadcast_to),
     *(Hstack, Vstack, Concatenate, diag_mat, diag_vec, cp.upper_tri),
 )
 _WRAPS = (
@@ -37,6 +39,7 @@ _WRAPS = (
 
 AFFINE: dict[type, RuleFunction] = {
     **dict.fromkeys(_MOVES, affine.rearrange),
+    index: affine.select,
     **dict.fromkeys(_WRAPS, affine.identity),
     AddExpression: affine.addition,
     NegExpression: affine.negate,
@@ -139,6 +142,13 @@ RULES: dict[type, RuleFunction] = {
     markers.Smoothed: added.smoothed,
     CodeAtom: added.code,
     Penalty: added.penalty,
+}
+# What those rules come to where each argument is one real number, as in a model built in loops.
+SCALAR_RULES: dict[type, Callable[..., Affine]] = {
+    AddExpression: lambda _, *terms: add(terms),
+    NegExpression: lambda _, term: -term,
+    cp.multiply: affine.times,
+    cp.reshape: lambda _, term: term,
 }
 
 
