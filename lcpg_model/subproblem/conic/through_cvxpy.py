@@ -3,7 +3,7 @@
 import importlib.util
 from collections.abc import Hashable, Iterable
 from contextlib import nullcontext
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import cvxpy as cp
@@ -14,6 +14,7 @@ from lcpg_model.errors import UnusableSolver, silenced, warn_the_caller
 from lcpg_model.subproblem.conic.dialects import raise_if_hidden, with_deadline
 from lcpg_model.subproblem.conic.direct import ClarabelSettings, call_clarabel, clarabel_error
 from lcpg_model.subproblem.conic.form import ConicForm
+from lcpg_model.subproblem.conic.reduction import solve_reduced
 from lcpg_model.subproblem.conic.refinement import needs_refining, refined
 from lcpg_model.subproblem.conic.scaling import Scaling, tolerance_for, within_bounds
 from lcpg_model.subproblem.conic.scs_signal import ctrl_c_kept_from_scs
@@ -58,7 +59,7 @@ class Conic:
 
     def solve(self, problem: Subproblem, request: Request) -> Solution | None:
         with silenced():
-            return within_bounds(problem, request, self._solve)
+            return solve_reduced(problem, request, partial(within_bounds, solve=self._solve))
 
     def _settings(self, form: ConicForm, request: Request) -> Iterable[dict[str, Any]]:
         """In turn. A solver that cannot reach a tight tolerance may return nothing at all."""

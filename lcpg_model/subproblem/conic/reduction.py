@@ -1,0 +1,150 @@
+"""Shrinks a subproblem of many variables and few rows before a conic solver sees it.
+
+The last multipliers say which entries will end on a bound or an l1 zero, and which are clear of
+both. The first are held. The second enter only through |d|^2 and a few linear forms, so their best
+move lies in the span of those forms, and coordinates in it replace them. Only the doubtful entries
+stay as they are. The answer is that of the whole subproblem if its own multipliers say the same.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import qr
+
+from lcpg_model.linalg.arrays import Array, combine_rows, dense
+from lcpg_model.subproblem.data import Metric, Request, Solution, Subproblem
+from lcpg_model.subproblem.native.lagrangian import Lagrangian, lagrangian_of
+
+# So many entries count as doubtful in each round. With more, a solve costs more than a round saves.
+DOUBTFUL = (64, 64, 64, 256, 256, 1024, 4096)
+# A smaller subproblem is worth building if it has at most this share of the variables.
+REDUCED_SHARE = 0.25
+# The forms are held as dense rows and factorised, which a sparse model of many rows cannot afford.
+MOST_FORMS = 64
+
+
+class Guess(NamedTuple):
+    step: Array
+    is_free: Array
+    signs: Array  # of the point that the step ends at
+    margins: Array  # how far each entry is from changing its side
+
+
+def solve_reduced(
+    problem: Subproblem, request: Request, solve: Callable[[Subproblem, Request], Solution | None]
+) -> Solution | None:
+    metric = problem.metric
+    forms = 1 + problem.values.size + (0 if metric.basis is None else len(metric.basis))
+    counts = [count for count in DOUBTFUL if count + forms <= REDUCED_SHARE * problem.center.size]
+    is_round = metric.matrix is None and not (problem.local and problem.is_curved)
+    if not (counts and is_round and forms <= MOST_FORMS) or problem.prox_terms or problem.cones:
+        return solve(problem, request)
+    lagrangian = lagrangian_of(problem)
+    multipliers = np.clip(request.multipliers, problem.multiplier_lower, problem.multiplier_upper)
+    guess = _guess(lagrangian, multipliers)
+    for count in counts:
+        if guess is None or request.is_overdue:
+            break
+        doubtful = np.argpartition(guess.margins, count)[:count]
+        small = Reduced(problem, guess, doubtful[np.isfinite(guess.margins[doubtful])])
+        length = max(request.step_size, float(np.linalg.norm(guess.step[small.free])))
+        if (solution := solve(small.problem, replace(request, step_size=length))) is None:
+            break
+        step, guess = small.expanded(solution.step), _guess(lagrangian, solution.multipliers)
+        if solution.converged and guess and small.agrees_with(guess, step):
+            return replace(solution, step=step, bound_multipliers=None)
+    return solve(problem, request)
+
+
+def _guess(lagrangian: Lagrangian, multipliers: Array) -> Guess | None:
+    """From the Lagrangian's minimiser."""
+    try:
+        problem, at = lagrangian.problem, lagrangian(multipliers)
+    except np.linalg.LinAlgError:
+        return None
+    slope = problem.gradient + problem.metric @ at.step
+    slope += combine_rows(multipliers, problem.smooth_jacobian(at.step))
+    aim = problem.center + at.step - slope / at.diagonal
+    l1 = problem.l1_weights(multipliers)
+    beyond = np.abs(aim) - (0.0 if l1 is None else l1 / at.diagonal)
+    end = np.sign(aim) * np.maximum(beyond, 0.0)
+    to_bound = np.minimum(np.abs(end - problem.lower), np.abs(end - problem.upper))
+    to_kink = np.where(_has_kink(problem), np.abs(beyond), np.inf)
+    margins = np.where(beyond < 0, to_kink, np.minimum(to_kink, to_bound))
+    guess = Guess(at.step, at.free, np.sign(problem.center + at.step), margins)
+    return guess if np.isfinite(at.step.sum()) else None
+
+
+def _has_kink(problem: Subproblem) -> Array | bool:
+    l1 = problem.l1_weights(np.ones(problem.values.size))
+    return l1 is not None and l1 > 0
+
+
+class Reduced:
+    """Its variables are the doubtful entries, and then coordinates for the free ones."""
+
+    def __init__(self, whole: Subproblem, guess: Guess, doubtful: Array) -> None:
+        self._whole, self._guess, self._doubtful, metric = whole, guess, doubtful, whole.metric
+        self._is_sure = np.ones(guess.step.size, dtype=bool)
+        self._is_sure[doubtful] = False
+        self.free = free = np.flatnonzero(self._is_sure & guess.is_free)
+        self._held = held = np.where(self._is_sure & ~guess.is_free, guess.step, 0.0)
+        # An l1 term is linear on the side where an entry ends. It may start from the other.
+        signs = np.where(self._is_sure & guess.is_free, guess.signs, 0.0)
+        forms = np.vstack([whole.gradient + metric @ held, dense(whole.jacobian)])
+        values = whole.rows(held)
+        if whole.l1 is not None:
+            forms[0] += whole.l1 * signs
+        if whole.row_l1 is not None:
+            forms[1:] += dense(whole.row_l1) * signs
+            values += whole.row_l1 @ (signs * whole.center - np.abs(signs * whole.center))
+        if metric.basis is not None:
+            forms = np.vstack([forms, metric.basis])
+        self._axes, coordinates = qr(forms[:, free].T, mode="economic", check_finite=False)
+        forms, end = np.hstack([forms[:, doubtful], coordinates.T]), 1 + values.size
+
+        def padded(entries: Array, filling: float) -> Array:
+            return np.append(entries[doubtful], np.full(len(coordinates), filling))
+
+        row_l1 = None
+        if whole.row_l1 is not None:
+            row_l1 = sp.csr_array(whole.row_l1[:, doubtful])
+            row_l1.resize((values.size, forms.shape[1]))
+        self.problem = replace(
+            whole,
+            center=padded(whole.center, 0.0),
+            gradient=forms[0],
+            metric=_metric(metric, forms[end:]),
+            lower=padded(whole.lower, -np.inf),
+            upper=padded(whole.upper, np.inf),
+            values=values,
+            jacobian=forms[1:end],
+            l1=None if whole.l1 is None else padded(whole.l1, 0.0),
+            row_l1=row_l1,
+            local=False,
+        )
+
+    def expanded(self, small: Array) -> Array:
+        step, count = self._held.copy(), self._doubtful.size
+        step[self._doubtful], step[self.free] = small[:count], self._axes @ small[count:]
+        return step
+
+    def agrees_with(self, later: Guess, step: Array) -> bool:
+        """Whether each entry that was taken to be sure has kept its side."""
+        whole, first, end = self._whole, self._guess, self._whole.center + step
+        is_same = np.where(first.is_free, later.is_free, later.step == first.step)
+        has_crossed = _has_kink(whole) & ((end * first.signs < 0) | (later.signs != first.signs))
+        is_inside = (whole.lower < end) & (end < whole.upper) & ~has_crossed
+        return bool(is_same[self._is_sure].all() and is_inside[self.free].all())
+
+
+def _metric(whole: Metric, basis: Array) -> Metric:
+    """Without the held entries the basis is no longer orthonormal."""
+    if whole.weights is None:
+        return whole
+    axes, triangle = qr(basis.T, mode="economic", check_finite=False)
+    weights, rotation = np.linalg.eigh((triangle * whole.weights) @ triangle.T)
+    return Metric(whole.scale, (axes @ rotation).T, weights)
