@@ -252,6 +252,7 @@ class Request:
     last_decrease: float = 0.0  # of the objective; errors far below it do no harm
     tol: float = 1.0  # the run's, on stationarity
     deadline: float = np.inf  # by `time.time`; a solver that passes it returns what it has
+    bend_error: float = 0.0  # a row may be off by this share of its curvature's term
 
     @property
     def is_overdue(self) -> bool:

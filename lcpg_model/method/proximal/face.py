@@ -59,14 +59,15 @@ class Face:
         """For Woodbury's identity, with each normal as a direction of infinite curvature."""
         basis, weights = self._metric.basis, self._metric.weights
         assert basis is not None and weights is not None
-        self._shares = is_free / (self.scale + self.curvature)
-        lengths = np.sqrt(normals**2 @ self._shares)
-        vectors = np.vstack([basis, normals[lengths > 0] / lengths[lengths > 0, None]])
-        self._scaled, count = vectors * self._shares, len(vectors) - len(basis)
-        all_weights = np.append(weights, np.ones(count))
-        system = all_weights[:, None] * (self._scaled @ vectors.T)
-        system += np.diag(np.append(np.ones(len(basis)), np.full(count, LEAST_EIGENVALUE)))
-        self._middle = solve_square(system, np.diag(all_weights))
+        self._free, self._share = np.flatnonzero(is_free), 1 / (self.scale + self.curvature)
+        vectors = np.vstack([basis, normals]).take(self._free, axis=1)
+        gram, rank = self._share * (vectors @ vectors.T), len(basis)
+        squares = gram.diagonal()[rank:]
+        all_weights = np.append(weights, np.where(squares > 0, 1 / squares, 0.0))
+        system = all_weights[:, None] * gram
+        system += np.diag(np.append(np.ones(rank), np.full(squares.size, LEAST_EIGENVALUE)))
+        self._vectors = vectors
+        self._middle = self._share * solve_square(system, np.diag(all_weights))
 
     def modelled(self, move: Array) -> Array:
         """Its product with the subproblem's Hessian."""
@@ -74,7 +75,9 @@ class Face:
 
     def solve(self, gradient: Array) -> Array:
         """The move on the face that balances it, under the subproblem's Hessian."""
-        return self._shares * gradient - (self._middle @ (self._scaled @ gradient)) @ self._scaled
+        move, own = np.zeros(gradient.size), self._share * gradient[self._free]
+        move[self._free] = own - (self._middle @ (self._vectors @ own)) @ self._vectors
+        return move
 
 
 class FaceNewton:

@@ -39,6 +39,8 @@ PERTURBATION = 1e-2
 # A conic solver fails on the ever longer steps of an unbounded model, which would then seem to have
 # stalled. So a failed subproblem is tried again, with a metric this many times larger.
 SOLVE_ATTEMPTS, FAILURE_DAMPING = 4, 100
+# A measured row constant has a margin of a fifth, so its term need be met only to this share.
+BEND_ERROR = 0.02
 
 
 class ProximalStep:
@@ -164,7 +166,8 @@ class ProximalStep:
         self.nlp.calls.subproblems += 1
         last = self._last_decrease if self.step_size else 0.0
         tol, deadline = self.run.options.tol, self.run.budget.deadline
-        request = Request(self.multipliers, accuracy, guess, bound, last, tol, deadline)
+        bend_error = BEND_ERROR * self.curvature.adapts
+        request = Request(self.multipliers, accuracy, guess, bound, last, tol, deadline, bend_error)
         solution = solve_screened(self.run.solver, problem, request, self._row_norms)
         if solution is None or not solution.converged:
             self.run.check_time()  # the deadline may be to blame

@@ -78,6 +78,8 @@ def minimise_on_box(
         first = room.min()
         blocked = bool(first < 1)
         at_face_minimum = not blocked
+        if first > 1 and moving.size == point.size:  # nothing is held, so nothing can be released
+            return here + step, np.ones(point.size, dtype=bool)
         # A projected step can settle many bounds at once; the first stop always descends.
         lengths = [1.0, 0.25, first] if blocked else [1.0]
         moves = [np.where(room <= t, stops, here + t * step) for t in lengths if t >= min(first, 1)]

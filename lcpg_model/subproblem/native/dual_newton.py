@@ -31,6 +31,7 @@ class DualPoint:
 class DualNewton:
     name = "NATIVE"
     most_faces: int | None = None  # that one Newton step may try
+    _earlier: Lagrangian | None = None
 
     def __init__(self, max_iter: int = 200) -> None:
         self.max_iter = iteration_limit(self.name, max_iter)
@@ -43,7 +44,8 @@ class DualNewton:
                 return None
 
     def lagrangian_of(self, problem: Subproblem) -> Lagrangian:
-        return lagrangian_of(problem)
+        self._earlier = lagrangian_of(problem, self._earlier)
+        return self._earlier
 
     def _ascend(self, problem: Subproblem, request: Request) -> Solution | None:
         rows = problem.jacobian
@@ -60,6 +62,9 @@ class DualNewton:
             unmet = np.abs(_projected(problem, at))
             sizes = np.abs(problem.values) + norms * np.linalg.norm(at.minimum.step)
             tolerance = np.maximum(1e-12 * sizes, _share(request.accuracy, at.multipliers))
+            if request.bend_error:
+                bends = problem.curvature * problem.squared_lengths(at.minimum.step) / 2
+                tolerance += request.bend_error * bends
             tolerance += lagrangian.rounding * norms * center_size
             # No excuse covers more than this: multipliers that run off excuse any residual.
             usable = bool((unmet <= tolerance + 1e-8 * sizes + 1e-14 * norms * center_size).all())
@@ -67,7 +72,7 @@ class DualNewton:
             if converged or iteration == self.max_iter or request.is_overdue:
                 break
             iteration += 1
-            hessian = lagrangian.dual_hessian(at.minimum, lagrangian.jacobian(at.minimum))
+            hessian = lagrangian.dual_hessian(at.minimum)
             own = norms**2 / lagrangian.typical_curvature
             if isinstance(hessian, np.ndarray):
                 # A row's value cannot be steered more finely than its multiplier is rounded.

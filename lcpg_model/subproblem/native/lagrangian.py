@@ -21,6 +21,8 @@ from lcpg_model.subproblem.data import Subproblem
 from lcpg_model.subproblem.native.box_qp import minimise_on_box, solve_definite, solve_square
 
 MOST_NEWTON_STEPS = 30
+# A sum of squares is formed anew once subtractions have left less than this share of it.
+LEAST_REMAINDER = 1e-4
 
 
 @dataclass
@@ -72,33 +74,65 @@ class Lagrangian:
             return jacobian + scale_columns(problem.row_l1, signs)
         return jacobian + dense(problem.row_l1) * signs
 
-    def dual_hessian(self, at: Minimum, jacobian: Matrix) -> Array | Callable[[Array], Array]:
+    def dual_hessian(self, at: Minimum) -> Array | Callable[[Array], Array]:
         """`J H^-1 J'` over the free entries, H being the Lagrangian's Hessian."""
+        jacobian = self.jacobian(at)
         return dense(scale_columns(jacobian, at.free / at.diagonal) @ jacobian.T)
+
+
+class FreeGram:
+    """The products of some vectors over the free entries, of which few change between calls."""
+
+    def __init__(self, parts: list[Array]) -> None:
+        self.parts, self._free = parts, np.zeros(parts[0].shape[1], dtype=bool)
+        self._ends = np.cumsum([len(part) for part in parts])
+        self._gram, self._peak = np.zeros((self._ends[-1],) * 2), np.zeros(self._ends[-1])
+
+    def __call__(self, free: Array) -> Array:
+        if (changed := (free != self._free).nonzero()[0]).size:
+            joins = free[changed]
+            self._gram = self._gram + self._over(changed[joins])
+            self._peak = np.maximum(self._peak, self._gram.diagonal())
+            self._gram -= self._over(changed[~joins])
+            if (self._gram.diagonal() < LEAST_REMAINDER * self._peak).any():
+                self._gram = self._over(free.nonzero()[0])
+                self._peak = self._gram.diagonal()
+            self._free = free
+        return self._gram
+
+    def _over(self, entries: Array) -> Array:
+        columns = np.empty((self._ends[-1], entries.size))
+        for part, end in zip(self.parts, self._ends):  # the default mode would fill a buffer first
+            part.take(entries, 1, columns[end - len(part) : end], "clip")
+        return columns @ columns.T
 
 
 class LowRankLagrangian(Lagrangian):
     """Newton's method on the step's few coordinates in the metric's basis."""
 
-    def __init__(self, problem: Subproblem) -> None:
+    def __init__(self, problem: Subproblem, earlier: Lagrangian | None = None) -> None:
         super().__init__(problem)
         assert problem.metric.basis is not None and problem.metric.weights is not None
         self.basis, self.weights = problem.metric.basis, problem.metric.weights
         self.coordinates = np.zeros(self.weights.size)
         self._identity = np.eye(self.weights.size)
-        self._free = np.ones(problem.center.size, dtype=bool)
-        self._gram = np.eye(self.weights.size)
+        # Dense rows that only their curvature bends have their products kept with the basis's.
+        self._holds_rows = problem.row_l1 is None and not sp.issparse(problem.jacobian)
+        if (
+            isinstance(earlier, LowRankLagrangian)
+            and (earlier.basis is self.basis and earlier.problem.jacobian is problem.jacobian)
+            and earlier._holds_rows == self._holds_rows
+        ):
+            self._gram, self.coordinates = earlier._gram, earlier.coordinates
+        else:
+            self._gram = FreeGram([self.basis, *[problem.jacobian] * self._holds_rows])
 
     def _system(self, at: Minimum) -> Array:
         """`I + Q D^-1 Q' W` over the free entries."""
         if isinstance(at.diagonal, np.ndarray):
             gram = (self.basis * (at.free / at.diagonal)) @ self.basis.T
-        else:  # few entries change sides between calls, so the Gram matrix is updated
-            changed = (at.free != self._free).nonzero()[0]
-            columns = self.basis.take(changed, axis=1)
-            self._gram += (columns * np.where(at.free[changed], 1.0, -1.0)) @ columns.T
-            self._free = at.free
-            gram = self._gram / at.diagonal
+        else:
+            gram = self._gram(at.free)[: self.weights.size, : self.weights.size] / at.diagonal
         return self._identity + gram * self.weights
 
     def minimise(self, linear: Array, diagonal: Array | float, l1: Array | None) -> Minimum:
@@ -130,11 +164,18 @@ class LowRankLagrangian(Lagrangian):
         self.coordinates = np.zeros(self.weights.size)
         return Minimum(at.step * np.nan, at.free, diagonal)  # a line search backs away from this
 
-    def dual_hessian(self, at: Minimum, jacobian: Matrix) -> Array:
-        scaled = scale_columns(jacobian, at.free / at.diagonal)
-        coupling = scaled @ self.basis.T
-        correction = (coupling * self.weights) @ solve_square(self._system(at), coupling.T)
-        return dense(scaled @ jacobian.T) - (correction + correction.T) / 2
+    def dual_hessian(self, at: Minimum) -> Array:
+        if self._holds_rows:  # row i's slope is that at the centre, plus its curvature times d
+            rank, bends, step = self.weights.size, self.problem.curvature, at.step * at.free
+            along = np.concatenate([part @ step for part in self._gram.parts])
+            products = self._gram(at.free)[rank:] + np.outer(bends, along)
+            products[:, rank:] += np.outer(along[rank:] + bends * (step @ step), bends)
+            coupling, plain = products[:, :rank] / at.diagonal, products[:, rank:] / at.diagonal
+        else:
+            scaled = scale_columns(jacobian := self.jacobian(at), at.free / at.diagonal)
+            coupling, plain = scaled @ self.basis.T, dense(scaled @ jacobian.T)
+        hessian = plain - (coupling * self.weights) @ solve_square(self._system(at), coupling.T)
+        return (hessian + hessian.T) / 2
 
 
 class DenseLagrangian(Lagrangian):
@@ -167,9 +208,9 @@ class DenseLagrangian(Lagrangian):
             )
         return Minimum(self._step, free, diagonal)
 
-    def dual_hessian(self, at: Minimum, jacobian: Matrix) -> Array:
+    def dual_hessian(self, at: Minimum) -> Array:
         free = np.flatnonzero(at.free)
-        columns = dense(jacobian)[:, free]
+        columns = dense(self.jacobian(at))[:, free]
         if not free.size:
             return columns @ columns.T
         return columns @ solve_definite(self._hessian(at.diagonal)[free[:, None], free], columns.T)
@@ -217,17 +258,19 @@ class SparseLagrangian(Lagrangian):
             raise np.linalg.LinAlgError("a bound is met")
         return Minimum(step, self.free, diagonal)
 
-    def dual_hessian(self, at: Minimum, jacobian: Matrix) -> Array:
+    def dual_hessian(self, at: Minimum) -> Array:
         if self._hessian is None:  # the rows are linear, and the free entries never change
-            columns = dense(jacobian) * self.free
+            columns = dense(self.problem.jacobian) * self.free
             hessian = columns @ self._solve(columns.T)
             self._hessian = (hessian + hessian.T) / 2
         return self._hessian.copy()
 
 
-def lagrangian_of(problem: Subproblem) -> Lagrangian:
+def lagrangian_of(problem: Subproblem, earlier: Lagrangian | None = None) -> Lagrangian:
     if SparseLagrangian.applies(problem):
         return SparseLagrangian(problem)
     if problem.metric.matrix is not None:
         return DenseLagrangian(problem)
-    return Lagrangian(problem) if problem.metric.basis is None else LowRankLagrangian(problem)
+    return (
+        Lagrangian(problem) if problem.metric.basis is None else LowRankLagrangian(problem, earlier)
+    )

@@ -83,9 +83,9 @@ class SpectralLagrangian(Lagrangian):
                     jacobian = jacobian + sp.csr_array(weights) @ sp.csr_array(slope[None, :])
         return jacobian
 
-    def dual_hessian(self, at: Minimum, jacobian: Matrix) -> Array | Callable[[Array], Array]:
+    def dual_hessian(self, at: Minimum) -> Array | Callable[[Array], Array]:
         assert isinstance(at, SpectralMinimum)
-        transposed = jacobian.T
+        transposed = (jacobian := self.jacobian(at)).T
 
         def product(move: Array) -> Array:
             step = at.free * (transposed @ move) / at.diagonal
