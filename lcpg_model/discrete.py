@@ -15,9 +15,10 @@ from lcpg_model.endings.conflict import check_convex_constraints
 from lcpg_model.endings.status import Finding
 from lcpg_model.errors import OptionError
 from lcpg_model.linalg.arrays import Array
+from lcpg_model.method.blas import blas_for
 from lcpg_model.method.contract import Ending, Stop
 from lcpg_model.method.incumbent import Iterate, Log
-from lcpg_model.method.local import Outcome, blas_for
+from lcpg_model.method.local import Outcome
 from lcpg_model.method.request import Budget, Cutoff, Start
 from lcpg_model.model.bounds import Bounds
 from lcpg_model.multistart import CUTS_STARTS_SHORT, observer_of, solve_from

@@ -46,8 +46,8 @@ class Rows:
     factor: complex = 1.0
 
     @staticmethod
-    def of(vector: Affine, kind: RowKind, factor: complex = 1.0) -> "Rows":
-        return Rows(vector, np.full(vector.size, kind.value), np.arange(vector.size), factor)
+    def of(vector: Affine, kind: int, factor: complex = 1.0) -> "Rows":
+        return Rows(vector, np.full(vector.size, kind), np.arange(vector.size), factor)
 
 
 def constraint_rows(lower: Lowering, constraint: Any, opens: bool = False) -> list[Rows] | None:
@@ -124,7 +124,7 @@ def _inequality(build: Builder, vector: Affine) -> list[Rows]:
     if build.graph.degree(vector) != NONLINEAR:
         return [Rows.of(vector, RowKind.AFFINE)]
     nonlinear = build.graph.row_maximum(vector, "degree") == NONLINEAR
-    kinds = np.where(nonlinear, RowKind.INEQUALITY.value, RowKind.AFFINE.value)
+    kinds = np.where(nonlinear, RowKind.INEQUALITY, RowKind.AFFINE)
     entries = np.arange(vector.size)
     # `max(a, b) <= c` is `a <= c` and `b <= c`, which need no prox term.
     while (pieces := pieces_of(build.graph, vector)) is not None:

@@ -1,11 +1,9 @@
 """One local solve, on arrays. It is a function of its arguments, and changes none of them."""
 
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lcpg_model.autodiff.threads import SingleThreadedBlas
 from lcpg_model.method.contract import Ending
 from lcpg_model.method.incumbent import Iterate
 from lcpg_model.method.request import Budget, Cutoff, Settings, Start
@@ -17,9 +15,6 @@ from lcpg_model.model.model import Model
 from lcpg_model.result import Record
 from lcpg_model.stochastic.estimators import with_own_samples
 from lcpg_model.subproblem.choice import name_of
-
-# Between these sizes BLAS threads cost more than they save. Below, it starts none.
-SINGLE_THREADED = range(100, 50_000)
 
 
 @dataclass(frozen=True)
@@ -52,7 +47,7 @@ def solve_locally(
     settings: Settings,
 ) -> Outcome:
     """Any number may run at once on one model, and in any order."""
-    with np.errstate(all="ignore"), blas_for(model):
+    with np.errstate(all="ignore"):
         nlp = Instance(model, with_own_samples(model, parameters), bounds)
         run = Run(nlp, budget, cutoff, settings)
         with run.costs:
@@ -79,12 +74,3 @@ def solve_locally(
     return Outcome(
         end.ending, iterate, log.records, solver, calls, parameters, bounds, restart, is_drawn
     )
-
-
-def blas_for(model: Model) -> AbstractContextManager[None]:
-    """Dense data, users' code and huge models gain by BLAS threads."""
-    sizes = model.size + model.all_kinds.size, model.size
-    is_medium = sizes[0] >= SINGLE_THREADED.start and sizes[1] < SINGLE_THREADED.stop
-    if not is_medium or any(batch.op.uses_blas for batch in model.tape.batches):
-        return nullcontext()
-    return SingleThreadedBlas()

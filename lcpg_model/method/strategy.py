@@ -10,9 +10,11 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from itertools import chain, islice
 
+from lcpg_model.method.blas import blas_for
 from lcpg_model.method.contract import Ending, Stop
 from lcpg_model.method.descent import Attempt, End, make_descent
 from lcpg_model.method.escape.attempts import escapes
@@ -24,8 +26,11 @@ from lcpg_model.method.start.restarts import restarts
 def follow_strategy(run: Run, start: Start) -> End:
     plan: Iterator[Attempt] = iter([Attempt(start, run.costs.first_from(start))])
     best = attempt = None
+    limits = ExitStack()
     try:
         while attempt := next(plan, None):
+            newton = run.costs.newton if attempt.steps.kind.is_newton else None
+            limits.enter_context(blas_for(run.nlp.model, newton))
             end = make_descent(run, attempt)
             if sequel := _sequel(run, attempt, end):
                 run.settings.announce(sequel.steps)
@@ -40,6 +45,8 @@ def follow_strategy(run: Run, start: Start) -> End:
         is_spare = attempt and attempt.is_precaution and run.incumbent.bar is not None
         if not (is_spare and ending in (Ending.MAX_ITER, Ending.TIME_LIMIT)):
             return End(ending, run.incumbent.best)
+    finally:
+        limits.close()
     assert best is not None
     return best if best.is_feasible else best.without_feasible_point(run.incumbent.best)
 

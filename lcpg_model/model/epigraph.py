@@ -47,7 +47,7 @@ class Epigraph(Model):
         ends = source.size + np.cumsum([0] + [old.nodes[number].size for number in kinks])
         starts, added = dict(zip(kinks, ends.tolist())), int(ends[-1]) - source.size
         graph = Graph(np.append(old.nonneg_variables, np.zeros(added, dtype=bool)))
-        rows: list[tuple[Affine, RowKind]] = []
+        rows: list[tuple[Affine, int]] = []
         self.l1: list[tuple[Array, Array]] = []  # variables, with their heights
 
         def image(number: int, node: Node, args: list[Affine]) -> Affine:
@@ -112,7 +112,7 @@ def _padded_norm(graph: Graph, arg: Affine, padding: Affine) -> Affine:
     return graph.apply(op, [concatenate([arg, padding]).take(index)], padding.size, Mode.NONE)
 
 
-def _epigraph_rows(node: Node, arg: Affine, height: Affine) -> list[tuple[Affine, RowKind]]:
+def _epigraph_rows(node: Node, arg: Affine, height: Affine) -> list[tuple[Affine, int]]:
     length = arg.size // node.size
     rows = [(arg - height.take(np.arange(arg.size) // length), RowKind.INEQUALITY)]
     rows += [(-arg - height, RowKind.INEQUALITY)] if node.op.name is OpName.ABS else []

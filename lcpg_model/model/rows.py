@@ -1,6 +1,5 @@
 """The kinds of row a model has, and which of its affine rows are only bounds."""
 
-from enum import IntEnum
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,7 +9,9 @@ import scipy.sparse as sp
 from lcpg_model.linalg.arrays import Array, Matrix, absolute, dense, prefers_dense, triplets
 
 
-class RowKind(IntEnum):
+class RowKind:
+    """Plain numbers, as NumPy takes five times as long to compare an array with an IntEnum."""
+
     AFFINE = 0  # row <= 0, to tolerance
     INEQUALITY = 1  # row <= 0 as evaluated, below a level
     DOMAIN = 2  # an inequality that an atom implies

@@ -85,7 +85,7 @@ def domains_as_rows(source: Instance, x: Array) -> Instance:
     return beside_affine_rows(source, domains.take(np.flatnonzero(is_known)), RowKind.DOMAIN)
 
 
-def beside_affine_rows(source: Instance, added: Affine, kind: RowKind) -> Instance:
+def beside_affine_rows(source: Instance, added: Affine, kind: int) -> Instance:
     """The affine rows and `added <= 0`, with no objective."""
     model = source.model
     is_affine = model.graph.row_maximum(model.all_rows, "degree") != NONLINEAR

@@ -80,9 +80,9 @@ def explain(session: Session) -> str:
             continue
         rows = concatenate([block.vector for block in blocks])
         affine = source.graph.degree(rows) < NONLINEAR
-        kind = RowKind.AFFINE if affine else RowKind(max(block.kinds.max() for block in blocks))
+        kind = RowKind.AFFINE if affine else int(max(block.kinds.max() for block in blocks))
         lines.append(f"  {_count(rows.size, 'row')}: {kinds[kind]}")
-        lines += _terms(session, rows, two_sided=kind is RowKind.EQUALITY)
+        lines += _terms(session, rows, two_sided=kind == RowKind.EQUALITY)
     if source.domains:
         entries = sum(domain.vector.size for domain in source.domains)
         lines.append(f"Domains: {_count(entries, 'argument')} must stay in range, in")

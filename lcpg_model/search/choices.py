@@ -15,7 +15,7 @@ from lcpg_model.graph.affine import ENTRY_MASK, NODE_SHIFT, Affine, concatenate
 from lcpg_model.graph.graph import NONLINEAR, VARIABLES, Graph, Node
 from lcpg_model.graph.op import OpName
 from lcpg_model.graph.rewrite import Rewriter
-from lcpg_model.linalg.arrays import Array, finite, largest
+from lcpg_model.linalg.arrays import Array, Matrix, finite, largest
 from lcpg_model.model.bounds import Bounds
 from lcpg_model.model.instance import Instance
 from lcpg_model.model.intervals import implied_bounds
@@ -170,11 +170,7 @@ def with_choices(nlp: Instance, rules: Rules, x: Array, is_integer: Array) -> Ch
     here, slopes, _ = forms.linearised(x)
     size = max(largest(x), largest(finite(np.append(switches.befores, switches.afters))), 1.0)
     most = BIG_M * np.maximum(abs(slopes).sum(axis=1) * size, np.abs(here))
-    rising, falling = slopes.maximum(0), slopes.minimum(0)
-    rising.eliminate_zeros()
-    falling.eliminate_zeros()
-    implied = implied_bounds(nlp)
-    low, high = (here + rising @ (a - x) + falling @ (b - x) for a, b in (implied, implied[::-1]))
+    low, high = _ranges(here, slopes, x, implied_bounds(nlp))
     is_open = ~(np.isfinite(low) & np.isfinite(high))
     low, high = np.where(np.isfinite(low), low, -most), np.where(np.isfinite(high), high, most)
     own, start = _switched(nlp, switches, low, high), np.append(x, switches.start)
@@ -234,7 +230,7 @@ def _of_singles(nlp: Instance, rules: Rules, x: Array, is_integer: Array) -> _Sw
 def _of_pairs(nlp: Instance, rules: Rules, x: Array, is_integer: Array) -> _Switches:
     """A boolean for each pair of factors.
 
-    A sum counts if all its terms vanish at the point, as in a sum of complementary pairs.
+    A sum counts if the factors' signs force each term to vanish, as in one of complementary pairs.
     """
     forms, ids = concatenate([rules.firsts, rules.seconds]), rules.pair_ids
     values, slopes, _ = Outputs(nlp.model.graph, forms, nlp).linearised(x)
@@ -245,10 +241,12 @@ def _of_pairs(nlp: Instance, rules: Rules, x: Array, is_integer: Array) -> _Swit
         return (np.bincount(ids, mask, count) == 0)[ids]
 
     is_alone = (np.bincount(ids, minlength=count) == 1)[ids]
-    is_met = in_no_term(np.abs(shares.prod(axis=0)) > WHOLE)
+    signs = _signs(nlp, values - slopes @ x, slopes).reshape(2, -1).prod(axis=0)
+    is_equality = nlp.model.all_kinds[ids] == RowKind.EQUALITY
+    is_forced = in_no_term(signs <= 0) | (is_equality & in_no_term(signs >= 0))
     is_real = in_no_term((abs(slopes) @ (1.0 * ~is_integer) == 0).reshape(2, -1).any(axis=0))
-    own = np.flatnonzero(is_real & (is_alone | (is_met & ~is_integer.any())))
-    is_zero = ~is_alone | (nlp.model.all_kinds[ids] == RowKind.EQUALITY)
+    own = np.flatnonzero(is_real & (is_alone | (is_forced & ~is_integer.any())))
+    is_zero = ~is_alone | is_equality
     # By factor, pair, the boolean's value, and end.
     ends = _INTERVALS[np.where(rules.is_minimum, 2, is_zero)[own]].transpose(1, 0, 2, 3)
     here = shares[:, own, None]
@@ -265,3 +263,32 @@ def _of_pairs(nlp: Instance, rules: Rules, x: Array, is_integer: Array) -> _Swit
         start=misses.argmin(axis=1),
         follows=np.zeros(own.size, dtype=bool),
     )
+
+
+def _signs(nlp: Instance, offsets: Array, slopes: Matrix) -> Array:
+    """Of affine forms: +1 or -1 where the bounds or one affine inequality keep it so, else 0.
+
+    A form is a multiple of a row if their values at two random points are in the same ratio.
+    """
+    low, high = _ranges(offsets, slopes, np.zeros(nlp.size), nlp.box)
+    points = np.random.default_rng(0).standard_normal((nlp.size, 2))
+    is_inequality = ~(nlp.rows.is_two_sided | nlp.rows.is_term)[nlp.rows.is_affine]
+    rows = (nlp.rows.matrix @ points + nlp.offsets[:, None])[is_inequality]
+    angles, forms = np.sort(np.arctan2(*rows.T)), slopes @ points + offsets[:, None]
+
+    def is_a_row(values: Array) -> Array:
+        own = np.arctan2(*values.T)
+        return angles.searchsorted(own + WHOLE**2) > angles.searchsorted(own - WHOLE**2)
+
+    rounding = WHOLE**2 * np.abs(forms).max(axis=1, initial=0.0)
+    is_above, is_below = (low >= -rounding) | is_a_row(-forms), (high <= rounding) | is_a_row(forms)
+    return np.where(is_above, 1.0, -1.0 * is_below)
+
+
+def _ranges(here: Array, slopes: Matrix, x: Array, box: Bounds) -> tuple[Array, Array]:
+    """Of affine forms that have these values at `x`."""
+    rising, falling = slopes.maximum(0), slopes.minimum(0)
+    rising.eliminate_zeros()
+    falling.eliminate_zeros()
+    low, high = (here + rising @ (a - x) + falling @ (b - x) for a, b in (box, box[::-1]))
+    return low, high

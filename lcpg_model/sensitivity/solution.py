@@ -12,8 +12,8 @@ from lcpg_model.frontend.cvxpy_internals import value_of, values_preserved
 from lcpg_model.frontend.duals import by_entry
 from lcpg_model.frontend.naming import describe
 from lcpg_model.linalg.arrays import Array, dense, largest
+from lcpg_model.method.blas import blas_for
 from lcpg_model.method.incumbent import Iterate
-from lcpg_model.method.local import blas_for
 from lcpg_model.method.request import Cutoff, Start
 from lcpg_model.model.bounds import Bounds
 from lcpg_model.model.instance import Instance, Parameters

@@ -101,13 +101,24 @@ def test_a_rule_beside_integers_sets_no_limit_of_its_own():
     assert result.status == cp.OPTIMAL and (k.value, x.value) == (1, pytest.approx(-5000, abs=1))
 
 
+@pytest.mark.parametrize(
+    "rule", ["cp.multiply(x[:2], w) == 0", "x[:2] @ w <= 0", "x[:2] @ (-3 * w) == 0"]
+)
 @pytest.mark.parametrize("seed", range(3))
-def test_complementarity_with_affine_factors(seed):
+def test_complementarity_with_affine_factors(seed, rule):
     rng, x = np.random.default_rng(seed), cp.Variable(4)
     M, q, target = rng.normal(size=(2, 4)), rng.normal(size=2), rng.normal(size=4)
     goal, rows = cp.sum_squares(x - target), [x[:2] >= 0, (w := M @ x + q) >= 0]
-    result = lm.solve(problem := minimise(goal, *rows, cp.multiply(x[:2], w) == 0))
+    result = lm.solve(problem := minimise(goal, *rows, eval(rule)))
     assert_kkt(problem)
     zeros = product([x[0] == 0, w[0] == 0], [x[1] == 0, w[1] == 0])
     least = min(minimise(goal, *rows, *own).solve(cp.CLARABEL) for own in zeros)
     assert result.status == cp.OPTIMAL and result.value == pytest.approx(least, abs=1e-5)
+
+
+@pytest.mark.parametrize("rule", ["x @ y == 0", "x[0] * z[0] == x[1] * z[1]", "x @ z >= 0"])
+def test_a_sum_whose_terms_merely_happen_to_vanish_is_no_rule(rule, monkeypatch):
+    x, z, y = cp.Variable(2, nonneg=True), cp.Variable(2, nonneg=True), cp.Variable(2)
+    monkeypatch.delattr(discrete, "_improved")
+    goal = cp.sum_squares(x - 1) + cp.sum_squares(y) + cp.sum_squares(z + 1)
+    assert lm.solve(minimise(goal, eval(rule))).value == pytest.approx(2, abs=1e-5)

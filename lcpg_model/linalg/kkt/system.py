@@ -54,6 +54,7 @@ class KktSystem:
         self._on_diagonal = (hessian.rows == hessian.columns).nonzero()[0]
         self._curved = hessian.rows[self._on_diagonal]
         self._form, self.work = _cheapest(hessian, links, jacobian)
+        self.uses_blas = isinstance(self._form, Condensed | RowSchur)
         (rows, size), kept = jacobian.shape, self._form.links
         primal, dual = self._form.regularisation
         self._regularisation = np.array([primal, -dual]).repeat([size + kept, kept + rows])

@@ -56,18 +56,20 @@ class ActiveSetStep:
         hessian = self._newton.hessian(lin, self._y)
         rows = point.rows + self._margin * lin.magnitudes[1:]
         below, above = self.nlp.box.lower - point.x, self.nlp.box.upper - point.x
-        gradient = self._newton.gradient(lin, self._y)
         self._newton.system.load(hessian.entries, hessian.links, lin.entries, self._least)
-        # The path begins with each condition holding by as much as it holds or fails here.
-        sinks = -gradient * (self._is_low | self._is_high) / (DUAL_RANGE * self._usual)
-        errors, first = -np.abs(self._errors(sinks, self._y, rows, below, above)), -1
+        errors, first = None, -1
         for _ in range(2 * PATIENCE):
-            if (found := self._on_the_face(lin, rows, below, above)) is None:
+            gradient = self._newton.gradient(lin, self._y)
+            if (found := self._on_the_face(gradient, rows, below, above)) is None:
                 return None
             step, y = found
             ends = self._errors(step, y, rows + lin.jacobian @ step, below, above)
             if not (is_broken := ends > ROUNDING).any():
                 break
+            if errors is None:
+                # The path begins with each condition holding by as much as it holds or fails here.
+                sinks = -gradient * (self._is_low | self._is_high) / (DUAL_RANGE * self._usual)
+                errors = -np.abs(self._errors(sinks, self._y, rows, below, above))
             shares = np.where(is_broken, errors / (errors - ends), np.inf)
             last, first = first, int(shares.argmin())
             if first == last:  # the path turns back, as it can where the program is not convex
@@ -89,7 +91,7 @@ class ActiveSetStep:
         )
 
     def _on_the_face(
-        self, lin: Linearization, rows: Array, below: Array, above: Array
+        self, gradient: Array, rows: Array, below: Array, above: Array
     ) -> tuple[Array, Array] | None:
         """Stiff springs hold the active bounds, so a step passes one just if its dual is right."""
         system, is_active = self._newton.system, self._is_active
@@ -101,7 +103,6 @@ class ActiveSetStep:
                 return None
             self._shift = shift
         targets = np.where(self._is_low, below, np.where(self._is_high, above, 0.0))
-        gradient = self._newton.gradient(lin, self._y)
         step, change = system.solve(springs * targets - gradient, -rows * is_active)
         return step, self._y + change * is_active
 

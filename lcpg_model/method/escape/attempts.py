@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cache
 from itertools import chain
 
 from lcpg_model.method.contract import SIGNIFICANCE, Ending
@@ -43,20 +44,20 @@ def escapes(run: Run, start: Start, end: End) -> Iterator[Attempt]:
         return Attempt(start, run.costs.cold(end.steps), last_step=last_step)
 
     def attempts() -> Iterator[Attempt]:
-        nlp, iterate, cone = run.nlp, at.iterate, CriticalCone(at, gain)
+        nlp, iterate, cone = run.nlp, at.iterate, cache(lambda: CriticalCone(at, gain))
         is_small = nlp.size <= FEW_VARIABLES
         # A pass over all the data is much of a stochastic solve, whose noise has moved it too.
         is_searched = was_stationary or not options.is_stochastic
         is_strict, is_newton = at.proposal.is_convex, at.proposal.hessian is not None
         if is_newton and is_small and not (is_strict and nlp.model.is_convex):
-            is_strict = cone.has_margin(run.costs.newton)
+            is_strict = cone().has_margin(run.costs.newton)
         if is_strict:
             iterate.checked = (
                 "no descent was found, and the Hessian is positive definite along the constraints"
             )
         elif is_searched and (options.adapts or not nlp.model.is_convex):
             search = SecondOrderSearch(
-                at, cone, gain, run.rng, may_be_symmetric(run.nlp, start.point)
+                at, cone(), gain, run.rng, may_be_symmetric(run.nlp, start.point)
             )
             for x, by_newton in search:
                 steps = run.costs.with_hessian(run.steps) if by_newton else end.steps

@@ -73,11 +73,15 @@ def off_the_plateau(at: Certified, is_idle: Array) -> Iterator[Array]:
 
 def other_branches(at: Certified) -> Iterator[Way]:
     """Starts at which one factor of a product of two zeros has risen. Such a row is idle: both its
-    value and its slope are slight beside its range.
+    value and its slope are slight beside its range. One with an affine term always has a slope.
     """
     nlp, found, lin, x = at.nlp, at.certificate, at.lin, at.point.x
     (lower, upper), lengths, near = nlp.box, found.sizes.lengths, WEAK_SHARE**0.5
     is_idle = ~nlp.rows.is_affine & ~nlp.rows.is_term
+    affine = nlp.model.lengths.of_affine_terms(lengths * (lower < upper))
+    is_idle[: nlp.model.outputs.size - 1] &= (
+        np.broadcast_to(affine, nlp.model.outputs.size)[1:] == 0
+    )
     is_idle &= np.abs(at.point.rows) < WEAK_SHARE * found.sizes.rows
     is_idle &= lin.absolute_jacobian @ lengths < near * found.sizes.rows
     if not is_idle.any():
