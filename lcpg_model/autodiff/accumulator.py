@@ -83,6 +83,10 @@ class Accumulator:
         return total
 
     def _sparse_sum(self, parts: list[Part]) -> Matrix:
+        if len(full := [part for part in parts if not sp.issparse(part.matrix)]) > 1:
+            rows = np.unique(np.concatenate([part.rows for part in full]))
+            joined = Part(rows, Accumulator(rows, self._shape[1])._dense_sum(full))
+            parts = [joined, *(part for part in parts if sp.issparse(part.matrix))]
         known: list[Any] = []
         values = []
         for rows, matrix, block in parts:

@@ -6,7 +6,7 @@ Otherwise a diagonal stands in for it, and data is never squared.
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -16,7 +16,7 @@ from lcpg_model.autodiff.products import HessianProducts, single_precision_ops
 from lcpg_model.autodiff.sparse_derivatives import SparseDerivatives
 from lcpg_model.autodiff.tape import Sweep, Tape, Trace
 from lcpg_model.errors import ModelError
-from lcpg_model.linalg.arrays import Array, absolute, entry_rows, first_and_rest, largest
+from lcpg_model.linalg.arrays import Array, Matrix, absolute, entry_rows, first_and_rest, largest
 from lcpg_model.linalg.kkt.system import KktSystem, least_work
 from lcpg_model.linalg.krylov import LinearMap, conjugate_gradients
 from lcpg_model.linalg.patterns import Pattern, TooDense
@@ -41,6 +41,29 @@ LEAST_PULL = 1e-7
 BLAMED_SHARE = 0.1
 
 _finite = partial(np.nan_to_num, posinf=0, neginf=0)
+
+
+class UnderDiagonal:
+    """The system with a diagonal for a Hessian, on only the rows and variables that take part."""
+
+    def __init__(
+        self, jacobian: Matrix, is_row: Array, is_free: Array, diagonal: Array, dual: Array
+    ) -> None:
+        self._rows, self._free = np.flatnonzero(is_row), np.flatnonzero(is_free)
+        own, size = jacobian[self._rows][:, self._free], self._free.size
+        if not size:
+            return
+        self._system = KktSystem(Pattern.empty(size, size), Pattern.empty(0, size), Pattern.of(own))
+        self._system.load(np.zeros(0), np.zeros(0), own.data, diagonal[self._free])
+        self._system.factor(diagonal[self._free], dual[self._rows])
+
+    def solve(self, of_variables: Array, of_rows: Array) -> tuple[Array, Array]:
+        x, y = np.zeros(of_variables.size), np.zeros(of_rows.size)
+        if self._free.size:
+            x[self._free], y[self._rows] = self._system.solve(
+                of_variables[self._free], of_rows[self._rows]
+            )
+        return x, y
 
 
 class KktEquations:
@@ -70,15 +93,8 @@ class KktEquations:
             pattern = sparse.jacobian.take(np.arange(1, sparse.jacobian.shape[0]))[0]
             self._system, self._sparse = KktSystem(sparse.hessian, sparse.links, pattern), sparse
 
-    @cached_property
-    def _diagonal_system(self) -> KktSystem:
-        size = self._lengths.size
-        hessian, links = Pattern.empty(size, size), Pattern.empty(0, size)
-        return KktSystem(hessian, links, Pattern.of(self.jacobian))
-
     def _linearize(self, trace: Trace) -> None:
         tape, self.trace = self._tape, trace
-        vars(self).pop("_diagonal_system", None)  # a sweep's pattern depends on the point
         self.values = tape.outputs(trace.values)[1:]
         if self._sparse is None:
             outputs = Sweep(tape, tape.outputs, np.zeros(1 + self.values.size))(trace)[0]
@@ -126,18 +142,19 @@ class KktEquations:
         self.shares, self._usual = self.ranges / scale, scale / self._lengths**2
         self._is_row = is_held.copy()
         self._is_row[self._fixing] = False
-        entries = self.jacobian.data * self._is_row[entry_rows(self.jacobian)]
         dual = np.where(is_weak, WEAK_ROW_REGULARISATION, ROW_REGULARISATION)
         dual, least = dual * self.ranges**2 / scale, np.where(self.is_free, self._usual, np.inf)
         self.is_exact = False
         if self._sparse is not None:
             hessian = self._sparse.second(self._expansion, weights)
+            entries = self.jacobian.data * self._is_row[entry_rows(self.jacobian)]
             self._system.load(_finite(hessian.entries), hessian.links, entries, least)
             self.is_exact = self._system.factor(NO_CURVATURE * self._usual, dual)
-        self._solver = self._system if self.is_exact else self._diagonal_system
-        if not self.is_exact:
-            self._solver.load(np.zeros(0), np.zeros(0), entries, least)
-            self._solver.factor(self._usual, dual)
+        self._solver: KktSystem | UnderDiagonal = (
+            self._system
+            if self.is_exact
+            else UnderDiagonal(self.jacobian, self._is_row, self.is_free, self._usual, dual)
+        )
 
     def _fix_variables(self, rows: Array) -> None:
         """The first row on one variable fixes it, and keeps a cusp's curvature out."""

@@ -40,6 +40,8 @@ def _limits(
 ) -> Iterator[Limits]:
     trace, count = equations.trace, multipliers.size
     yield _affine(multipliers[signed], _picking(signed, count)), signed, 1
+    if not kinks:
+        return
     adjoints = adjoints_of(tape, trace, multipliers)
     # A kink inside a row is weighed by that row's multiplier.
     in_rows = [Sweep(tape, tape.outputs, np.full(1 + count, sign))(trace)[1] for sign in (1, -1)]
