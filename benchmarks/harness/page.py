@@ -15,6 +15,7 @@ FAMILIES = {
     "The paper's QCQP": {"qcqp": "", "route": "through CVXPY, ", "scale": "sparse, "},
     "Control, power flow and equalities": {
         "engineering": "engineering: ",
+        "cold": "engineering, in a new process: ",
         "equalities": "equalities: ",
         "fresh": "ten more: ",
         "growth": "",
@@ -35,10 +36,10 @@ FAMILIES = {
         "nist": "NIST: ",
         "planted": "planted: ",
     },
-    "Compilation": {"small": "", "size": ""},
+    "Compilation": {"small": "", "size": "", "compile": ""},
 }
-# Their runs set LCPG against itself, or against peers that spend their time on a proof.
-UNPROFILED = ("resolves", "integers", "discrete", "global", "layers")
+# Their runs repeat others, or set LCPG against itself or against peers that work on a proof.
+UNPROFILED = ("cold", "resolves", "integers", "discrete", "global", "layers")
 MOST_NAMED = 4  # of the models on which a peer is faster
 
 

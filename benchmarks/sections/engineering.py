@@ -5,16 +5,20 @@ from dataclasses import replace
 
 from benchmarks import suites
 from benchmarks.harness.figures import Detail, Figure, Findings, Reading
-from benchmarks.sections.race import Race, races
+from benchmarks.sections.race import Race, cold_races, races
 from benchmarks.suites.valued import ACCURACY, LIMIT
 
-MEAN_SPEED_UP = 1.5
+MEAN_SPEED_UP = 2.5
 SLOWDOWN = 3.0
 LEAST_ALLOWANCE = 1.0  # seconds for an equality model; also the allowance where IPOPT fails
 
 
 def run() -> Findings:
     return speed_ups(races(suites.cases("engineering")))
+
+
+def cold() -> Findings:
+    return speed_ups(cold_races(suites.cases("engineering")))
 
 
 def ten_more() -> Findings:

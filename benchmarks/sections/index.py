@@ -8,6 +8,7 @@ from benchmarks.harness.figures import Findings
 from benchmarks.harness.versions import RELEASE
 from benchmarks.sections import (
     ablation,
+    compilation,
     convex,
     detours,
     discrete,
@@ -50,6 +51,7 @@ SECTIONS = {
     "agreement": Section("Agreement on the QCQP", lambda _: qcqp_agreement.run()),
     "hs": Section("Hock-Schittkowski", lambda _: hock_schittkowski.run()),
     "engineering": Section("Control, design and power flow", lambda _: engineering.run()),
+    "cold": Section("The same, each solve in a new process", lambda _: engineering.cold()),
     "equalities": Section("Nonlinear equalities", lambda _: engineering.equalities()),
     "fresh": Section("Ten more engineering models", lambda _: engineering.ten_more()),
     "matrices": Section("Matrix models", lambda _: matrices.run()),
@@ -73,6 +75,7 @@ SECTIONS = {
     "news20": Section("SCAD on news20", sparse_logistic.news20),
     "subproblems": Section("Subproblem solvers", lambda _: subproblems.run()),
     "size": Section("Loop-built models and matrix variables", lambda _: scale.large_models()),
+    "compile": Section("Compiling loop-built models, beside CVXPY", compilation.run),
     "scale": Section("Sparse QCQPs up to a million variables", lambda _: scale.sparse_qcqp()),
     "growth": Section("Control and power flow at larger sizes", lambda _: growth.run()),
     "detours": Section("Models that invite a detour", lambda _: detours.run()),

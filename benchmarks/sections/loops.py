@@ -48,7 +48,7 @@ def _closed_loop(case: Case) -> list[Figure]:
     goal = min(costs) * (1 + ACCURACY)
     return [
         Figure(f"{name}: median re-solve", ours, "ms", peers={"IPOPT": min(theirs)}),
-        Detail(f"{name}: speed-up", min(theirs) / ours, "x", ">=", 1.5),
+        Detail(f"{name}: speed-up", min(theirs) / ours, "x", ">=", 3.0),
         Detail(f"{name}: summed cost", cost, target=goal, peers={"IPOPT": min(costs)}),
     ]
 

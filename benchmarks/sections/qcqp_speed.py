@@ -4,14 +4,18 @@ import statistics
 import time
 from dataclasses import dataclass
 from functools import partial
+from unittest import mock
 
 import numpy as np
+import scipy.sparse as sp
 
+import lcpg_model as lm
 from benchmarks.harness.attempt import REPEATS, timed
 from benchmarks.harness.figures import Detail, Figure, Findings, Reading, ratio
 from benchmarks.harness.measure import Run, arrival, excuse, finished, fresh, timed_solve
 from benchmarks.harness.needs import need
 from benchmarks.models import qcqp_peers as peers
+from lcpg_model.ops.linear import MatrixTimes
 from reproductions import qcqp
 
 LIMIT = 300.0  # seconds, for the reference and for us
@@ -25,11 +29,11 @@ class Size:
 
     n: int
     matched_target: float
-    whole_target: float | None = None
+    whole_targets: tuple[float, float] | None = None  # nonconvex, then convex
     on_page: bool = False
 
 
-SIZES = (Size(2000, 10, 10), Size(4000, 30, on_page=True))
+SIZES = (Size(2000, 10, (10, 10)), Size(4000, 30, (60, 100), on_page=True))
 
 
 def run(sizes: tuple[Size, ...] = SIZES) -> Findings:
@@ -41,18 +45,19 @@ def race(size: Size, convex: bool) -> list[Figure]:
     reference, times = _peer_times(size.n, convex)
     fastest = min(t for t in times.values() if not isinstance(t, str))
     ours = finished(fresh(partial(_ours, size.n, convex, time.time()), LIMIT))
-    cold, run, (objective, violation), oracle_call = ours.value
+    cold, run, (objective, violation), products = ours.value
     matched = arrival(run, partial(peers.accurate, reference=reference))[0]
     # Stopping early at a poor point must not count as speed.
     sound = peers.accurate(objective, reference) and violation <= peers.FEASIBILITY
     whole: Reading = run.seconds if sound else "stopped short"
+    target = size.whole_targets[convex] if size.whole_targets else None
     at = f"n = {size.n}, {'convex' if convex else 'nonconvex'}:"
     return [
         Figure(f"{at} time to 1e-5", matched, "s", peers=times, on_page=size.on_page),
         Detail(f"{at} speed-up to 1e-5", ratio(fastest, matched), "x", ">=", size.matched_target),
         Figure(f"{at} time to our own stop", whole, "s", on_page=size.on_page),
-        Detail(f"{at} speed-up, our own stop", ratio(fastest, whole), "x", ">=", size.whole_target),
-        Detail(f"{at} time to our own stop", ratio(whole, oracle_call), "oracle calls"),
+        Detail(f"{at} speed-up, our own stop", ratio(fastest, whole), "x", ">=", target),
+        Figure(f"{at} its bare sparse products", products, "s", on_page=size.on_page),
         Figure(f"{at} cold start", cold, "s", on_page=size.on_page),
     ]
 
@@ -83,18 +88,32 @@ def _peer_times(n: int, convex: bool) -> tuple[float, dict[str, Reading]]:
 
 
 def _ours(n: int, convex: bool, launched: float) -> tuple[float, Run, tuple[float, float], float]:
-    """Seconds from launch to the first answer, the median later run, its score, an oracle call."""
+    """Seconds from launch to the first answer, the median later run, its score, its products."""
     starting = time.time() - launched
     data = qcqp.generate(n, convex, 0)
     first, *later = (timed_solve(lambda: qcqp.build(data)[0]) for _ in range(1 + REPEATS))
     run, problem = sorted(later, key=lambda pair: pair[0].seconds)[REPEATS // 2]
-    oracle, rng = peers.Oracle(data), np.random.default_rng(0)
+    score = peers.Oracle(data).score(problem.var_dict["x"].value)
+    return starting + first[0].seconds, run, score, _bare_products(data)
 
-    def call() -> None:
-        x = rng.random(n)  # a new point, or the oracle would reuse its last product
-        oracle.values(x)
-        oracle.gradients(x)
 
-    oracle_call = statistics.median(timed(call, collect=False).seconds for _ in range(21))
-    score = oracle.score(problem.var_dict["x"].value)
-    return starting + first[0].seconds, run, score, oracle_call
+def _bare_products(data: qcqp.Data) -> float:
+    """Seconds for SciPy alone, on one core, to make a solve's products with the factors."""
+    with (
+        mock.patch.object(
+            MatrixTimes, "forward", autospec=True, side_effect=MatrixTimes.forward
+        ) as ahead,
+        mock.patch.object(
+            MatrixTimes, "pullback", autospec=True, side_effect=MatrixTimes.pullback
+        ) as back,
+    ):
+        lm.solve(qcqp.build(data)[0])
+    matrices = [call.args[0].matrix for call in ahead.call_args_list]
+    matrices += [call.args[0].transposed for call in back.call_args_list]
+    pairs = [(own, np.ones(data.n, own.dtype)) for own in matrices if sp.issparse(own)]
+
+    def multiply() -> None:
+        for matrix, vector in pairs:
+            matrix @ vector
+
+    return statistics.median(timed(multiply, collect=False).seconds for _ in range(REPEATS))

@@ -1,15 +1,18 @@
 """One model, solved by our defaults and by IPOPT through CVXPY."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 from benchmarks.harness.attempt import Attempt, Case, fastest, in_turns
 from benchmarks.harness.figures import trial
+from benchmarks.harness.measure import finished, fresh
 from benchmarks.harness.needs import need
+from benchmarks.harness.run import GRACE
 from benchmarks.models.engineering import steering
-from benchmarks.suites.valued import ACCURACY, ANSWERED, STRATEGIES, case_of, ipopt
+from benchmarks.suites.valued import ACCURACY, ANSWERED, LIMIT, STRATEGIES, case_of, ipopt
 
 
 @dataclass(frozen=True)
@@ -65,3 +68,20 @@ def _race(case: Case) -> Race:
         [partial(case.solve), *(partial(ipopt, s, case.build) for s in STRATEGIES)]
     )
     return Race(case.name, ours, theirs)
+
+
+def cold_races(cases: Iterable[Case]) -> list[Race]:
+    """Each solve is the first of its process, which has imported both solvers."""
+    need("cyipopt")
+    found = []
+    for case in cases:
+        solves = [partial(case.solve), *(partial(ipopt, own, case.build) for own in STRATEGIES)]
+        ours, *theirs = in_turns([partial(_in_a_new_process, solve) for solve in solves])
+        found.append(Race(case.name, ours, theirs))
+    return found
+
+
+def _in_a_new_process(solve: Callable[[], Attempt]) -> Attempt:
+    return finished(
+        fresh(lambda _: solve(), LIMIT + GRACE, partial(import_module, "cyipopt"))
+    ).value

@@ -11,7 +11,7 @@ from reproductions.claims import BASELINES, DEFAULTS, PAPER
 from reproductions.settings import Settings
 
 LIMIT = 300.0  # seconds
-SPEED_UPS = {DEFAULTS: 4.0, PAPER: 1.6}
+SPEED_UPS = {DEFAULTS: 8.0, PAPER: 2.5}
 
 
 def run(n: int = 2000, large: int = 4000) -> Findings:

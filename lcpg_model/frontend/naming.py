@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import BinaryOperator
+from cvxpy.atoms.affine.binary_operators import BinaryOperator, MulExpression
 from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.unary_operators import NegExpression
@@ -56,15 +56,20 @@ def _form(item: Any, args: list[str]) -> str:
         return " + ".join(args).replace("+ -", "- ")
     if isinstance(item, NegExpression):
         return f"-{operand(0)}"
+    if type(item) is MulExpression:  # CVXPY broadcasts a row or a column by a product with ones
+        for own, axis in ((0, 1), (1, 0)):
+            if _is_ones(ones := item.args[own]) and ones.shape[axis] == 1:
+                return operand(1 - own)
     if isinstance(item, BinaryOperator):
         return f"{operand(0)} {'*' if isinstance(item, cp.multiply) else item.OP_NAME} {operand(1)}"
     if isinstance(item, Promote | cp.broadcast_to):
         return operand(0)
     if isinstance(item, index):
-        spans = [f"{s.start}" if s.stop == s.start + 1 else f"{s.start}:{s.stop}" for s in item.key]
+        spans = map(_span, item.key, item.args[0].shape)
         return f"{operand(0)}[{', '.join(spans)}]"
     if isinstance(item, special_index):
-        return f"{operand(0)}[...]"
+        keys = item.key if isinstance(item.key, tuple) else (item.key,)
+        return f"{operand(0)}[{', '.join(map(_key, keys))}]"
     if isinstance(item, cp.quad_over_lin) and args[1] == "1":
         return f"sum_squares({args[0]})"
     if isinstance(item, cp.Pnorm):
@@ -76,6 +81,27 @@ def _form(item: Any, args: list[str]) -> str:
         )
     name = getattr(item, "title", None) or _NAMES.get(type(item).__name__, type(item).__name__)
     return f"{name}({', '.join(args)})"
+
+
+def _is_ones(item: Any) -> bool:
+    is_array = isinstance(item, cp.Constant) and isinstance(item.value, np.ndarray)
+    return is_array and item.ndim == 2 and item.size > 1 and bool((item.value == 1).all())
+
+
+def _span(span: slice, length: int) -> str:
+    """CVXPY has filled in its ends."""
+    if span.stop == span.start + 1:
+        return str(span.start)
+    first, end = (0, length) if span.step > 0 else (length - 1, -1)
+    start, stop = (None if a == b else a for a, b in ((span.start, first), (span.stop, end)))
+    return _key(slice(start, stop, span.step))
+
+
+def _key(key: Any) -> str:
+    if isinstance(key, slice):
+        ends = ("" if end is None else str(end) for end in (key.start, key.stop))
+        return ":".join([*ends, *[str(key.step)] * (key.step not in (None, 1))])
+    return str(key) if key is None or isinstance(key, int | np.integer) else "..."
 
 
 def _data(constant: Any) -> str:

@@ -188,7 +188,7 @@ class Scalar(Affine):
         return Scalar(own, 0.0), Scalar(rest, self.intercept)
 
     def __mul__(self, factor: Array | float) -> Affine:
-        factor, terms = factor.item() if type(factor) is np.ndarray else factor, {}
+        factor, terms = factor.item() if isinstance(factor, np.ndarray) else factor, {}
         for column, weight in self.terms.items():
             if scaled := weight * factor:
                 terms[column] = scaled

@@ -179,8 +179,9 @@ def find_kinks(
             continue
         distances = Distances(number, weights, traces)
         is_near = distances.within(HELD_WITHIN, traces[0])
-        # A solver that has put most of them exactly there has left the rest off for a reason.
-        if 2 * (is_on := distances.within(TOUCHING, traces[0])).sum() > is_near.sum():
+        # A solver that has put most of them exactly there is believed, until a step crosses one.
+        is_on = distances.within(TOUCHING, traces[0])
+        if not ends and 2 * is_on.sum() > is_near.sum():
             is_near = is_on
         crossings = sum((distances.within(TOUCHING, end) for end in ends), 0 * is_near)
         if (entries := np.flatnonzero(is_near + crossings)).size:

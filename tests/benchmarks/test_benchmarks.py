@@ -30,8 +30,16 @@ from benchmarks.harness.figures import Detail, Figure, Findings
 from benchmarks.harness.needs import Skipped, need
 from benchmarks.harness.results import Results
 from benchmarks.models import detours, endings, engineering, nodes, qcqp_peers
+from benchmarks.sections import (
+    compilation,
+    growth,
+    release,
+    sparse_logistic,
+    statuses,
+    steps,
+    subproblems,
+)
 from benchmarks.sections import engineering as against_ipopt
-from benchmarks.sections import growth, release, sparse_logistic, statuses, steps, subproblems
 from benchmarks.sections import minlplib as minlplib_section
 from benchmarks.sections import nist as nist_section
 from benchmarks.sections.index import SECTIONS, Section
@@ -488,3 +496,10 @@ def test_subproblem_section_tells_linear_growth_from_quadratic(exponent, verdict
     record = {"table": "newton step", "m": 10, "accurate": True}
     records = [record | {"d": d, "seconds_per_step": d**exponent} for d in (20, 40)]
     assert readings(subproblems.summarise(records))[-1] == (exponent, verdict)
+
+
+def test_compiling_is_set_beside_building():
+    builds = compilation.chained_products, compilation.discs, compilation.unicycle
+    table = compilation.compare({build.__name__: partial(build, 3) for build in builds})
+    assert [row["model"] for row in table] == ["chained_products", "discs", "unicycle"]
+    assert all(row["ratio"] == row["LCPG s"] / row["CVXPY s"] for row in table)

@@ -185,3 +185,8 @@ def test_a_slow_model_that_is_too_large_to_factorise_changes_its_units(monkeypat
         for units in (np.ones(size), np.geomspace(1e-2, 1e3, size))
     )
     assert (scaled.status, scaled.value) == (cp.OPTIMAL, pytest.approx(plain.value, rel=1e-7))
+
+
+def test_a_stiff_equation_is_not_taken_for_a_product_of_two_zeros():
+    result = lm.solve(engineering.rocket(60)[0])
+    assert result.status == cp.OPTIMAL and result.subproblems < 1.6 * result.iterations

@@ -110,6 +110,8 @@ class FreeGram:
 class LowRankLagrangian(Lagrangian):
     """Newton's method on the step's few coordinates in the metric's basis."""
 
+    _gram: FreeGram
+
     def __init__(self, problem: Subproblem, earlier: Lagrangian | None = None) -> None:
         super().__init__(problem)
         assert problem.metric.basis is not None and problem.metric.weights is not None
