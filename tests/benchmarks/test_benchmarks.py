@@ -381,10 +381,10 @@ def test_the_rival_is_ipopts_faster_run_among_its_best(theirs, seconds, ending):
 
 
 def test_the_mean_speed_up_leaves_out_ipopts_failures_and_charges_our_misses():
-    results = [contest(ran(1), theirs) for theirs in (ran(8), ran(0.5), FAILURE)]
+    results = [contest(ran(1), theirs) for theirs in (ran(18), ran(0.5), FAILURE)]
     solved, mean, worst = against_ipopt.speed_ups(results).figures
     assert (solved.value, solved.peers) == (3, {"IPOPT": 2})
-    assert (mean.value, worst.value) == pytest.approx((2, 2))
+    assert (mean.value, worst.value) == pytest.approx((3, 2))
     assert {solved.verdict, mean.verdict, worst.verdict} == {"met"}
     for miss in ran(0.1, 2e-4), ran(0.1, np.nan), FAILURE:
         figures = against_ipopt.speed_ups([*results, contest(miss, ran(1))]).figures
