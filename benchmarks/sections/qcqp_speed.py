@@ -2,6 +2,7 @@
 
 import statistics
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from unittest import mock
@@ -42,10 +43,15 @@ def run(sizes: tuple[Size, ...] = SIZES) -> Findings:
 
 
 def race(size: Size, convex: bool) -> list[Figure]:
-    reference, times = _peer_times(size.n, convex)
-    fastest = min(t for t in times.values() if not isinstance(t, str))
-    ours = finished(fresh(partial(_ours, size.n, convex, time.time()), LIMIT))
-    cold, run, (objective, violation), products = ours.value
+    data = partial(qcqp.generate, size.n, convex, 0)
+    reference, times, (rival, work) = _peer_times(data, convex)
+    rounds, theirs = [], [times[rival]]
+    for turn in range(REPEATS):  # so that a slow spell falls on both
+        if turn:
+            theirs.append(finished(fresh(work, LIMIT, data)).value.arrival(reference))
+        rounds.append(finished(fresh(partial(_ours, size.n, convex, time.time()), LIMIT)).value)
+    times[rival] = fastest = min(seconds for seconds in theirs if isinstance(seconds, float))
+    cold, run, (objective, violation), products = min(rounds, key=lambda own: own[1].seconds)
     matched = arrival(run, partial(peers.accurate, reference=reference))[0]
     # Stopping early at a poor point must not count as speed.
     sound = peers.accurate(objective, reference) and violation <= peers.FEASIBILITY
@@ -62,14 +68,19 @@ def race(size: Size, convex: bool) -> list[Figure]:
     ]
 
 
-def _peer_times(n: int, convex: bool) -> tuple[float, dict[str, Reading]]:
-    """The first peer runs to its own end and so sets the reference, which the rest must reach."""
-    data = partial(qcqp.generate, n, convex, 0)
+def _peer_times(
+    data: Callable[[], qcqp.Data], convex: bool
+) -> tuple[float, dict[str, Reading], tuple[str, Callable[[qcqp.Data], peers.Trace]]]:
+    """The reference, each peer's time, and the fastest peer with its work.
+
+    The first peer runs to its own end and so sets the reference, which the rest must reach.
+    """
     first, *rest = peers.CALLBACK_PEERS
     trace = finished(fresh(partial(peers.run_callback_peer, first), LIMIT, data)).value
     reference = min(objective for _, objective in trace.points)
     fastest = trace.arrival(reference)
     times: dict[str, Reading] = {first: fastest}
+    rival = first, partial(peers.run_callback_peer, first, reference=reference)
     tries = {name: [partial(peers.run_callback_peer, name, reference=reference)] for name in rest}
     if convex:
         for name, ladder in peers.CONIC_PEERS.items():
@@ -82,9 +93,11 @@ def _peer_times(n: int, convex: bool) -> tuple[float, dict[str, Reading]]:
                 times[name] = excuse(ending, cap)
                 break
             if (seconds := ending.value.arrival(reference)) is not None:
-                times[name], fastest = seconds, min(fastest, seconds)
+                times[name] = seconds
+                if seconds < fastest:
+                    fastest, rival = seconds, (name, work)
                 break
-    return reference, times
+    return reference, times, rival
 
 
 def _ours(n: int, convex: bool, launched: float) -> tuple[float, Run, tuple[float, float], float]:
