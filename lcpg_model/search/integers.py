@@ -67,6 +67,7 @@ class IntegerSearch:
             spent[way] += (search.work - before) * (1.0 if search.incumbent is best else REWARD)
         if self._points <= FEW_POINTS and not self.is_settled:
             self._try_the_rest(relaxed.x.copy())
+            self._try_flips_again()
         if search.gap and master.is_convex:
             master.close_the_gap()
         return self._finish()
@@ -76,6 +77,19 @@ class IntegerSearch:
         ranges = [np.arange(low, high + 1) for low, high in np.transpose(search.root)[integers]]
         for x[integers] in product(*ranges):
             if search.work < MOST_WORK:
+                search.visit(x)
+
+    def _try_flips_again(self) -> None:
+        """From the best point. A choice that was solved from elsewhere may have ended in another
+        basin, and the best point may lie where two pieces of an either-or rule meet.
+        """
+        search, before = self.search, None
+        while not self.master.is_convex and (best := search.incumbent) is not before and best:
+            before = best
+            for at in search.binaries:
+                x = best.x.copy()
+                x[at] = search.root.lower[at] + search.root.upper[at] - x[at]
+                search.seen.pop(search.key(x), None)
                 search.visit(x)
 
     @property

@@ -95,6 +95,10 @@ def test_a_tie_is_still_tried_after_newton_steps_on_an_epigraph():
     assert planted_runs.judge(257)["verdict"] == "right"
 
 
+def test_a_search_does_not_end_where_two_pieces_meet_and_the_other_descends():
+    assert planted_runs.judge(475)["verdict"] == "right"
+
+
 @pytest.mark.parametrize("seed", [1714, 1931, 2169])
 def test_drift_to_no_gain_and_cancelling_multipliers_give_no_false_status(seed):
     assert not planted_runs.judge(seed)["verdict"].startswith("false")
