@@ -67,7 +67,8 @@ class IntegerSearch:
             spent[way] += (search.work - before) * (1.0 if search.incumbent is best else REWARD)
         if self._points <= FEW_POINTS and not self.is_settled:
             self._try_the_rest(relaxed.x.copy())
-            self._try_flips_again()
+            if not master.is_convex:
+                self._try_flips_again()
         if search.gap and master.is_convex:
             master.close_the_gap()
         return self._finish()
@@ -84,7 +85,7 @@ class IntegerSearch:
         basin, and the best point may lie where two pieces of an either-or rule meet.
         """
         search, before = self.search, None
-        while not self.master.is_convex and (best := search.incumbent) is not before and best:
+        while (best := search.incumbent) and best is not before:
             before = best
             for at in search.binaries:
                 x = best.x.copy()
