@@ -30,6 +30,9 @@ FAMILIES = {
     "The gallery against DCCP": {"dccp": ""},
     "Learning": {"learning": "", "scad": "SCAD on breast cancer, ", "covtype": "SCAD on covtype, "},
     "Matrix models": {"matrices": ""},
+    "Hand-written CVXPY loops": {"hand_loops": ""},
+    "Hand-written loops, held out": {"held_out": ""},
+    "Growth with cones": {"cone_growth": ""},
     "Convex QPs and statuses": {
         "convex": "DCP: ",
         "maros": "Maros-Meszaros: ",
@@ -40,6 +43,8 @@ FAMILIES = {
 }
 # Their runs repeat others, or set LCPG against itself or against peers that work on a proof.
 UNPROFILED = ("cold", "resolves", "integers", "discrete", "global", "layers")
+# The page shows the tables of these sections, model by model, under their figures.
+TABULATED = ("hand_loops", "held_out", "cone_growth")
 MOST_NAMED = 4  # of the models on which a peer is faster
 
 
@@ -64,6 +69,7 @@ def write(page: Path, folder: Path) -> None:
         ]
         table = as_table([_cells(*named) for named in figures]) if figures else None
         blocks += [f"### {title}", table.to_markdown() if table else "Not measured."]
+        blocks += [as_table(own[name].table).to_markdown() for name in own if name in TABULATED]
         trials[title] = [
             trial
             for name, findings in own.items()

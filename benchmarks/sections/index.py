@@ -6,9 +6,12 @@ from typing import NamedTuple
 
 from benchmarks.harness.figures import Findings
 from benchmarks.harness.versions import RELEASE
+from benchmarks.models import held_out
+from benchmarks.models.hand_loops import PAIRS
 from benchmarks.sections import (
     ablation,
     compilation,
+    cone_growth,
     convex,
     detours,
     discrete,
@@ -16,6 +19,7 @@ from benchmarks.sections import (
     gallery,
     global_optima,
     growth,
+    hand_loops,
     hock_schittkowski,
     integers,
     layers,
@@ -55,6 +59,9 @@ SECTIONS = {
     "equalities": Section("Nonlinear equalities", lambda _: engineering.equalities()),
     "fresh": Section("Ten more engineering models", lambda _: engineering.ten_more()),
     "matrices": Section("Matrix models", lambda _: matrices.run()),
+    "hand_loops": Section("Against hand-written CVXPY loops", lambda _: hand_loops.run(PAIRS)),
+    "held_out": Section("The same, on held-out models", lambda _: hand_loops.run(held_out.PAIRS)),
+    "cone_growth": Section("Larger matrix inequalities, more cones", lambda _: cone_growth.run()),
     "loops": Section("Re-solves and derivatives", lambda _: loops.run()),
     "layers": Section("Layers", lambda _: layers.run()),
     "endings": Section("Models that invite a wrong status", lambda _: statuses.endings()),
