@@ -8,6 +8,7 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy.linalg import solve_continuous_lyapunov
 from scipy.optimize import minimize
 from scipy.spatial.distance import pdist
 
@@ -62,6 +63,44 @@ def test_phase_retrieval_recovers_the_signal(run):
     script = run("phase_retrieval")
     truth = script["chirp"](script["z"].size)
     assert np.linalg.norm(script["aligned"](script["z"]) - truth) < 0.02 * np.linalg.norm(truth)
+
+
+def test_output_feedback_is_stable_and_locally_best_by_lyapunov_equations(run):
+    script = run("output_feedback")
+    A, B, C, E, K = (script[name] for name in "ABCEK")
+
+    def cost(entries):
+        """Use the state's covariance, which is the dual of the equation that the script solves."""
+        state_gain = entries.reshape(K.shape) @ C
+        covariance = solve_continuous_lyapunov(A + B @ state_gain, -E @ E.T)
+        return np.trace(covariance) + np.trace(state_gain @ covariance @ state_gain.T)
+
+    assert np.linalg.eigvals(A + B @ K @ C).real.max() < 0
+    assert script["problem"].value == pytest.approx(cost(K), rel=1e-5)
+    assert script["true_cost"](K) == pytest.approx(cost(K))
+    assert minimize(cost, K.ravel(), method="Nelder-Mead").fun == pytest.approx(cost(K), rel=1e-5)
+
+
+def test_mimo_covariances_are_feasible_and_locally_best_by_numpys_rates(run):
+    script = run("mimo_sum_rate")
+    Q, power, value = (
+        script["covariances"](script["problem"]),
+        script["POWER"],
+        script["problem"].value,
+    )
+    powers, directions = np.linalg.eigh(Q)
+    assert powers.min() >= -1e-8 and powers.sum(axis=1).max() <= power + 1e-6
+    assert script["rates"](Q).sum() == pytest.approx(value, rel=1e-7)
+
+    def negative_rate(entries):
+        """Read the entries as precoders, and scale down those that exceed the power limit."""
+        precoders = entries.view(complex).reshape(Q.shape)
+        used = np.sum(abs(precoders) ** 2, axis=(1, 2), keepdims=True)
+        unscaled = precoders @ precoders.conj().swapaxes(1, 2)
+        return -script["rates"](unscaled / np.maximum(1, used / power)).sum()
+
+    start = (directions * np.sqrt(powers.clip(0))[:, None]).ravel().view(float)
+    assert -minimize(negative_rate, start).fun == pytest.approx(value, rel=1e-5)
 
 
 def test_portfolio_is_the_best_with_its_overweights_and_underweights(run):
