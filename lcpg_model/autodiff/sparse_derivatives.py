@@ -13,10 +13,12 @@ from functools import cached_property
 import numpy as np
 
 from lcpg_model.autodiff.blocks import Gather
+from lcpg_model.autodiff.full_blocks import FullBlock
 from lcpg_model.autodiff.tape import Tape, Trace
 from lcpg_model.graph.graph import CONSTANT, VARIABLES
+from lcpg_model.graph.op import Reduction
 from lcpg_model.linalg.arrays import Array, Matrix, entries_of
-from lcpg_model.linalg.patterns import MOST_TERMS, Pattern, Product, check_terms
+from lcpg_model.linalg.patterns import MOST_TERMS, Pattern, Product, Sum, check_terms
 
 # A row with more entries becomes a link, unless squaring all such rows takes only a few terms.
 LONGEST_SQUARED_ROW, FEW_TERMS = 16, 40_000
@@ -67,12 +69,13 @@ class SparseDerivatives:
         self.terms = 0  # in all the planned products
         values = stack = Pattern.of_blocks(size, 1, 1)
         curved: list[tuple[int, Array, Array]] = []
+        self._full_blocks: list[FullBlock] = []
         for level in tape.levels:
             if numbers := [b for b in level if tape.batches[b].first.degree != CONSTANT]:
                 added = self._add_level(numbers, values)
-                curved += self._curvature(added, stack.shape[0])
-                values = values.above(added.to_values.pattern)
+                first_arg, values = stack.shape[0], values.above(added.to_values.pattern)
                 stack = stack.above(added.to_args.pattern).above(added.to_values.pattern)
+                curved += self._curvature(added, first_arg, stack)
         self._outputs, self._output_weights = self._reading([tape.outputs], values.shape[0])
         self._to_outputs = self._plan(self._outputs, values)
         self.jacobian = self._to_outputs.pattern
@@ -112,13 +115,19 @@ class SparseDerivatives:
         self._levels.append(_Level(numbers, reads, weights, local, to_args, to_values, first))
         return self._levels[-1]
 
-    def _curvature(self, level: _Level, first_arg: int) -> list[tuple[int, Array, Array]]:
+    def _curvature(
+        self, level: _Level, first_arg: int, stack: Pattern
+    ) -> list[tuple[int, Array, Array]]:
         """Each curved batch, with the rows of the stacked slopes that its Hessian joins."""
         found, first_value, count = [], first_arg + level.local.shape[1], 0
         for number in level.batches:
             batch = self._tape.batches[number]
             width = sum(batch.widths)
-            if not (batch.op.linear or batch.first.is_scaling):
+            full = batch.op.full_hessian_places(batch.widths)
+            if full is not None and (block := FullBlock.of(number, first_arg + full, stack)):
+                self._full_blocks.append(block)
+                self.terms += block.terms
+            elif not (batch.op.linear or batch.first.is_scaling):
                 own = batch.op.hessian_pattern(batch.size, batch.widths)
                 check_terms(count := count + own.size)
                 places = np.append(
@@ -155,7 +164,9 @@ class SparseDerivatives:
         )
         transposed = Pattern(factor_columns, factor_rows, (width, used.size))
         self._to_hessian = self._plan(transposed, self._weighted.pattern, upper=True)
-        self.hessian = self._to_hessian.pattern
+        blocks = [block.pattern(width) for block in self._full_blocks]
+        self._sum = Sum([self._to_hessian.pattern, *blocks])
+        self.hessian = self._sum.pattern
         # G is constant where the curved ops read only the variables, and have no rank-one term.
         first = self._levels[0] if self._levels else None
         self._is_fixed = first is not None and used.max(initial=0) < size + first.reads.shape[0]
@@ -174,27 +185,44 @@ class SparseDerivatives:
 
     def second(self, at: Expansion, weights: Array) -> Hessian:
         """Of `weights @ outputs`."""
-        if not self._curved:
+        if not (self._curved or self._full_blocks):
             return Hessian(np.zeros(0), np.zeros(0))
         adjoints = self._outputs.transposed_times(self._output_weights, weights)
         for level, local in zip(self._levels[:0:-1], at.local[:0:-1]):
             of_args = level.local.transposed_times(local, adjoints[level.first_value :])
             adjoints[: level.first_value] += level.reads.transposed_times(level.weights, of_args)
-        parts = []
-        for number in self._curved:
-            batch, first = self._tape.batches[number], self._first_value[number]
-            own = adjoints[first : first + batch.size]
-            parts.append(at.trace.ops[number].hessian_entries(at.trace.call(number), own))
+
+        def own_adjoints(number: int) -> Array:
+            first = self._first_value[number]
+            return adjoints[first : first + self._tape.batches[number].size]
+
+        def entries_of_op(number: int, adjoint: Array) -> Array:
+            return at.trace.ops[number].hessian_entries(at.trace.call(number), adjoint)
+
+        parts = [entries_of_op(number, own_adjoints(number)) for number in self._curved]
         slopes = np.concatenate(at.slopes)
-        factor = slopes[self._factor_entries]
-        own, spread = parts[0] if len(parts) == 1 else np.concatenate(parts), self._spread(factor)
+        own, spread = _joined(parts), self._spread(slopes[self._factor_entries])
+        blocks = [
+            block.spread(entries_of_op(block.batch, own_adjoints(block.batch)), slopes)
+            for block in self._full_blocks
+        ]
+
+        def is_concave(number: int) -> Array:
+            return own_adjoints(number) * at.trace.ops[number].curvature < 0
 
         def concavity() -> Array:
-            entries = np.zeros(own.size)
+            """A convex op that enters concavely is cancelled whole, and others on the diagonal."""
+            entries, first = np.zeros(own.size), 0
             entries[self._diagonal] = np.maximum(-own[self._diagonal], 0)
-            return spread(entries)
+            for number, part in zip(self._curved, parts):
+                if isinstance(op := at.trace.ops[number], Reduction) and op.curvature:
+                    cancelling = -own_adjoints(number) * is_concave(number)
+                    entries[first : first + part.size] = entries_of_op(number, cancelling)
+                first += part.size
+            of_blocks = [-part * is_concave(b.batch) for b, part in zip(self._full_blocks, blocks)]
+            return self._sum([spread(entries), *of_blocks])
 
-        return Hessian(spread(own), slopes[self._link_entries], concavity)
+        return Hessian(self._sum([spread(own), *blocks]), slopes[self._link_entries], concavity)
 
     def _spread(self, factor: Array) -> Callable[[Array], Array]:
         """From the entries of W to those of G' W G. A constant G makes that one matrix."""
@@ -204,3 +232,7 @@ class SparseDerivatives:
             first = self._weighted.of_left(factor, self._entries)
             self._fixed_map = self._to_hessian.of_right(factor, first.shape[0]) @ first
         return self._fixed_map.__matmul__
+
+
+def _joined(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0), *parts])

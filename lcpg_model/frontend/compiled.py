@@ -18,6 +18,7 @@ from cvxpy.transforms.indicator import indicator
 from lcpg_model.autodiff.tape import Tape, nodes_below
 from lcpg_model.errors import ModelError
 from lcpg_model.frontend.builder import Builder, same_values
+from lcpg_model.frontend.cone_terms import lower_cones
 from lcpg_model.frontend.cones import Cones, is_semidefinite
 from lcpg_model.frontend.cvxpy_internals import named_solvers, value_of, values_preserved
 from lcpg_model.frontend.layout import Layout
@@ -34,6 +35,7 @@ from lcpg_model.linalg.arrays import Array, dense
 from lcpg_model.model.bounds import Bounds
 from lcpg_model.model.instance import Instance, Parameters
 from lcpg_model.model.model import Model
+from lcpg_model.model.penalties import mark_penalties
 from lcpg_model.model.rows import RowKind
 from lcpg_model.ops.linear import Loaded
 from lcpg_model.ops.sampled import SampledMean
@@ -123,6 +125,7 @@ class Compiled:
             for attribute in self.attribute_cones:
                 own_rows += constraint_rows(lower, attribute, opens) or []
             self.cones = None
+        cone_terms = lower_cones(lower, given + self.attribute_cones) if self.cones else None
         self.added = AddedVariables(build)
         self.is_integer = np.append(self.layout.is_integer, self.added.is_boolean)
         self.has_integers = bool(self.is_integer.any())
@@ -144,7 +147,9 @@ class Compiled:
         kinds = np.concatenate([np.zeros(0, dtype=int)] + [block.kinds for block in blocks])
         vector = concatenate([block.vector for block in blocks])
         domains = tuple(domain.vector for domain in self.domains)
-        self.model = Model(self.graph, objective, vector, kinds, self.cones, domains)
+        in_cones = [group.entries for group in cone_terms.groups] if cone_terms else []
+        mark_penalties(self.graph, objective, concatenate([vector, *in_cones]))
+        self.model = Model(self.graph, objective, vector, kinds, self.cones, domains, cone_terms)
         # With no Parameter, only a sampled mean has data that is read later.
         later = SampledMean | Loaded if self.survey.parameters else SampledMean
         self._loaded: list[Any] = [n.op for n in self.graph.nodes if isinstance(n.op, later)]

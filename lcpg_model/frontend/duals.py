@@ -1,6 +1,5 @@
 """From the rows' multipliers to the constraints' duals, and back."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 from cvxpy.constraints import PSD, ExpCone, FiniteSet, PowCone3D, PowConeND
 
 from lcpg_model.frontend.compiled import Compiled
+from lcpg_model.frontend.cone_terms import matrix_dual
 from lcpg_model.frontend.rows import ALGEBRAIC, Rows
 from lcpg_model.graph.affine import NODE_SHIFT
 from lcpg_model.linalg.arrays import Array, dense
@@ -65,15 +65,6 @@ def _nodes(rows: Rows) -> list[int]:
     return (rows.vector.columns >> NODE_SHIFT).tolist()
 
 
-def _matrix_dual(adjoint: Array, side: int) -> Array:
-    """From the real embedding, if the matrix is complex."""
-    full = adjoint.reshape(math.isqrt(adjoint.size), -1)
-    full = (full + full.T) / 2
-    if len(full) == side:
-        return full
-    return full[:side, :side] + full[side:, side:] + 1j * (full[side:, :side] - full[:side, side:])
-
-
 @np.errstate(all="ignore")
 def _smooth_cone_slopes(constraint: Any, multipliers: Array) -> list[Array]:
     """Of the multipliers times `cone_excess`, in each argument."""
@@ -100,7 +91,7 @@ def _cone_duals(constraint: Any, multipliers: Array, adjoints: list[Any]) -> lis
         return [-np.nan_to_num(part) for part in _smooth_cone_slopes(constraint, multipliers)]
     if isinstance(constraint, PSD):
         if len(adjoints) == multipliers.size and all(part is not None for part in adjoints):
-            return [np.reshape([_matrix_dual(a, value.shape[-1]) for a in adjoints], value.shape)]
+            return [np.reshape([matrix_dual(a, value.shape[-1]) for a in adjoints], value.shape)]
         lowest = np.linalg.eigh(value + np.swapaxes(value, -1, -2).conj())[1][..., :1]
         weights = multipliers.reshape(*value.shape[:-2], 1, 1)
         return [weights * lowest @ np.swapaxes(lowest, -1, -2).conj()]

@@ -96,6 +96,12 @@ class Graph:
         own.nodes, own._outputs = list(self.nodes), dict(self._outputs)
         return own
 
+    def branch_with_own_variables(self) -> "Graph":
+        """Return a branch to which variables may be added too."""
+        own = self.branch()
+        own.nodes[VARIABLES] = copy(self.nodes[VARIABLES])
+        return own
+
     def degree(self, vector: Affine) -> int:
         degree = CONSTANT
         for source in vector.sources:

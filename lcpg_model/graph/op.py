@@ -120,6 +120,7 @@ class Op:
     curvature_bounds: tuple[float, float] | None = None  # bounds on the Hessian's eigenvalues
     lipschitz: float | None = None  # the user's constant, in terms of the variables
     accuracy: float = 0.0  # how far above the function it smooths it may lie
+    is_penalty: bool = False  # a concave cost in the objective, which a solve may soften
     has_pole: bool = False  # where its last argument changes sign
     heavy: bool = False  # worth a thread of its own
     uses_blas: bool = False  # may do dense algebra large enough for several threads
@@ -198,13 +199,24 @@ class Op:
 
         An entry on the value stands for a term of rank one, the gradient times itself.
         """
-        return Pattern.of_blocks(int(not self.linear), sum(widths), sum(widths))
+        places = self.full_hessian_places(widths)
+        if places is None:
+            return Pattern.of_blocks(int(not self.linear), sum(widths), sum(widths))
+        block = Pattern.of_blocks(1, places.size, places.size)
+        return Pattern(places[block.rows], places[block.columns], (sum(widths),) * 2)
 
     def hessian_entries(self, call: Call, adjoint: Array) -> Array:
         ends = np.cumsum([arg.size for arg in call.args])
         hvp = self.hessian(call, adjoint)
         columns = [np.concatenate(hvp(np.split(unit, ends[:-1]))) for unit in np.eye(ends[-1])]
         return (np.add(columns, np.transpose(columns)) / 2).ravel()
+
+    def full_hessian_places(self, widths: list[int]) -> Array | None:
+        """Return the arguments' entries over which the Hessian is a full matrix, if it is one.
+
+        `hessian_entries` then gives that matrix row by row.
+        """
+        return None
 
     def dense_block(self, size: int, widths: list[int]) -> tuple[int, int]:
         """The shape of a full block that it puts in a KKT matrix."""
@@ -228,7 +240,7 @@ class Elementwise(Op):
 
     @property
     def family(self) -> Hashable:
-        return self.identity
+        return self.identity, self.is_penalty
 
     def forward(self, args: list[Array]) -> tuple[Array, Any]:
         out = self.value(*args)

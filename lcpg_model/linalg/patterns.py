@@ -133,6 +133,24 @@ class Product:
         return sp.csr_array((weights, (targets, columns)), shape=(self.pattern.size, width))
 
 
+class Sum:
+    """The sum of matrices of one shape, each of whose patterns is sorted and has no repeats."""
+
+    def __init__(self, parts: list[Pattern]) -> None:
+        self.pattern, self._targets = parts[0], None
+        if len(parts) > 1:
+            width = self.pattern.shape[1]
+            keys = np.concatenate([part.rows * width + part.columns for part in parts])
+            check_terms(keys.size)
+            keys, self._targets = distinct(keys)
+            self.pattern = Pattern(keys // width, keys % width, self.pattern.shape)
+
+    def __call__(self, entries: list[Array]) -> Array:
+        if self._targets is None:
+            return entries[0]
+        return np.bincount(self._targets, np.concatenate(entries))
+
+
 def distinct(keys: Array) -> tuple[Array, Array]:
     """`np.unique` with its inverse, by a merge sort: the keys come in long sorted segments."""
     order = keys.argsort(kind="stable")

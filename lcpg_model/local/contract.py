@@ -55,3 +55,13 @@ class Step(Protocol):
 
         `error` is how far the present point is from ending the descent.
         """
+
+
+class StagedStep(Step, Protocol):
+    """A kind of step that can follow an objective from stage to stage (`stages.py`)."""
+
+    def aim_at(self, accuracy: float) -> None:
+        """Take note that, for now, the objective need be minimised only to within `accuracy`."""
+
+    def after_change(self, point: Evaluation) -> tuple[Evaluation, Linearization]:
+        """Return the latest point as the objective now sees it, ready for the next proposal."""

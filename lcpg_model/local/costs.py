@@ -4,15 +4,18 @@ Work is counted, not timed, so that solves repeat. Its unit is that of `sweep_wo
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from lcpg_model.graph.op import OpName
 from lcpg_model.linalg.arrays import stored_entries
 from lcpg_model.linalg.kkt.system import least_work
 from lcpg_model.linalg.patterns import TooDense
 from lcpg_model.local.barrier.plan import Newton
 from lcpg_model.local.request import Choice, Start, StepKind
+from lcpg_model.model.convex_parts import is_difference_of_convex
 from lcpg_model.model.derivatives import (
     ENTRY_WORK,
     LIGHT_TAPE,
@@ -20,7 +23,7 @@ from lcpg_model.model.derivatives import (
     planning_work,
     sweep_work,
 )
-from lcpg_model.model.epigraph import epigraph_obstacle
+from lcpg_model.model.epigraph import epigraph_obstacle, has_scalar_epigraph
 from lcpg_model.model.instance import Instance
 from lcpg_model.model.model import Model
 from lcpg_model.model.points import Evaluation
@@ -31,6 +34,9 @@ from lcpg_model.subproblem.choice import FEW_ROWS
 SMALL_SIZE = 120
 # The most variables for a dense Hessian in a subproblem.
 LARGEST_DENSE = 1000
+# Beyond this many variables, a Newton step on a matrix inequality costs as much as hundreds of
+# eigendecompositions, so spectral terms that have proximal maps are kept by those.
+LARGE_SPECTRAL_SIZE = 1000
 # The fixed work of a quasi-Newton step, of a Newton step, and of a call of users' code, which
 # may be a simulator.
 STEP_WORK, NEWTON_STEP_WORK, CODE_WORK = 2e7, 8e6, 2e8
@@ -44,14 +50,28 @@ PLANNING_ODDS = 4
 # With this many rows violated, there is a basin to choose.
 MANY_VIOLATIONS = 10
 
+# These solvers take every cone that a convex atom may need.
+EVERY_CONE_SOLVERS = ("CLARABEL", "MOSEK", "SCS")
+
 TOO_LARGE = Choice(StepKind.QUASI_NEWTON, "since the Hessian or its factor is too large")
 
 
 def has_cheap_newton_steps(model: Model, options: Options) -> bool:
     """Whether the model allows Newton steps, and is so light that planning them costs little."""
-    if options.solver or model.cones or model.tape.takes_differences or epigraph_obstacle(model):
+    if options.solver or model.tape.takes_differences or epigraph_obstacle(model):
         return False
-    return model.tape.work <= LIGHT_TAPE
+    has_cones = model.cones and not model.cone_terms
+    return (
+        not has_cones and model.tape.work <= LIGHT_TAPE and not has_spectral_steps(model, options)
+    )
+
+
+def has_spectral_steps(model: Model, options: Options) -> bool:
+    """Whether subproblems keep the spectral terms by their proximal maps."""
+    is_native = options.solver == "NATIVE" or (
+        options.solver is None and model.size > LARGE_SPECTRAL_SIZE
+    )
+    return is_native and model.spectral_counts is not None
 
 
 class Costs:
@@ -65,9 +85,9 @@ class Costs:
         model, rows = self._model, self.nlp.rows
         if self._options.solver:
             return f"{self._options.solver} is to solve each subproblem"
-        if model.spectral_counts is not None:
+        if has_spectral_steps(model, self._options) and self._options.step != "newton":
             return "spectral terms are kept exact"
-        if model.cones:
+        if model.cones and not model.cone_terms:
             return "cones need a conic solver"
         is_confined = model.tape.takes_differences and (rows.is_affine & ~rows.is_term).any()
         if is_confined and self._options.step != "newton":
@@ -104,6 +124,21 @@ class Costs:
         return Choice(StepKind.EXACT_METRIC, f"{reason}, and {self._obstacle}")
 
     @cached_property
+    def has_conic_subproblems(self) -> bool:
+        """Whether a subproblem would cost about as much as a whole descent by Newton steps."""
+        return not (self._obstacle or has_scalar_epigraph(self._model))
+
+    @cached_property
+    def _suits_convex_concave(self) -> bool:
+        """Whether a subproblem can keep the whole convex part, and is a conic solve anyway."""
+        model, solver = self._model, self._options.solver
+        if solver not in (None, *EVERY_CONE_SOLVERS) or has_spectral_steps(model, self._options):
+            return False
+        is_conic = model.cones or model.sides.prox_terms or model.penalties - {OpName.CONCAVE_PART}
+        has_interior = not self.nlp.rows.has_nonlinear_equality
+        return bool(is_conic) and has_interior and is_difference_of_convex(model)
+
+    @cached_property
     def _call_work(self) -> float:
         return CODE_WORK * self._model.tape.takes_differences
 
@@ -124,6 +159,8 @@ class Costs:
         is_dear = rows.count > FEW_ROWS or (
             rows.has_nonlinear_equality and self.nlp.size > SMALL_SIZE
         )
+        sides = self._model.sides
+        is_dear |= len(sides.prox_terms) > len(sides.groups)
         solve = NEWTON_STEPS * (NEWTON_STEP_WORK + sweep) / self._crowding if is_dear else 0.0
         return STEP_WORK + STEP_SWEEPS * sweep + solve + self._call_work
 
@@ -172,10 +209,17 @@ class Costs:
                 StepKind.QUASI_NEWTON, "since the options ask for the paper's subproblems"
             )
         if self._obstacle:
-            return Choice(StepKind.QUASI_NEWTON, f"since {self._obstacle}")
+            kind = StepKind.CONVEX_CONCAVE if self._suits_convex_concave else StepKind.QUASI_NEWTON
+            return Choice(kind, f"since {self._obstacle}")
         model, rows = self._model, self.nlp.rows
         if not all(node.op.kinked for node in model.sides.prox_terms):
             return Choice(StepKind.QUASI_NEWTON, "since lm.prox asks for terms that are kept exact")
+        if self.has_conic_subproblems:
+            if newton := self._exact("since each subproblem would be a whole conic solve"):
+                return newton
+            if self._suits_convex_concave:
+                return replace(TOO_LARGE, kind=StepKind.CONVEX_CONCAVE)
+            return TOO_LARGE
         if model.sides.has_cusps and not rows.has_nonlinear_equality:  # multipliers have no bound
             return Choice(StepKind.QUASI_NEWTON, "since subproblems keep a penalty's kink exact")
         if self.exact_work(self.first_order_work) <= self.first_order_work:
@@ -190,7 +234,9 @@ class Costs:
             return steps
         if not self.newton:
             return self.first
-        return Choice(StepKind.ACTIVE_SET if start.is_answer else StepKind.NEWTON, steps.reason)
+        # A matrix inequality has no set of active rows to keep.
+        is_warm = start.is_answer and not self.newton.nlp.rows.blocks
+        return Choice(StepKind.ACTIVE_SET if is_warm else StepKind.NEWTON, steps.reason)
 
     def for_basins(self, start: Evaluation) -> Choice | None:
         """From a start that breaks many of a crowd of rows, a penalty picks a better basin."""
@@ -211,12 +257,16 @@ class Costs:
 
     def after(self, steps: float, present: Choice) -> Choice | None:
         """Other steps, once so many of the present kind have cost more than those would."""
-        if steps < NEWTON_STEPS or not self._options.adapts:
+        if (
+            steps < NEWTON_STEPS
+            or not self._options.adapts
+            or present.kind is StepKind.CONVEX_CONCAVE
+        ):
             return None
         if present.kind.is_exact:
             each = self.exact_work(np.inf) / (NEWTON_STEPS * self._crowding)
             is_slow = (steps - QUASI_NEWTON_STEPS) * each >= self.first_order_work
-            is_slow &= self._options.step != "newton"
+            is_slow &= self._options.step != "newton" and not self.has_conic_subproblems
             return self.other_family(present, "are slow") if is_slow else None
         is_plain = present.kind is StepKind.QUASI_NEWTON
         if is_plain and (seeded := self._seeded(steps)):
@@ -245,6 +295,8 @@ class Costs:
         return (is_cheap and self._exact("since the Hessian shows a further descent")) or self.first
 
     def other_family(self, steps: Choice, failure: str) -> Choice | None:
+        if steps.kind is StepKind.CONVEX_CONCAVE:
+            return Choice(StepKind.QUASI_NEWTON, f"since convex-concave steps {failure}")
         if not steps.kind.is_exact:
             return self._exact(f"since quasi-Newton steps {failure}")
         # A penalty is no match for many equalities, unless a kink is to blame.

@@ -1,18 +1,21 @@
 """One descent: from one point, with one kind of step."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from lcpg_model.control.endings import Ending
+from lcpg_model.linalg.arrays import Array
 from lcpg_model.local.barrier.active_set import ActiveSetStep
 from lcpg_model.local.barrier.step import BarrierStep
-from lcpg_model.local.contract import Step
+from lcpg_model.local.contract import StagedStep, Step
 from lcpg_model.local.costs import TOO_LARGE, Allowance
 from lcpg_model.local.driver import descend
 from lcpg_model.local.incumbent import NO_POINT, Incumbent, Iterate, Rank
+from lcpg_model.local.proximal.convex_concave import ConvexConcaveStep
 from lcpg_model.local.proximal.levels import gap_schedule
 from lcpg_model.local.proximal.merit import Merit, is_strictly_inside
 from lcpg_model.local.proximal.step import ProximalStep
@@ -20,10 +23,12 @@ from lcpg_model.local.proximal.units import equilibrating_units
 from lcpg_model.local.proximal.working_set import WorkingSetStep, suits_working_sets
 from lcpg_model.local.request import Choice, Start, StepKind
 from lcpg_model.local.run import Run
+from lcpg_model.local.stages import Stages
 from lcpg_model.local.start.feasibility import PhaseOne
 from lcpg_model.local.start.points import Undefined, inside
 from lcpg_model.local.stopping.certificate import RowScales
 from lcpg_model.local.stopping.termination import Optimality, Visit
+from lcpg_model.model.convex_parts import WithConvexParts
 from lcpg_model.model.points import Evaluation, Linearization
 from lcpg_model.model.transforms import Rescaled
 from lcpg_model.stochastic.estimators import Estimator
@@ -38,6 +43,8 @@ class Attempt:
     to_beat: float | None = None  # for a start that is known to be lower than this
     patience: float = 1.0  # it grows with each change of step, so that those cannot go on for ever
     stalled: "End | None" = None  # where the other family of steps ended
+    final_step: float = math.inf  # of the run, after which it is given up in any case
+    is_gradual: bool = False  # it approaches concave penalties in stages
 
     @property
     def is_precaution(self) -> bool:
@@ -95,6 +102,7 @@ def make_descent(run: Run, attempt: Attempt) -> End:
     )
     try:
         descent = _newton if kind.is_newton else _proximal
+        descent = _convex_concave if kind is StepKind.CONVEX_CONCAVE else descent
         end = descent(run, attempt, allowance)
     except Undefined:
         return End(Ending.UNDEFINED)
@@ -112,38 +120,78 @@ def make_descent(run: Run, attempt: Attempt) -> End:
 
 
 def _is_spent(run: Run, attempt: Attempt) -> bool:
-    return run.incumbent.bar is not None and run.steps >= attempt.last_step
+    is_late = run.incumbent.bar is not None and run.steps >= attempt.last_step
+    return is_late or run.steps >= attempt.final_step
 
 
 def _descend(
-    run: Run, step: Step, allowance: Allowance, point: Evaluation, lin: Linearization
+    run: Run,
+    step: Step,
+    allowance: Allowance,
+    found: tuple[Evaluation, Linearization],
+    unseen: Callable[[Array], float] = lambda x: 0.0,
 ) -> End:
-    termination = Optimality(run, step, allowance)
-    ending = descend(step, run.estimator, termination, point, lin)
+    termination = Optimality(run, step, allowance, unseen)
+    ending = descend(step, run.estimator, termination, *found)
     run.estimator = Estimator(run.nlp)  # whatever follows reads all the data
     return End(ending, termination.visit.iterate, termination.visit)
 
 
+def _descend_in_stages(
+    run: Run,
+    step: StagedStep,
+    allowance: Allowance,
+    found: tuple[Evaluation, Linearization],
+    stages: Stages,
+) -> End:
+    found = stages.approach(step, *found)
+    while True:
+        end = _descend(run, step, allowance, found, stages.cost_near_cusps)
+        if not (
+            end.ending is Ending.CONVERGED and end.visit and stages.sharpens_at(end.visit.iterate.x)
+        ):
+            return end
+        found = step.after_change(end.visit.point)
+
+
 def _newton(run: Run, attempt: Attempt, allowance: Allowance) -> End:
-    start, newton, found = attempt.start, run.costs.newton, None
+    start, newton = attempt.start, run.costs.newton
     assert newton is not None
-    nlp, is_warm = newton.nlp, attempt.steps.kind is StepKind.ACTIVE_SET
-    step = ActiveSetStep(run, newton) if is_warm else BarrierStep(run, newton, attempt.is_restart)
+    if newton.nlp.contradiction:
+        return _by_barrier(run, attempt, allowance, None)
+
+    # A missing value is put well inside its bounds, unless the model is undefined there.
     plain, is_missing = start.point, np.isnan(start.x)
-    y = None if start.duals is None else nlp.multipliers(start.duals)
-    if not nlp.contradiction:
-        # A missing value is put well inside its bounds, unless the model is undefined there.
-        x = np.where(is_missing, inside(run.nlp, plain), plain) if is_missing.any() else plain
-        given = run.nlp.evaluate(run.nlp.clip(x))
-        is_first = not is_warm and run.incumbent.best is None
-        if is_first and y is None and (other := run.costs.for_basins(given)):
+    x = np.where(is_missing, inside(run.nlp, plain), plain) if is_missing.any() else plain
+    given, nlp = run.nlp.evaluate(run.nlp.clip(x)), newton.nlp
+    is_warm = attempt.steps.kind is StepKind.ACTIVE_SET
+    if not is_warm and run.incumbent.best is None:
+        if start.duals is None and (other := run.costs.for_basins(given)):
             return End(Ending.OVERDUE, next_steps=other)
-        if is_first and not is_missing.all():
+        if not is_missing.all():
             _report_start(run, given)
-        found = step.start(given if nlp is run.nlp else nlp.evaluate(nlp.from_written(given.x)), y)
-    if found is None and not is_warm and (admitted := PhaseOne(run).admit(plain)):
-        found = step.start(nlp.evaluate(nlp.from_written(admitted[0].x)), y)
-    return _descend(run, step, allowance, *found) if found else End(Ending.NOT_FEASIBLE)
+    given = given if nlp is run.nlp else nlp.evaluate(nlp.from_written(given.x))
+    if not is_warm:
+        return _by_barrier(run, attempt, allowance, given)
+    step = ActiveSetStep(run, newton)
+    found = step.start(given, None if start.duals is None else nlp.multipliers(start.duals))
+    return _descend(run, step, allowance, found) if found else End(Ending.NOT_FEASIBLE)
+
+
+def _by_barrier(run: Run, attempt: Attempt, allowance: Allowance, given: Evaluation | None) -> End:
+    """Descend from `given`, or from a point near the start if the model is undefined there."""
+    start, newton = attempt.start, run.costs.newton
+    assert newton is not None
+    stages = Stages(run, newton.nlp, attempt.is_gradual, StepKind.NEWTON)
+    nlp = stages.nlp
+    step = BarrierStep(run, newton.for_copy(nlp), attempt.is_restart)
+    y = None if start.duals is None else nlp.multipliers(start.duals)
+    found = None if given is None else step.start(stages.begin(given), y)
+    if found is None and (admitted := PhaseOne(run).admit(start.point)):
+        found = step.start(stages.begin(nlp.evaluate(nlp.from_written(admitted[0].x))), y)
+    if found is None:
+        return End(Ending.NOT_FEASIBLE)
+    return _descend_in_stages(run, step, allowance, found, stages)
 
 
 def _report_start(run: Run, point: Evaluation) -> None:
@@ -155,6 +203,36 @@ def _report_start(run: Run, point: Evaluation) -> None:
         iterate = Visit.of(nlp, point, lin, RowScales(nlp), nlp.rows.is_exact).iterate
         iterate.is_monotone = not nlp.rows.has_nonlinear_equality
         run.incumbent.report(iterate)
+
+
+def _convex_concave(run: Run, attempt: Attempt, allowance: Allowance) -> End:
+    """The first subproblem usually finds a feasible point itself. A first phase is the fallback."""
+    nlp, x = WithConvexParts(run.nlp), run.nlp.clip(attempt.start.point)
+
+    def from_point(point: Evaluation) -> End:
+        stages = Stages(run, nlp, attempt.is_gradual, StepKind.CONVEX_CONCAVE)
+        point = stages.begin(point)
+        if not (lin := stages.nlp.linearize(point)).is_defined:
+            return End(Ending.NOT_FEASIBLE)
+        step = ConvexConcaveStep(run, stages.nlp, point)
+        return _descend_in_stages(run, step, allowance, (point, lin), stages)
+
+    if not (attempt.is_restart or nlp.contradiction) and (point := nlp.evaluate(x)).is_defined:
+        end = from_point(point)
+        if end.ending is not Ending.NOT_FEASIBLE:
+            return end
+    phase_one = PhaseOne(run, allowance)
+    if (found := phase_one.admit(x)) is None:
+        return End(Ending.NOT_FEASIBLE)
+    if not attempt.is_restart and attempt.start.duals is None:
+        found = phase_one.by_homotopy(run.nlp, *found)
+    ending, at, without_interior = phase_one.find_interior(run.nlp, *found)
+    if ending is not Ending.REACHED:
+        return End(ending, at.iterate, at)
+    if without_interior.any():
+        steps = Choice(StepKind.QUASI_NEWTON, "since an inequality has no interior")
+        return End(Ending.OVERDUE, at.iterate, at, next_steps=steps)
+    return from_point(nlp.evaluate(at.point.x))
 
 
 def _proximal(run: Run, attempt: Attempt, allowance: Allowance) -> End:
@@ -180,12 +258,15 @@ def _proximal(run: Run, attempt: Attempt, allowance: Allowance) -> End:
         if ending is not Ending.REACHED:
             return End(ending, at.iterate, at)
         point, lin, soft = at.point, at.lin, soft | without_interior
+    stages = Stages(run, nlp, attempt.is_gradual, kind)
+    nlp, point = stages.nlp, stages.begin(point)
+    lin = nlp.linearize(point) if nlp.is_softened else lin
     merit = Merit(nlp, point, soft, gap_schedule(run.options, run.settings.constants))
     is_sparse = kind is StepKind.QUASI_NEWTON and suits_working_sets(run, lin) and not soft.any()
     family = WorkingSetStep if is_sparse else ProximalStep
     step = family(run, merit, run.estimator, kind)
-    if kind is not StepKind.QUASI_NEWTON:
-        return _descend(run, step, allowance, point, lin)
-    if start.curvature is not None and start.duals is not None:
+    is_plain = kind is StepKind.QUASI_NEWTON
+    if is_plain and start.curvature is not None and start.duals is not None:
         step.resume(start.curvature, nlp.multipliers(start.duals))
-    return replace(_descend(run, step, allowance, point, lin), curvature=step.curvature)
+    end = _descend_in_stages(run, step, allowance, (point, lin), stages)
+    return replace(end, curvature=step.curvature) if is_plain else end

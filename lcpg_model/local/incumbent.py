@@ -70,6 +70,8 @@ class Iterate:
     checked: str = ""  # how a lower point was looked for
     is_idle: Array | None = None  # marks the variables that have no effect here
     evaluated: Evaluated | None = None  # may spare the final check a call of the user's code
+    # Works out `cone_duals` and `adjoints` from `duals`, after Newton steps on a smooth form.
+    find_conic_duals: Callable[[Array], tuple[list[Any], dict[int, Array]]] | None = None
     # Works out the duals and residuals, where a descent has put that off. It is given the iterate,
     # as holding it would keep every point's arrays until a full garbage collection.
     certify: Callable[["Iterate"], Any] | None = None

@@ -28,6 +28,7 @@ class StepKind(Enum):
     RESCALED = "quasi-Newton, in units from the Hessian's diagonal"
     SEEDED = "quasi-Newton, from a Hessian by differences"
     EXACT_METRIC = "subproblems with the exact Hessian"
+    CONVEX_CONCAVE = "convex-concave"
     NEWTON = "Newton"
     ACTIVE_SET = "Newton, on the last answer's active set"
 
@@ -93,6 +94,8 @@ class Effort:
             rows that read no other variable then get no multiplier.
         prefers_newton: Whether to take Newton steps wherever they are cheap. Proximal steps may
             find a better basin, but a search gains more from many quick solves.
+        softens: Whether its first descent approaches concave penalties in stages. Those lead to
+            much the same point from anywhere, so further starts do without them.
     """
 
     steps: int = Options.max_iter
@@ -102,11 +105,13 @@ class Effort:
     tol: float | None = None
     eliminates_fixed: bool = False
     prefers_newton: bool = False
+    softens: bool = False
 
     @staticmethod
     def full(max_iter: int, start: Start, escapes: bool = True) -> "Effort":
         """Return the effort that a user expects of a solve from `start`."""
-        return Effort(max_iter, WARM_RESTARTS if start.is_answer else RESTARTS, escapes)
+        restarts = WARM_RESTARTS if start.is_answer else RESTARTS
+        return Effort(max_iter, restarts, escapes, softens=escapes)
 
     @staticmethod
     def node(max_iter: int, multiple: int = 1) -> "Effort":

@@ -14,7 +14,7 @@ from lcpg_model.control.endings import Ending
 from lcpg_model.control.limits import Limits
 from lcpg_model.local.descent import End
 from lcpg_model.local.elimination import Elimination
-from lcpg_model.local.incumbent import Observer
+from lcpg_model.local.incumbent import Iterate, Observer
 from lcpg_model.local.outcome import Outcome
 from lcpg_model.local.request import NO_CUTOFF, Choice, Cutoff, Effort, Settings, Start
 from lcpg_model.local.run import Run
@@ -97,8 +97,10 @@ class LocalSolver:
             end = follow_strategy(run, start)
 
         iterate, log, calls = end.iterate, run.incumbent.log, nlp.calls
-        if iterate and iterate.certify:
-            iterate.certify(iterate)
+        if iterate:
+            _complete(iterate)
+        if log.drawn:
+            log.drawn.find_conic_duals = None
         if iterate and end.ending not in (Ending.CALLBACK, Ending.INTERRUPTED):
             run.incumbent.bar = None
             run.incumbent.report(iterate, final=True)
@@ -116,6 +118,15 @@ class LocalSolver:
             restart=_restart_from(end),
             is_drawn=is_drawn,
         )
+
+
+def _complete(iterate: Iterate) -> None:
+    """Work out the residuals and duals that a descent has put off."""
+    if iterate.certify:
+        iterate.certify(iterate)
+    if iterate.find_conic_duals and iterate.duals is not None:
+        iterate.cone_duals, iterate.adjoints = iterate.find_conic_duals(iterate.duals)
+    iterate.find_conic_duals = None
 
 
 def _restart_from(end: End) -> Start | None:

@@ -3,6 +3,7 @@
 | A descent that ends             | is followed by                                              |
 | ------------------------------- | ----------------------------------------------------------- |
 | overdue                         | dearer steps, from where it is                              |
+| stalled, after stages           | the same steps from the best point, without stages          |
 | stalled                         | the other family of steps, once                             |
 | without a feasible point        | descents from other points, as many as the effort allows    |
 | at a KKT point, or stalled anew | descents from points that may be lower, if the effort allows |
@@ -20,11 +21,16 @@ from lcpg_model.local.descent import Attempt, End, make_descent
 from lcpg_model.local.escape.attempts import escapes
 from lcpg_model.local.request import Start, StepKind
 from lcpg_model.local.run import Run
+from lcpg_model.local.stages import is_worth_softening
 from lcpg_model.local.start.restarts import restarts
+
+# Where a cone has no interior, Newton steps stall next to the answer, and a few conic solves finish
+# it. More than this many would cost several times the descent so far.
+FINISHING_CONIC_STEPS = 2
 
 
 def follow_strategy(run: Run, start: Start) -> End:
-    plan: Iterator[Attempt] = iter([Attempt(start, run.costs.first_from(start))])
+    plan: Iterator[Attempt] = iter([_first_attempt(run, start)])
     best = attempt = None
     with ExitStack() as thread_limits, run.limits.catch_stop() as stop:
         while attempt := next(plan, None):
@@ -46,23 +52,36 @@ def follow_strategy(run: Run, start: Start) -> End:
     return best if best.is_feasible else best.without_feasible_point(run.incumbent.best)
 
 
+def _first_attempt(run: Run, start: Start) -> Attempt:
+    if is_worth_softening(run, start):
+        return Attempt(Start(start.x), run.costs.first, is_gradual=True)
+    return Attempt(start, run.costs.first_from(start))
+
+
 def _sequel(run: Run, attempt: Attempt, end: End) -> Attempt | None:
     """The same descent, with other steps."""
     costs, known = run.costs, run.incumbent.feasible
     if attempt.steps.kind is StepKind.ACTIVE_SET and end.ending is not Ending.CONVERGED:
         return replace(attempt, steps=costs.cold(attempt.steps))
     at = known if known and known.rank < end.rank else end.iterate
+    if attempt.is_gradual and at is not None:
+        attempt = replace(attempt, is_gradual=False)
+        if end.ending is Ending.STALLED and known:  # A softer objective has led to a worse basin.
+            return replace(attempt, start=Start.near_minimum(known.x))
     start = Start(at.x, at.duals) if at and not end.has_lost(attempt) else attempt.start
     if end.ending is Ending.OVERDUE and end.next_steps:
         start = Start(at.x, at.duals) if at else start
         return replace(attempt, start=start, steps=end.next_steps, patience=2 * attempt.patience)
     if attempt.stalled or not end.has_stalled(known, attempt):
         return None
-    other = costs.other_family(attempt.steps, "gain no more")
-    return (
-        replace(attempt, start=start, steps=other, patience=math.inf, stalled=end)
-        if other
-        else None
+    if attempt.steps.kind is StepKind.CONVEX_CONCAVE and end.ending is Ending.CONVERGED:
+        return None  # These steps cannot overshoot, so the start was no way down after all.
+    if (other := costs.other_family(attempt.steps, "gain no more")) is None:
+        return None
+    is_dear = attempt.steps.kind.is_newton and costs.has_conic_subproblems
+    final_step = run.steps + FINISHING_CONIC_STEPS if is_dear else math.inf
+    return replace(
+        attempt, start=start, steps=other, patience=math.inf, stalled=end, final_step=final_step
     )
 
 

@@ -1,81 +1,206 @@
-"""A smooth form of a model with kinks, for Newton steps."""
+"""The smooth form of a model with kinks or cones, on which Newton steps work.
+
+Each kink that enters convexly is replaced by new variables and inequalities, and each cone by
+inequalities, according to `epigraph_rules.py`. The model's own variables and rows come first, so
+their positions do not change. Other kinks stay as they are, and are linearised.
+"""
 
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lcpg_model.autodiff.tape import Tape
-from lcpg_model.graph.affine import Affine, concatenate
+from lcpg_model.autodiff.tape import Tape, nodes_below
+from lcpg_model.graph.affine import NODE_SHIFT, Affine, concatenate
 from lcpg_model.graph.graph import VARIABLES, Graph, Mode, Node
 from lcpg_model.graph.op import OpName
 from lcpg_model.graph.rewrite import Rewriter
 from lcpg_model.linalg.arrays import Array
+from lcpg_model.linalg.symmetric import triangle
 from lcpg_model.model.bounds import Bounds
+from lcpg_model.model.epigraph_rules import (
+    PADDING,
+    Lifting,
+    can_lift,
+    lift_cones,
+    lift_kink,
+    on_diagonal,
+)
 from lcpg_model.model.instance import Instance
 from lcpg_model.model.model import Model
 from lcpg_model.model.points import Evaluation
-from lcpg_model.model.prox_terms import is_l1, is_max_or_norm
+from lcpg_model.model.prox_terms import is_max_or_norm
 from lcpg_model.model.rows import RowKind
-from lcpg_model.model.transforms import needed_nodes
-from lcpg_model.ops import reductions
-
-# The entry that a norm gains starts at this share of it.
-PADDING = 0.1
 
 
 def epigraph_obstacle(model: Model) -> Node | None:
-    """A convex kink that has no smooth epigraph."""
+    """Return a kink that enters convexly and has no smooth form, if there is one."""
     nodes = (model.graph.nodes[number] for number in model.sides.convex_kinks)
-    return next((node for node in nodes if not is_max_or_norm(node.op)), None)
+    return next((node for node in nodes if not can_lift(node.op)), None)
 
 
-def smooth_form(source: Instance) -> Instance:
+def has_scalar_epigraph(model: Model) -> bool:
+    """Whether the smooth form needs only a height or a padding for each kink, and no cone."""
+    nodes = (model.graph.nodes[number] for number in model.sides.convex_kinks)
+    return not model.cone_terms and all(is_max_or_norm(node.op) for node in nodes)
+
+
+def smooth_form(source: Instance, pads_norms: bool = False) -> Instance:
+    """Return the smooth form of an instance, which is the instance itself if it is smooth.
+
+    With `pads_norms`, no 2-norm becomes a cone.
+    """
     model = source.model
-    if Epigraph not in model.derived:
-        has_kinks = model.sides.convex_kinks or (model.all_kinds == RowKind.SPLIT_EQUALITY).any()
-        model.derived[Epigraph] = Epigraph(model) if has_kinks else None
-    return _Lifted(source, epigraph) if (epigraph := model.derived[Epigraph]) else source
+    key = Epigraph, pads_norms and model.sides.has_norms
+    if key not in model.derived:
+        has_split = (model.all_kinds == RowKind.SPLIT_EQUALITY).any()
+        is_smooth = not (model.sides.convex_kinks or model.cone_terms or has_split)
+        model.derived[key] = None if is_smooth else Epigraph(model, pads_norms)
+    return _Lifted(source, epigraph) if (epigraph := model.derived[key]) else source
+
+
+class _MatrixRow(NamedTuple):
+    """A row `weight * lambda_max(M) + rest <= 0`, with the ids of the block that replaces it."""
+
+    node: int
+    row: int
+    weight: float
+    side: int
+    block: slice
 
 
 class Epigraph(Model):
-    """Each abs, hinge or maximum that enters convexly becomes a variable that rows hold above it,
-    and each such 2-norm gains a positive entry. Other kinks stay as they are.
+    """The smooth form of a model.
+
+    Attributes:
+        kinks_on_one_variable: For each abs of single variables: its argument, and its heights.
     """
 
-    def __init__(self, source: Model) -> None:
-        old, kinks = source.graph, sorted(source.sides.convex_kinks)
-        ends = source.size + np.cumsum([0] + [old.nodes[number].size for number in kinks])
-        starts, added = dict(zip(kinks, ends.tolist())), int(ends[-1]) - source.size
-        graph = Graph(np.append(old.nonneg_variables, np.zeros(added, dtype=bool)))
-        rows: list[tuple[Affine, int]] = []
-        self.l1: list[tuple[Array, Array]] = []  # variables, with their heights
+    def __init__(self, source: Model, pads_norms: bool) -> None:
+        old, kinks = source.graph, set(source.sides.convex_kinks)
+        groups = source.cone_terms.groups if source.cone_terms else []
+        graph = Graph(old.nonneg_variables)
+        lifting = Lifting(graph, source.all_kinds.size, pads_norms)
+        new = Rewriter(old, graph, Affine.of_node(VARIABLES, source.size))
+        whole_rows = _rows_that_are_matrix_inequalities(source)
+        self.kinks_on_one_variable: list[tuple[Affine, Array]] = []
+        self._matrix_rows: list[_MatrixRow] = []
 
         def image(number: int, node: Node, args: list[Affine]) -> Affine:
-            if number not in starts:
+            if number not in kinks:
                 return graph.apply(node.op, args, node.size, Mode.NONE, node.origin)
-            height = Affine.of_node(VARIABLES, node.size, starts[number])
-            if node.op.is_two_norm:
-                rows.append((-height, RowKind.DOMAIN))
-                return _padded_norm(graph, args[0], height)
-            rows.extend(_epigraph_rows(node, args[0], height))
-            if is_l1(node):
-                self.l1.append((node.args[0].columns, height.columns))
+            if number in whole_rows:
+                row = source.all_rows.take(np.array([whole_rows[number]]))
+                self._add_matrix_row(lifting, number, whole_rows[number], row, args[0])
+                return Affine.constant(np.zeros(1))
+            height = lift_kink(lifting, node, Affine.of_node(number, node.size), args[0])
+            arg = node.args[0]
+            if node.op.name is OpName.ABS and arg.sources == [VARIABLES] and arg.is_selection:
+                self.kinks_on_one_variable.append((arg, height.columns))
             return height
 
-        new = Rewriter(old, graph, Affine.of_node(VARIABLES, source.size))
-        new.run(needed_nodes(source), image)
-        is_split = source.all_kinds == RowKind.SPLIT_EQUALITY
-        kinds = [np.where(is_split, RowKind.EQUALITY, source.all_kinds)]
-        kinds += [np.full(vector.size, kind) for vector, kind in rows]
-        vector = concatenate([new(source.all_rows), *(vector for vector, _ in rows)])
+        cone_entries = concatenate([group.entries for group in groups])
+        outputs = concatenate([source.objective, source.all_rows, cone_entries])
+        new.run(nodes_below(old, outputs), image)
+        self._cone_duals = [lift_cones(lifting, group, new(group.entries)) for group in groups]
+
+        # A row that has become a matrix inequality keeps its place, as 0 <= 0.
+        is_kept = np.ones(source.all_kinds.size, dtype=bool)
+        is_kept[list(whole_rows.values())] = False
+        kinds = np.where(
+            source.all_kinds == RowKind.SPLIT_EQUALITY, RowKind.EQUALITY, source.all_kinds
+        )
+        added_kinds = [np.full(vector.size, kind) for vector, kind in lifting.rows]
+        kinds = np.concatenate([np.where(is_kept, kinds, RowKind.AFFINE), *added_kinds])
+        own_rows = source.all_rows
+        if whole_rows:
+            own_rows = own_rows.where(is_kept[own_rows.rows]).shifted(-own_rows.offset * ~is_kept)
+        rows = concatenate([new(own_rows), *(vector for vector, _ in lifting.rows)])
         objective = new(source.objective).shifted(source.constant)
-        super().__init__(graph, objective, vector, np.concatenate(kinds))
-        self.sides.linearised = source.sides.linearised
-        self.heights = Tape(old, concatenate([Affine.of_node(n, old.nodes[n].size) for n in kinks]))
-        self.is_padding = np.repeat([old.nodes[n].op.is_two_norm for n in kinks], np.diff(ends)) > 0
+        super().__init__(graph, objective, rows, kinds, blocks=lifting.blocks)
+        self.sides.linearised, self.sides.has_ties = source.sides.linearised, source.sides.has_ties
+
+        self._source_tape = Tape(old, concatenate([vector for vector, _ in lifting.sources]))
+        self._first_values = [(vector.size, first) for vector, first in lifting.sources]
+        self._is_padding = np.concatenate([np.zeros(0, dtype=bool), *lifting.is_padding])
+        self._cone_tape = Tape(old, cone_entries) if groups else None
+        self._cone_terms = source.cone_terms
+
+    def _add_matrix_row(
+        self, lifting: Lifting, number: int, row_id: int, row: Affine, matrix: Affine
+    ) -> None:
+        """Write `w * lambda_max(M) + rest <= 0` as the matrix inequality w M + rest I <= 0."""
+        is_kink = row.columns >> NODE_SHIFT == number
+        weight, side = float(row.weights[is_kink][0]), round(matrix.size**0.5)
+        block = lifting.constrain_matrices(
+            matrix * weight + on_diagonal(row.where(~is_kink), side), side
+        )
+        self._matrix_rows.append(_MatrixRow(number, row_id, weight, side, block))
+
+    def added_values(self, source: Instance, x: Array, padding: float) -> Array:
+        """Return the values of the new variables at a point of the source model."""
+        tape = self._source_tape
+        values = tape.outputs(tape.run(x, source.parameters.ops).values)
+        if any(first for _, first in self._first_values):
+            values = np.nan_to_num(values)
+            parts = np.split(values, np.cumsum([size for size, _ in self._first_values])[:-1])
+            firsts = (first for _, first in self._first_values)
+            values = np.concatenate([f(part) if f else part for f, part in zip(firsts, parts)])
+        return np.where(self._is_padding, padding, 1.0) * values
+
+    def matrix_duals(self, duals: Array) -> dict[int, Array]:
+        """Fill in the multipliers of the rows that became matrix inequalities.
+
+        Returns the dual matrices, row by row, by the nodes whose arguments they multiply.
+        """
+        adjoints = {}
+        for node, row, weight, side, block in self._matrix_rows:
+            matrix = triangle(side).unpack(duals[block])
+            duals[row], adjoints[node] = np.trace(matrix), weight * matrix.ravel()
+        return adjoints
+
+    def cone_duals(self, source: Instance, x: Array, duals: Array) -> list[Any]:
+        """Return the duals of the user's cone constraints, at a point of this model."""
+        if not (self._cone_tape and self._cone_terms):
+            return []
+        tape, groups = self._cone_tape, self._cone_terms.groups
+        values = tape.outputs(tape.run(x[: source.size], source.parameters.ops).values)
+        parts = np.split(values, np.cumsum([group.entries.size for group in groups])[:-1])
+        by_group = [
+            find(part.reshape(group.count, -1), x, duals)
+            for find, part, group in zip(self._cone_duals, parts, groups)
+        ]
+        return self._cone_terms.to_duals(by_group)
+
+
+def _rows_that_are_matrix_inequalities(model: Model) -> dict[int, int]:
+    """Return, by node, the row that holds a largest eigenvalue beside nothing but affine terms.
+
+    Such an eigenvalue needs no variable for its height, provided that nothing else reads it.
+    """
+    graph, rows = model.graph, model.all_rows
+    candidates = {
+        n for n in model.sides.convex_kinks if graph.nodes[n].op.name is OpName.LAMBDA_MAX
+    }
+    if not candidates:
+        return {}
+    candidates -= set(model.objective.sources)
+    for number in nodes_below(graph, concatenate([model.objective, rows])):
+        candidates -= {source for arg in graph.nodes[number].args for source in arg.sources}
+
+    nodes = rows.columns >> NODE_SHIFT
+    readings = np.bincount(nodes, minlength=len(graph.nodes))
+    atoms_in_row = np.bincount(rows.rows, nodes != VARIABLES, rows.size)
+    is_alone = (readings[nodes] == 1) & (atoms_in_row[rows.rows] == 1)
+    is_alone &= np.isin(nodes, list(candidates)) & (
+        model.all_kinds[rows.rows] == RowKind.INEQUALITY
+    )
+    return dict(zip(nodes[is_alone].tolist(), rows.rows[is_alone].tolist()))
 
 
 class _Lifted(Instance):
+    """An instance of the smooth form, which reports its points in the source's terms."""
+
     def __init__(self, source: Instance, epigraph: Epigraph) -> None:
         self._source, self._epigraph, self.units = source, epigraph, source.units
         (lower, upper), free = source.given_bounds, np.full(epigraph.size - source.size, np.inf)
@@ -87,33 +212,23 @@ class _Lifted(Instance):
         return super().has_slack & (self.rows.ids < self._source.model.all_kinds.size)
 
     def from_written(self, x: Array, padding: float = PADDING) -> Array:
-        tape, shares = self._epigraph.heights, np.where(self._epigraph.is_padding, padding, 1.0)
-        return np.append(x, shares * tape.outputs(tape.run(x, self.parameters.ops).values))
+        return np.append(x, self._epigraph.added_values(self._source, x, padding))
 
     def exactly(self, x: Array) -> Array:
         return self.from_written(x, padding=0.0)
 
     def as_written(self, point: Evaluation) -> tuple[Array, float]:
-        self.calls.evaluations -= 1  # the same point, in another form
-        return self._source.as_written(self._source.evaluate(point.x[: self._source.size]))
+        x = point.x[: self._source.size]
+        return x, self._source.objective_at(x)
 
     def on_kinks(self, x: Array) -> Array:
-        for variables, heights in self._epigraph.l1:
-            at = variables[x[heights] == 0]
-            x[at] = np.clip(0.0, self.box[0][at], self.box[1][at])
+        for arg, heights in self._epigraph.kinks_on_one_variable:
+            is_on = x[heights] == 0
+            at, slopes, offsets = arg.columns[is_on], arg.weights[is_on], arg.offset[is_on]
+            x[at] = np.clip(-offsets / slopes + 0.0, self.box.lower[at], self.box.upper[at])
+            # Rounding or a bound may keep a variable a little off its kink.
+            x[heights[is_on]] = np.abs(slopes * x[at] + offsets)
         return x
 
-
-def _padded_norm(graph: Graph, arg: Affine, padding: Affine) -> Affine:
-    """The barrier keeps the new entry off 0, and so the norm off its kink."""
-    segments = np.arange(arg.size).reshape(padding.size, -1)
-    index = np.column_stack([segments, arg.size + np.arange(padding.size)])
-    op = reductions.norm(index.shape[1], 2.0)
-    return graph.apply(op, [concatenate([arg, padding]).take(index)], padding.size, Mode.NONE)
-
-
-def _epigraph_rows(node: Node, arg: Affine, height: Affine) -> list[tuple[Affine, int]]:
-    length = arg.size // node.size
-    rows = [(arg - height.take(np.arange(arg.size) // length), RowKind.INEQUALITY)]
-    rows += [(-arg - height, RowKind.INEQUALITY)] if node.op.name is OpName.ABS else []
-    return rows + ([(-height, RowKind.AFFINE)] if node.op.nonneg else [])
+    def conic_duals(self, x: Array, duals: Array) -> tuple[list[Any], dict[int, Array]]:
+        return self._epigraph.cone_duals(self._source, x, duals), self._epigraph.matrix_duals(duals)

@@ -65,6 +65,7 @@ class Instance:
     ) -> None:
         self.model, self.parameters, self.given_bounds = model, parameters, bounds
         self.size, self.calls = model.size, calls or Calls()
+        self.ops = parameters.ops  # with any softer penalties
         self.cones = parameters.cones if model.cones else None
         trace = model.affine_tape.run(np.zeros(model.size), parameters.ops)
         offsets, self.rows = model.affine_tape.outputs(trace.values), model.row_table(trace)
@@ -118,7 +119,36 @@ class Instance:
 
     def as_written(self, point: Evaluation) -> tuple[Array, float]:
         """The user's variables and objective at a point."""
-        return point.x, point.objective + self.model.constant
+        return point.x, self.true_objective(point)
+
+    def soften(self, penalties: Mapping[Op, Op]) -> None:
+        """Evaluate these softer ops in place of the penalties, until the next call."""
+        self.ops = {**self.parameters.ops, **penalties} if penalties else self.parameters.ops
+
+    @property
+    def is_softened(self) -> bool:
+        return self.ops is not self.parameters.ops
+
+    def true_objective(self, point: Evaluation) -> float:
+        """Return the objective at a point, with its constant and with no penalty softened."""
+        if not self.is_softened:
+            return point.objective + self.model.constant
+        return self.objective_at(point.x)
+
+    def objective_at(self, x: Array, penalties: Mapping[Op, Op] | None = None) -> float:
+        """Return the objective with its constant, and with any stand-ins for the penalties.
+
+        It is not counted as an evaluation.
+        """
+        ops = {**self.parameters.ops, **penalties} if penalties else self.parameters.ops
+        return self._without_cones(x, ops).objective + self.model.constant
+
+    def conic_duals(self, x: Array, duals: Array) -> tuple[list[Any], dict[int, Array]]:
+        """Return the duals of the cones and the adjoints of the kinks that a smooth form replaces.
+
+        `duals` are those of all the rows, and are completed in place.
+        """
+        return [], {}
 
     def on_kinks(self, x: Array) -> Array:
         """`x`, with what belongs on an l1 kink put exactly there."""
@@ -147,7 +177,8 @@ class Instance:
         hidden, units = bound_multipliers * ~is_row, self.units
         slopes = (residual - hidden)[: units.size] / units
         below, above = ((point.x - bound)[: units.size] * units for bound in (upper, lower))
-        gap = np.abs(multipliers * self.has_constraint) @ np.abs(point.rows)
+        is_counted = self.has_constraint | self.rows.is_block
+        gap = np.abs(self.rows.products(multipliers, point.rows)) @ is_counted
         gap += np.abs(bound_multipliers) @ np.where(bound_multipliers != hidden, room, 0.0)
         return largest(np.minimum(np.maximum(slopes, below), above)), float(gap)
 
@@ -164,7 +195,13 @@ class Instance:
 
     def evaluate(self, x: Array) -> Evaluation:
         self.calls.evaluations += 1
-        trace, table = self.model.tape.run(x, self.parameters.ops), self.rows
+        point = self._without_cones(x, self.ops)
+        if self.cones:
+            point.cone_violation = self.cones.violation(x)
+        return point
+
+    def _without_cones(self, x: Array, ops: Mapping[Op, Op]) -> Evaluation:
+        trace, table = self.model.tape.run(x, ops), self.rows
         outputs = self.model.tape.outputs(trace.values)
         objective = base = float(outputs[0])
         rows = outputs[1:]
@@ -172,9 +209,7 @@ class Instance:
             rows = np.concatenate([rows, table.matrix @ x + self.offsets])
         if table.has_terms:
             objective += float(table.excess(rows)[table.is_term].sum())
-        return Evaluation(
-            x, base, objective, rows, self.cones.violation(x) if self.cones else 0.0, trace
-        )
+        return Evaluation(x, base, objective, rows, 0.0, trace)
 
     def linearize(self, point: Evaluation) -> Linearization:
         """Beside the prox terms, which stay exact."""
@@ -199,6 +234,8 @@ class Instance:
             magnitudes = np.concatenate([magnitudes, np.abs(self.offsets)])
         magnitudes[0] += min(np.abs(gradient).dot(size), CUSP * magnitudes[0])
         magnitudes[1:] += sizes @ size
+        for _, rows in self.rows.blocks:  # An eigenvalue is as inexact as the largest entry.
+            magnitudes[1 + rows] = magnitudes[1 + rows].max(axis=1, keepdims=True)
         return Linearization(gradient, jacobian, sizes, magnitudes, self.rows.is_term, prox)
 
     @cached_property

@@ -1,5 +1,6 @@
 """A model's structure: all that its Parameters' values and its bounds leave the same."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,8 @@ from lcpg_model.graph.affine import Affine, concatenate
 from lcpg_model.graph.graph import NONLINEAR, VARIABLES, Graph
 from lcpg_model.graph.op import OpName
 from lcpg_model.linalg.arrays import Array
+from lcpg_model.linalg.cones import Cone
+from lcpg_model.model.cone_terms import ConeTerms
 from lcpg_model.model.prox_terms import ArgumentSweeps, is_l1, spectrum_of
 from lcpg_model.model.rows import RowTable, two_sided
 from lcpg_model.model.scales import Lengths
@@ -21,6 +24,9 @@ from lcpg_model.subproblem.terms import by_matrix
 
 class Model:
     """An objective and rows on a flat vector. `domains` must be positive where they are defined.
+
+    `cones` are further constraints as a conic solver takes them, and `cone_terms` the same ones for
+    Newton steps. Only a smooth form has `blocks`, the rows that lie in cones.
 
     No solve changes it. What is worked out on first use depends on the structure alone.
     """
@@ -33,7 +39,10 @@ class Model:
         kinds: Array,
         cones: ConvexSet | None = None,
         domains: tuple[Affine, ...] = (),
+        cone_terms: ConeTerms | None = None,
+        blocks: Sequence[tuple[Cone, Array]] = (),
     ) -> None:
+        self.cone_terms, self.blocks = cone_terms, blocks
         self.graph, self.cones, self.domains = graph, cones, domains
         self.size = graph.nodes[VARIABLES].size
         # The objective's constant is kept apart, so that it rounds away none of the rest.
@@ -55,6 +64,7 @@ class Model:
             batch.op.has_pole or batch.op.name in (OpName.LOG, OpName.POWER)
             for batch in self.tape.batches
         )
+        self.penalties = {batch.op.name for batch in self.tape.batches if batch.op.is_penalty}
         self.lengths = Lengths(self.tape)
         self.sides = find_sides(graph, self.outputs)
         self.has_affine_objective = graph.degree(objective) != NONLINEAR
@@ -71,7 +81,7 @@ class Model:
         if sp.issparse(matrix):
             matrix = matrix.copy()
             matrix.eliminate_zeros()
-        rows = RowTable(self.all_kinds, self.nonlinear_ids, self.affine_ids, matrix)
+        rows = RowTable(self.all_kinds, self.nonlinear_ids, self.affine_ids, matrix, self.blocks)
         self._rows = None if tape.varying else rows
         return rows
 

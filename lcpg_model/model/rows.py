@@ -1,5 +1,6 @@
 """The kinds of row a model has, and which of its affine rows are only bounds."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lcpg_model.linalg.arrays import Array, Matrix, absolute, dense, prefers_dense, triplets
+from lcpg_model.linalg.cones import Cone
 
 
 class RowKind:
@@ -17,8 +19,9 @@ class RowKind:
     DOMAIN = 2  # an inequality that an atom implies
     EQUALITY = 3  # row == 0, to tolerance; by penalty unless affine
     SPLIT_EQUALITY = 4  # row <= 0 by penalty: one side of a nonsmooth equality
-    ABS_TERM = 5  # |row| is a term of the objective
-    HINGE_TERM = 6  # max(row, 0) is
+    BLOCK = 5  # an entry of a symmetric matrix or a second-order cone with no positive eigenvalue
+    ABS_TERM = 6  # |row| is a term of the objective
+    HINGE_TERM = 7  # max(row, 0) is
 
 
 def two_sided(kinds: Array) -> Array:
@@ -39,14 +42,20 @@ class RowTable:
     """The rows that the method sees: the nonlinear ones, then the affine ones that are no bounds.
 
     An id is a row's place among `all_kinds`. `matrix` is that of the affine rows `affine_ids`.
+    `blocks` gives the rows that lie in cones: each cone, with their ids in the shape (k, size).
     """
 
     def __init__(
-        self, all_kinds: Array, nonlinear_ids: Array, affine_ids: Array, matrix: Matrix
+        self,
+        all_kinds: Array,
+        nonlinear_ids: Array,
+        affine_ids: Array,
+        matrix: Matrix,
+        blocks: Sequence[tuple[Cone, Array]] = (),
     ) -> None:
         kinds, is_sparse = all_kinds[affine_ids], sp.issparse(matrix)
         counts = np.diff(matrix.indptr) if is_sparse else (matrix != 0).sum(axis=1)
-        is_general = (counts > 1) | (kinds >= RowKind.ABS_TERM)
+        is_general = (counts > 1) | (kinds >= RowKind.BLOCK)
         self.general, self.constant = is_general.nonzero()[0], (~is_general & (counts == 0))
         single = (~is_general & (counts == 1)).nonzero()[0]
         entries = triplets(matrix[single])[1:]
@@ -62,21 +71,66 @@ class RowTable:
         self.is_term = kinds >= RowKind.ABS_TERM
         self.is_two_sided = two_sided(kinds)
         self.is_exact = (kinds == RowKind.INEQUALITY) | (kinds == RowKind.DOMAIN)
+        self.is_block = kinds == RowKind.BLOCK
+        self.blocks = self._by_cone(blocks, all_kinds.size)
+        for _, rows in self.blocks:  # A block's first row stands for the whole of it.
+            self.is_exact[rows[:, 0]] = True
         # These hold only in the limit, so the objective may have to rise on the way.
-        self.is_nonlinear_equality = ~(self.is_affine | self.is_exact | self.is_term)
+        self.is_nonlinear_equality = ~(
+            self.is_affine | self.is_exact | self.is_term | self.is_block
+        )
         self.has_nonlinear_equality = bool(self.is_nonlinear_equality.any())
         self.has_terms = bool(self.is_term.any())
         self._other_slope = np.where(self.is_two_sided, -1.0, 0.0)
 
     def excess(self, values: Array) -> Array:
-        """By how much each row misses its constraint; for a term, its value."""
-        return np.maximum(values, self._other_slope * values) + 0.0
+        """Return by how much each row misses its constraint, or for a term its value.
+
+        A block's first row gets its largest eigenvalue, if that is positive.
+        """
+        excess = np.maximum(values, self._other_slope * values) + 0.0
+        for cone, rows in self.blocks:
+            excess[rows] = 0.0
+            excess[rows[:, 0]] = np.maximum(
+                cone.eigenvalues(np.nan_to_num(values[rows]))[:, -1], 0.0
+            )
+        return excess
+
+    def products(self, multipliers: Array, values: Array) -> Array:
+        """Return each row's multiplier times its value, summed into the first row of a block."""
+        products = multipliers * values
+        for _, rows in self.blocks:
+            sums = products[rows].sum(axis=1)
+            products[rows] = 0.0
+            products[rows[:, 0]] = sums
+        return products
+
+    def _by_cone(
+        self, blocks: Sequence[tuple[Cone, Array]], count: int
+    ) -> list[tuple[Cone, Array]]:
+        """Return each cone once, with the positions of all its blocks' rows."""
+        if not blocks:
+            return []
+        positions = np.zeros(count, dtype=int)
+        positions[self.ids] = np.arange(self.count)
+        ids: dict[Cone, list[Array]] = {}
+        for cone, own in blocks:
+            ids.setdefault(cone, []).append(own)
+        return [(cone, positions[np.vstack(parts)]) for cone, parts in ids.items()]
+
+    @cached_property
+    def in_curved_block(self) -> Array:
+        """Marks the rows of each block that has a nonlinear entry."""
+        marks = np.zeros(self.count, dtype=bool)
+        for _, rows in self.blocks:
+            marks[rows[~self.is_affine[rows].all(axis=1)]] = True
+        return marks
 
     @cached_property
     def intervals(self) -> tuple[Array, Array]:
         """The bounds on the multipliers."""
         high = np.where(self.is_term, 1.0, np.inf)
-        return np.where(self.is_two_sided, -high, 0.0), high
+        return np.where(self.is_two_sided | self.is_block, -high, 0.0), high
 
     @cached_property
     def absolute_matrix(self) -> Matrix:

@@ -7,7 +7,7 @@ import numpy as np
 
 from lcpg_model.graph.affine import NODE_SHIFT, Affine
 from lcpg_model.graph.graph import Graph, Node
-from lcpg_model.graph.op import CONCAVE, OpName
+from lcpg_model.graph.op import OpName
 from lcpg_model.linalg.arrays import Array
 from lcpg_model.model.prox_terms import groups_of, is_l1
 
@@ -20,8 +20,9 @@ class Sides:
     misplaced: list[Node] = field(default_factory=list)  # smoothed, but on the concave side
     convex_kinks: list[int] = field(default_factory=list)  # the nodes that only enter convexly
     has_norms: bool = False  # among the convex kinks
-    has_cusps: bool = False  # a concave penalty peaks at 0, as sqrt(x), sqrt(abs(x)) and SCAD do
+    has_cusps: bool = False  # a peak at 0 that has no knee: SCAD's, or sqrt(abs(x)) in a constraint
     linearised: bool = False  # some kink may be replaced by a subgradient
+    has_ties: bool = False  # one of those is no 2-norm, and so is a tie between smooth pieces
 
 
 def find_sides(graph: Graph, outputs: Affine) -> Sides:
@@ -29,6 +30,7 @@ def find_sides(graph: Graph, outputs: Affine) -> Sides:
     signs: dict[int, set[int]] = defaultdict(set)
     sides, inside_smooth, inside_prox = Sides(), set(), set()
 
+    inside_plain: set[int] = set()  # below a smooth function that no stage softens
     sets: set[tuple[int, ...]] = set()
 
     def pass_down(vector: Affine, factors: set[int]) -> None:
@@ -46,7 +48,9 @@ def find_sides(graph: Graph, outputs: Affine) -> Sides:
         node = graph.nodes[number]
         if node.op.accuracy and -1 in signs[number]:
             sides.misplaced.append(node)
-        sides.linearised |= node.op.kinked and node.has_prox and -1 in signs[number]
+        if node.op.kinked and node.has_prox and -1 in signs[number]:
+            sides.linearised = True
+            sides.has_ties |= not node.op.is_two_norm
         if node.op.kinked and node.has_prox and signs[number] == {node.op.curvature}:
             sides.convex_kinks.append(number)
             sides.has_norms |= node.op.is_two_norm
@@ -58,18 +62,18 @@ def find_sides(graph: Graph, outputs: Affine) -> Sides:
                 sets |= {tuple(sorted(group)) for group in groups.tolist()}
         if node.has_prox and node.op.kinked and number in inside_smooth:
             sides.under_smooth.append(node)
-            sides.has_cusps |= number in sides.convex_kinks[-1:]
+            sides.has_cusps |= number in sides.convex_kinks[-1:] and number in inside_plain
         for arg, direction in zip(node.args, node.monotone):
             pass_down(arg, {direction * sign for sign in signs[number]} if direction else {1, -1})
             passes_on = node.op.linear or node.op.lipschitz is not None or node.is_scaling
-            if number in inside_smooth or not (passes_on or (node.has_prox and direction)):
+            is_linearised = not (passes_on or (node.has_prox and direction))
+            if number in inside_smooth or is_linearised:
                 inside_smooth.update(arg.sources)
+            if number in inside_plain or (is_linearised and not node.op.is_penalty):
+                inside_plain.update(arg.sources)
             if is_prox or number in inside_prox:
                 inside_prox.update(arg.sources)
     if sum(map(len, sets)) > len({variable for group in sets for variable in group}):
         sides.groups = []  # they overlap
     sides.has_cusps |= any(node.op.name is OpName.CONCAVE_PART for node in graph.nodes)
-    costs = outputs.columns[(outputs.rows == 0) & (outputs.weights > 0)]
-    ops = (graph.nodes[number].op for number in set((costs >> NODE_SHIFT).tolist()))
-    sides.has_cusps |= any(op.name is OpName.POWER and op.curvature == CONCAVE for op in ops)
     return sides

@@ -1,6 +1,5 @@
 """A model over a few of its variables, with numbers in place of the rest."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -42,14 +41,13 @@ def substituted(
     parameters: Parameters,
     chosen: Array,
     x: Array,
-    op_of: Callable[[int, Op], Op] = lambda number, op: op,
 ) -> tuple[Graph, Affine]:
     """The outputs over `x[chosen]`. The other entries keep their values, and lose their data."""
     graph, rest = Graph(source.nonneg_variables[chosen]), x.copy()
     rest[chosen] = 0.0
 
     def image(number: int, node: Node, args: list[Affine]) -> Affine:
-        op = op_of(number, parameters.ops.get(node.op, node.op))
+        op = parameters.ops.get(node.op, node.op)
         return _without_constants(graph, replace(node, op=op), args)
 
     variables = Affine.of_node(VARIABLES, chosen.size).sum_into(chosen, x.size).shifted(rest)

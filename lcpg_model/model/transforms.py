@@ -1,13 +1,12 @@
 """The same problem over other variables: rescaled, in logarithms, or restricted to a few."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from lcpg_model.autodiff.tape import Tape, nodes_below
 from lcpg_model.graph.affine import Affine, concatenate
 from lcpg_model.graph.graph import NONLINEAR, VARIABLES, Graph, Mode
-from lcpg_model.graph.op import Op, OpName
 from lcpg_model.graph.rewrite import Rewriter
 from lcpg_model.linalg.arrays import Array
 from lcpg_model.model.bounds import Bounds
@@ -45,7 +44,7 @@ class Rescaled(Instance):
         return x / self.units
 
     def as_written(self, point: Evaluation) -> tuple[Array, float]:
-        return point.x * self.units, point.objective + self.model.constant
+        return point.x * self.units, self.true_objective(point)
 
     def by_node(self, adjoints: dict[int, list[Array]]) -> dict[int, Array]:
         return {self._new.source_of(n): part for n, part in super().by_node(adjoints).items()}
@@ -96,30 +95,12 @@ def beside_affine_rows(source: Instance, added: Affine, kind: int) -> Instance:
     return Instance(within, source.parameters, source.box, source.calls)
 
 
-def concave_parts(model: Model) -> set[int]:
-    """The nodes that SCAD, MCP and capped l1 take from |x|, where only the objective reads them."""
-    own = nodes_below(model.graph, model.objective) - nodes_below(model.graph, model.all_rows)
-    return {n for n in own if model.graph.nodes[n].op.name is OpName.CONCAVE_PART}
-
-
-def restricted(source: Instance, chosen: Array, share: float = 1.0) -> Instance:
-    """Over `x[chosen]`, with the rest at 0 and their data left out.
-
-    The `concave_parts` are only `share` as sharp: they level off further out.
-    """
-    model, eased = source.model, concave_parts(source.model)
-
-    def op_of(number: int, op: Any) -> Op:
-        if number not in eased:
-            return op
-        start, end, height = op.constants
-        return elementwise.ramp_integral(start / share, end / share, height)
-
+def restricted(source: Instance, chosen: Array) -> Instance:
+    """Over `x[chosen]`, with the rest at 0 and their data left out. Softened penalties stay so."""
+    model, parameters = source.model, replace(source.parameters, ops=source.ops)
     outputs = concatenate([model.objective.shifted(model.constant), model.all_rows])
-    zero = np.zeros(source.size)
-    graph, new = substituted(model.graph, outputs, source.parameters, chosen, zero, op_of)
-    own = Model(
-        graph, new.take(np.zeros(1, int)), new.take(np.arange(1, new.size)), model.all_kinds
-    )
+    graph, new = substituted(model.graph, outputs, parameters, chosen, np.zeros(source.size))
+    objective, rows = new.take(np.zeros(1, int)), new.take(np.arange(1, new.size))
     bounds = Bounds(*(bound[chosen] for bound in source.given_bounds))
+    own = Model(graph, objective, rows, model.all_kinds)
     return Instance(own, source.parameters, bounds, source.calls)

@@ -12,10 +12,18 @@ from scipy import linalg, special
 
 from lcpg_model.graph.op import CONCAVE, CONVEX, Call, HessianProduct, Op, OpName
 from lcpg_model.linalg.arrays import Array, Matrix, dense
+from lcpg_model.linalg.symmetric import congruence, triangle
 from lcpg_model.ops.elementwise import EDGE
 
 # Eigenvalues this close, relatively, are equal: a divided difference would be mostly rounding.
 TIE = 1e-8
+# The same for a second divided difference, which loses twice as many digits.
+SECOND_TIE = 1e-5
+
+MatrixMap = Callable[[Array], Array]
+# Given the rising eigenvalues, it returns a function's value, and its first and second derivative
+# in each of them.
+SpectralDerivatives = Callable[[Array], Any]
 
 
 @dataclass(eq=False, kw_only=True)
@@ -58,20 +66,34 @@ def _of_matrices(atom: Callable[..., Any], *shapes: tuple[int, int]) -> Callable
     return expression
 
 
-def _spectral_hvp(matrix: Array, of_eigenvalues: Callable[[Array], Any], move: Array) -> Array:
-    """The Hessian of a separable function of the eigenvalues, times `move`. Ties add nothing."""
+def _divided_differences(matrix: Array, derivatives: SpectralDerivatives) -> tuple[Array, Array]:
+    """Return the eigenvectors V, and the matrix D of the slopes' divided differences.
+
+    The Hessian of a separable function of the eigenvalues takes a move E to V (D * (V' E V)) V'.
+    """
     eigenvalues, vectors = np.linalg.eigh(matrix)
-    _, slopes, seconds = of_eigenvalues(eigenvalues)
+    _, slopes, seconds = derivatives(eigenvalues)
     gaps = eigenvalues[:, None] - eigenvalues
     is_tie = np.abs(gaps) <= TIE * np.maximum.outer(np.abs(eigenvalues), np.abs(eigenvalues))
-    divided = np.where(is_tie, seconds, (slopes[:, None] - slopes) / gaps)
-    return vectors @ (divided * (vectors.T @ (move + move.T) @ vectors)) @ vectors.T / 2
+    return vectors, np.where(is_tie, seconds, (slopes[:, None] - slopes) / gaps)
+
+
+def _spectral_hessian(matrix: Array, derivatives: SpectralDerivatives) -> MatrixMap:
+    vectors, divided = _divided_differences(matrix, derivatives)
+    return lambda move: congruence(vectors.T, divided * congruence(vectors, move + move.T)) / 2
 
 
 @dataclass(eq=False, kw_only=True)
 class Spectral(MatrixFunction):
-    hvp: Callable[[Array, Array], Array]  # the Hessian-vector product, of (matrix, move)
-    # Of a kinked one, which weighs the falling eigenvalues or singular values by these.
+    """A function of one matrix's eigenvalues or singular values.
+
+    Attributes:
+        hessian_at: Given the matrix, it returns the map from a move to the change of the slope.
+        sorted_weights: A kinked function weighs the falling eigenvalues or singular values so.
+        of_eigenvalues: False for a function of singular values.
+    """
+
+    hessian_at: Callable[[Array], MatrixMap]
     sorted_weights: Array | None = None
     of_eigenvalues: bool = True
 
@@ -89,25 +111,49 @@ class Spectral(MatrixFunction):
         return super().pullback(adjoint, saved() if callable(saved) else saved)
 
     def hessian(self, call: Call, adjoint: Array) -> HessianProduct:
-        matrix = call.args[0].reshape(self.shapes[0])
-        return lambda moves: [adjoint * self.hvp(matrix, moves[0].reshape(matrix.shape)).ravel()]
+        shape = self.shapes[0]
+        times = self.hessian_at(call.args[0].reshape(shape))
+        return lambda moves: [adjoint * times(moves[0].reshape(shape)).ravel()]
+
+
+@dataclass(eq=False, kw_only=True)
+class OfEigenvalues(Spectral):
+    """A separable function of the eigenvalues of a matrix, which is always given symmetric."""
+
+    derivatives: SpectralDerivatives
+
+    def full_hessian_places(self, widths: list[int]) -> Array:
+        return triangle(self.shapes[0][0]).flat
+
+    def hessian_entries(self, call: Call, adjoint: Array) -> Array:
+        """An entry above the diagonal stands for its mirror image too."""
+        matrix, layout = call.args[0].reshape(self.shapes[0]), triangle(self.shapes[0][0])
+        if self.identity == (OpName.LOG_DET, self.shapes, None):
+            packed = layout.packed_congruence(call.saved[0])  # The slope is the inverse.
+            packed *= -adjoint
+        else:
+            vectors, divided = _divided_differences(matrix, self.derivatives)
+            rotation = layout.packed_congruence(vectors)
+            packed = (rotation * (adjoint * divided[layout.rows, layout.columns])) @ rotation.T
+        packed *= layout.weights
+        packed *= layout.weights[:, None]
+        return packed.ravel()
 
 
 def _spectral(
-    name: OpName, side: int, of_eigenvalues: Callable[[Array], Any], atom: Any, **facts: Any
+    name: OpName, side: int, derivatives: SpectralDerivatives, atom: Any, **facts: Any
 ) -> MatrixFunction:
-    """`of_eigenvalues` gives the value, and the first and second derivative in each eigenvalue."""
-
     def function(matrix: Array) -> tuple[Any, list[Array]]:
         eigenvalues, vectors = np.linalg.eigh(matrix)
-        value, slopes, _ = of_eigenvalues(eigenvalues)
+        value, slopes, _ = derivatives(eigenvalues)
         return value, [(vectors * slopes) @ vectors.T]
 
-    return Spectral(
+    return OfEigenvalues(
         name=name,
         shapes=((side, side),),
         function=function,
-        hvp=lambda matrix, move: _spectral_hvp(matrix, of_eigenvalues, move),
+        derivatives=derivatives,
+        hessian_at=lambda matrix: _spectral_hessian(matrix, derivatives),
         expression=_of_matrices(lambda matrix: atom(cp.symmetric_wrap(matrix)), (side, side)),
         **facts,
     )
@@ -147,6 +193,17 @@ def log_det(side: int) -> MatrixFunction:
     )
 
 
+def log_det_above(side: int, knee: float) -> MatrixFunction:
+    """log_det with the logarithm's tangent at the knee for each smaller eigenvalue."""
+
+    def derivatives(eigenvalues: Array) -> tuple[float, Array, Array]:
+        above = np.maximum(eigenvalues, knee)
+        value = (np.log(above) + eigenvalues / above - 1).sum()
+        return value, 1 / above, np.where(eigenvalues > knee, -1 / above**2, 0.0)
+
+    return _spectral(OpName.LOG_DET, side, derivatives, None, curvature=CONCAVE, constants=knee)
+
+
 def trace_inverse(side: int) -> MatrixFunction:
     return _spectral(
         OpName.TR_INV,
@@ -173,20 +230,53 @@ def entropy(side: int) -> MatrixFunction:
     )
 
 
+def _divided_logarithms(eigenvalues: Array) -> Array:
+    """Return (log w_i - log w_j) / (w_i - w_j), shape (side, side)."""
+    ratio = eigenvalues[:, None] / eigenvalues - 1
+    return np.where(ratio == 0, 1.0, np.log1p(ratio) / ratio) / eigenvalues
+
+
+def _twice_divided_logarithms(eigenvalues: Array) -> Array:
+    """Return the second divided differences of the logarithm, shape (side, side, side)."""
+    # They are symmetric in their three points, so the outer two can be made the furthest apart.
+    low, middle, high = np.sort(np.indices((eigenvalues.size,) * 3), axis=0)
+    divided, spread = _divided_logarithms(eigenvalues), eigenvalues[high] - eigenvalues[low]
+    apart = (divided[high, middle] - divided[middle, low]) / spread
+    is_tie = spread <= SECOND_TIE * eigenvalues[high]
+    return np.where(is_tie, -0.5 / eigenvalues[middle] ** 2, apart)
+
+
+@dataclass(eq=False, kw_only=True)
+class _TraceTimesLog(MatrixFunction):
+    def hessian(self, call: Call, adjoint: Array) -> HessianProduct:
+        shape = self.shapes[0]
+        eigenvalues, vectors = np.linalg.eigh(call.args[1].reshape(shape))
+        divided, twice = _divided_logarithms(eigenvalues), _twice_divided_logarithms(eigenvalues)
+
+        def rotated(flat: Array) -> Array:
+            matrix = flat.reshape(shape)
+            return congruence(vectors, matrix + matrix.T) / 2
+
+        def product(moves: list[Array]) -> list[Array]:
+            first_move, second_move = map(rotated, moves)
+            half = np.einsum("ikj,ik,kj->ij", twice, second_move, rotated(call.args[0]))
+            changes = divided * second_move, divided * first_move + half + half.T
+            return [adjoint * congruence(vectors.T, change).ravel() for change in changes]
+
+        return product
+
+
 def trace_times_log(side: int) -> MatrixFunction:
     """trace(X log Y), the cross term of quantum relative entropy."""
 
     def function(first: Array, second: Array) -> tuple[Any, list[Array]]:
         w, vectors = np.linalg.eigh(second)
         logarithm = (vectors * np.log(w)) @ vectors.T
-        ratio = w[:, None] / w - 1
-        divided = np.where(ratio == 0, 1.0, np.log1p(ratio) / ratio) / w
-        slope = vectors @ (divided * (vectors.T @ first @ vectors)) @ vectors.T
+        slope = congruence(vectors.T, _divided_logarithms(w) * congruence(vectors, first))
         return (first * logarithm).sum(), [logarithm, slope]
 
-    return MatrixFunction(
-        name=OpName.QUANTUM_REL_ENTR, shapes=((side, side),) * 2, function=function
-    )
+    shapes = ((side, side),) * 2
+    return _TraceTimesLog(name=OpName.QUANTUM_REL_ENTR, shapes=shapes, function=function)
 
 
 def eigenvalues(side: int) -> MatrixFunction:
@@ -202,9 +292,9 @@ def eigenvalues(side: int) -> MatrixFunction:
 def singular_values(shape: tuple[int, int], nuclear: bool) -> MatrixFunction:
     count = min(shape) if nuclear else 1
 
-    def hvp(matrix: Array, move: Array) -> Array:
-        top = _sum_of_largest(sum(shape), count)
-        return 2 * _spectral_hvp(_dilation(matrix), top, _dilation(move))[: shape[0], shape[0] :]
+    def hessian_at(matrix: Array) -> MatrixMap:
+        times = _spectral_hessian(_dilation(matrix), _sum_of_largest(sum(shape), count))
+        return lambda move: 2 * times(_dilation(move))[: shape[0], shape[0] :]
 
     def function(matrix: Array) -> tuple[Any, list[Array]]:
         left, values, right = np.linalg.svd(matrix, full_matrices=False)
@@ -212,7 +302,7 @@ def singular_values(shape: tuple[int, int], nuclear: bool) -> MatrixFunction:
 
     return Spectral(
         name=OpName.NORM_NUC if nuclear else OpName.SIGMA_MAX,
-        hvp=hvp,
+        hessian_at=hessian_at,
         sorted_weights=1.0 * (np.arange(min(shape)) < count),
         of_eigenvalues=False,
         shapes=(shape,),
@@ -224,13 +314,38 @@ def singular_values(shape: tuple[int, int], nuclear: bool) -> MatrixFunction:
     )
 
 
+@dataclass(eq=False, kw_only=True)
+class _MatrixFraction(MatrixFunction):
+    """trace(X' W^-1 X). With Y = W^-1 X and E = dX - dW Y, its curvature is 2 trace(E' W^-1 E)."""
+
+    def hessian(self, call: Call, adjoint: Array) -> HessianProduct:
+        solved, inverse = call.saved[0] / 2, np.linalg.inv(call.args[1].reshape(self.shapes[1]))
+
+        def product(moves: list[Array]) -> list[Array]:
+            of_matrix, of_weight = map(np.reshape, moves, self.shapes)
+            change = inverse @ (of_matrix - (of_weight + of_weight.T) @ solved / 2)
+            half = change @ solved.T
+            return [2 * adjoint * change.ravel(), -adjoint * (half + half.T).ravel()]
+
+        return product
+
+    def hessian_entries(self, call: Call, adjoint: Array) -> Array:
+        solved, inverse = call.saved[0] / 2, np.linalg.inv(call.args[1].reshape(self.shapes[1]))
+        side, width = solved.shape
+        half = np.einsum("ia,bk->ikab", np.eye(side), solved / 2)
+        of_weight = (half + half.swapaxes(2, 3)).reshape(solved.size, -1)
+        to_error = np.hstack([np.eye(solved.size), -of_weight])
+        weighted = (inverse @ to_error.reshape(side, -1)).reshape(side * width, -1)
+        return (2 * adjoint * to_error.T @ weighted).ravel()
+
+
 def matrix_fraction(shape: tuple[int, int]) -> MatrixFunction:
     def function(matrix: Array, weight: Array) -> tuple[Any, list[Array]]:
         solved = linalg.cho_solve(linalg.cho_factor(weight), matrix)
         return (matrix * solved).sum(), [2 * solved, -solved @ solved.T]
 
     shapes = (shape, (shape[0], shape[0]))
-    return MatrixFunction(
+    return _MatrixFraction(
         name=OpName.MATRIX_FRAC,
         shapes=shapes,
         function=function,
@@ -268,6 +383,16 @@ class Inverse(Op):
 
     def pushforward(self, call: Call, moves: list[Array]) -> Array:
         return -(call.saved @ moves[0].reshape(call.saved.shape) @ call.saved).ravel()
+
+    def hessian(self, call: Call, adjoint: Array) -> HessianProduct:
+        transposed = call.saved.T
+        weighted = transposed @ adjoint.reshape(transposed.shape) @ transposed
+
+        def product(moves: list[Array]) -> list[Array]:
+            move = moves[0].reshape(transposed.shape).T
+            return [(transposed @ move @ weighted + weighted @ move @ transposed).ravel()]
+
+        return product
 
 
 def perron_root(side: int) -> MatrixFunction:

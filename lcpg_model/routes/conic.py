@@ -16,6 +16,7 @@ from lcpg_model.local.incumbent import Iterate, Log
 from lcpg_model.local.outcome import Outcome
 from lcpg_model.local.request import Effort, Start, StepKind
 from lcpg_model.model.derivatives import LIGHT_TAPE
+from lcpg_model.model.epigraph import has_scalar_epigraph
 from lcpg_model.model.instance import Calls
 from lcpg_model.options import Options
 from lcpg_model.routes.stage import Job
@@ -37,11 +38,13 @@ def may_solve_whole(session: Session) -> bool:
 
 
 def is_best_solved_whole(session: Session) -> bool:
-    """Whether each step would be a conic solve that costs about as much as the whole model."""
+    """Whether the model is mostly cones, so that no steps would beat one conic solve."""
     model, options, needs = session.model, session.options, session.needs
     if not (needs.general or needs.groups) or options.callback or options.step == "newton":
         return False
-    if not may_solve_whole(session) or session.first_steps.kind is not StepKind.QUASI_NEWTON:
+    if not may_solve_whole(session):
+        return False
+    if has_scalar_epigraph(model) and session.first_steps.kind is not StepKind.QUASI_NEWTON:
         return False
     if needs.is_spectral and model.size > SMALL_SIZE and session.nlp.rows.count <= FEW_ROWS:
         return False  # A step is then only one matrix decomposition.

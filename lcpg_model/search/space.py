@@ -9,7 +9,7 @@ from lcpg_model.graph.graph import NONLINEAR
 from lcpg_model.linalg.arrays import Array, Matrix, absolute
 from lcpg_model.local.stopping.certificate import FEASIBILITY
 from lcpg_model.model.bounds import Bounds
-from lcpg_model.model.epigraph import epigraph_obstacle, smooth_form
+from lcpg_model.model.epigraph import has_scalar_epigraph, smooth_form
 from lcpg_model.model.instance import CONTRADICTION, Instance
 from lcpg_model.model.intervals import Propagation
 from lcpg_model.model.outputs import Outputs
@@ -23,8 +23,8 @@ ON_CONSTRAINT = 1e-6
 
 
 def smooth_if_possible(nlp: Instance) -> Instance:
-    """Return the epigraph form of a model, or the model itself if some kink has none."""
-    return nlp if epigraph_obstacle(nlp.model) else smooth_form(nlp)
+    """Return the epigraph form of a model, or the model itself if that would need cones."""
+    return smooth_form(nlp, pads_norms=True) if has_scalar_epigraph(nlp.model) else nlp
 
 
 @dataclass(frozen=True)

@@ -167,8 +167,9 @@ class Condensed:
         self._is_linked = hessian.columns >= self._size
         self._linked: list[Array] = [np.zeros(0), np.zeros(0)]
         self._through_links: Array | float = 0.0
+        self._given: Array | None = None  # the Jacobian's entries, while their product is kept
         # Fresh arrays of this size cost as much in page faults as the arithmetic on them.
-        self._hessian, self._sum, self._factor = (np.empty((self._size,) * 2) for _ in range(3))
+        self._hessian, self._gram, self._factor = (np.empty((self._size,) * 2) for _ in range(3))
         self._dense = _Densifier(jacobian)
         sparse, by_blas = product_work(jacobian.counts, jacobian.counts, self._size)
         self._by_blas = by_blas < sparse
@@ -183,27 +184,27 @@ class Condensed:
             self._linked, self._through_links = [linked[0], links.copy()], half + half.T
         self._hessian[:], own = self._through_links, ~self._is_linked
         self._hessian[pattern.columns[own], pattern.rows[own]] += hessian[own]  # the lower triangle
-        self._jacobian = (self._dense if self._dense.is_full else self._patterns[2].matrix)(
-            jacobian
-        )
-        self._transposed, self._weights = self._jacobian.T, np.full(1, np.nan)
+        if jacobian is not self._given:
+            as_matrix = self._dense if self._dense.is_full else self._patterns[2].matrix
+            self._given, self._jacobian = jacobian, as_matrix(jacobian)
+            self._transposed, self._weights = self._jacobian.T, np.full(1, np.nan)
 
     def factor(self, diagonal: Array, scale: Array) -> bool:
         self._diagonal, size = diagonal, self._size
         if not np.array_equal(weights := -1 / diagonal[size:], self._weights):
-            self._weights, self._sum[:] = weights, self._hessian
+            self._weights, self._gram[:] = weights, 0.0
             self._add_gram(scale_rows(self._jacobian, np.sqrt(weights)))
-        self._factor[:] = self._sum
+        np.add(self._hessian, self._gram, out=self._factor)
         self._factor.flat[:: size + 1] += diagonal[:size]
         failed = lapack.dpotrf(self._factor.T, overwrite_a=True, clean=False)[1]
         return not failed
 
     def _add_gram(self, rows: Matrix) -> None:
         if not self._by_blas:
-            self._sum += dense(rows.T @ rows)
+            self._gram += dense(rows.T @ rows)
             return
         rows = self._dense(rows.data) if sp.issparse(rows) else rows
-        blas.dsyrk(1.0, rows.T, beta=1.0, c=self._sum.T, overwrite_c=True)
+        blas.dsyrk(1.0, rows.T, beta=1.0, c=self._gram.T, overwrite_c=True)
 
     def solve(self, right: Array) -> Array:
         of_x, of_rows = right[: self._size], right[self._size :]

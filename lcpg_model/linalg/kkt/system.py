@@ -60,6 +60,9 @@ class KktSystem:
         self._regularisation = np.array([primal, -dual]).repeat([size + kept, kept + rows])
         self._of_links = np.zeros(2 * kept)
 
+    def rotate_to(self, frames: list[Array] | None) -> None:
+        """Set the frames of the rows that lie in cones. Only `RotatedKktSystem` has any."""
+
     def load(self, hessian: Array, links: Array, jacobian: Array, least: Array) -> None:
         """`least` is a curvature for each variable that has little. Infinity holds it fixed."""
         self._form.load(hessian, links, jacobian)

@@ -10,7 +10,8 @@ from functools import partial
 import numpy as np
 
 from lcpg_model.linalg.arrays import TINY, Array, largest
-from lcpg_model.local.barrier.equations import FIRST_SHIFT, MOST_MULTIPLIER, SHIFT_GROWTH
+from lcpg_model.local.barrier.equations import MOST_MULTIPLIER
+from lcpg_model.local.barrier.inertia import COARSE, FIRST_SHIFT
 from lcpg_model.local.barrier.line_search import DUAL_RANGE
 from lcpg_model.local.barrier.plan import Newton
 from lcpg_model.local.barrier.problem import SCALE_FACTOR, SLIGHT
@@ -108,7 +109,7 @@ class ActiveSetStep:
         dual = self._row_usual * np.where(is_held, 1 / DUAL_RANGE, DUAL_RANGE**3)
         self._shift = 0.0
         while not system.factor(springs + self._shift * self._usual, dual):
-            if (shift := SHIFT_GROWTH * self._shift or FIRST_SHIFT**0.5) > 1 / SLIGHT:
+            if (shift := COARSE.growth * self._shift or FIRST_SHIFT**0.5) > 1 / SLIGHT:
                 return None
             self._shift = shift
         targets = np.where(self._is_low, below, np.where(self._is_high, above, 0.0))

@@ -5,6 +5,7 @@ import numpy as np
 from lcpg_model.linalg.arrays import Array
 from lcpg_model.local.barrier.equations import BarrierEquations
 from lcpg_model.local.barrier.problem import Barrier, State
+from lcpg_model.local.contract import MOST_CORRECTIONS
 from lcpg_model.local.stopping.certificate import FEASIBILITY
 from lcpg_model.model.activity import is_active
 from lcpg_model.model.points import Evaluation, Linearization
@@ -27,11 +28,14 @@ def on_active_bounds(
         return None
     allowed = np.maximum(nlp.rows.excess(point.rows), FEASIBILITY / 100 * state.lin.magnitudes[1:])
     allowed = np.where(nlp.rows.is_term, np.inf, np.where(exact, 0.0, allowed))
-    for _ in range(2):
+    # The least distance from a cusp shows in the objective, so that is worth more tries.
+    for _ in range(MOST_CORRECTIONS if nlp.model.penalties else 2):
         x[slacks.variables[active]] = slacks.bounds[active]
         if not (snapped := nlp.evaluate(nlp.on_kinks(x))).is_defined:
             break
         if not (broken := nlp.rows.excess(snapped.rows) > allowed).any():
             return barrier.newton.defined(snapped)
-        x = nlp.clip(x + equations.move_for(broken * (point.rows - snapped.rows)))
+        if barrier.blocks:
+            broken = barrier.blocks.levelled(broken)
+        x = nlp.clip(x + equations.correction(broken * (point.rows - snapped.rows))[0])
     return None

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lcpg_model.linalg.arrays import Array
-from lcpg_model.local.barrier.equations import BarrierEquations, Direction
+from lcpg_model.local.barrier.blocks import BlockPair, Interior
+from lcpg_model.local.barrier.equations import Arcs, BarrierEquations, Direction
 from lcpg_model.local.barrier.problem import SLIGHT, Barrier, State
 from lcpg_model.local.contract import ARMIJO, MOST_CORRECTIONS, ROUNDING, SIGNIFICANCE
 from lcpg_model.model.points import Evaluation
@@ -19,6 +20,10 @@ FIRST_WIDTH = 100
 SHORTEST = 1e-3
 # A slack's dual stays within this factor of mu / slack, so that its curvature cannot run away.
 DUAL_RANGE = 1e10
+# A block's dual stays within this factor of the centre, since it also enters the Hessian.
+BLOCK_DUAL_RANGE = 10
+# A point is near enough to its arc if it misses by this share of the blocks' slacks.
+NEAR_THE_ARC = 0.3
 
 
 class Move(NamedTuple):
@@ -31,6 +36,7 @@ class _Trial(NamedTuple):
     length: float
     point: Evaluation
     slacks: Array
+    block_slacks: Interior | None
     residuals: Array
     violation: float
     value: float
@@ -39,17 +45,14 @@ class _Trial(NamedTuple):
 class Funnel:
     def __init__(self, barrier: Barrier, equations: BarrierEquations, state: State) -> None:
         self._barrier, self._equations = barrier, equations
-        self._width = FIRST_WIDTH * max(1.0, self._measure(state)[0])
-
-    def _measure(self, state: State) -> tuple[float, float]:
-        return self._barrier.measure(state.point, state.slacks, state.residuals)
+        self._width = FIRST_WIDTH * max(1.0, self._barrier.measure_state(state)[0])
 
     def admit(self, state: State) -> None:
         """Makes room for a point that another phase has reached."""
-        self._width = max(self._width, 2 * self._measure(state)[0])
+        self._width = max(self._width, 2 * self._barrier.measure_state(state)[0])
 
     def search(self, state: State, direction: Direction, noise: float) -> Move | None:
-        violation, value = self._measure(state)
+        violation, value = self._barrier.measure_state(state)
         noise = SIGNIFICANCE * (noise + ROUNDING * abs(value))
 
         def accepted(trial: _Trial | None) -> State | None:
@@ -73,7 +76,7 @@ class Funnel:
                 return Move(found, halvings)
             # The rows' curvature may be all that is wrong with the longest step.
             residuals, before = state.residuals, violation
-            for attempt in range(0 if halvings else MOST_CORRECTIONS):
+            for attempt in range(0 if halvings or direction.arcs else MOST_CORRECTIONS):
                 if not (trial and trial.violation) or (trial.violation < before) != (attempt > 0):
                     break
                 before, residuals = trial.violation, trial.length * residuals + trial.residuals
@@ -84,22 +87,78 @@ class Funnel:
         return None
 
     def _trial(self, state: State, direction: Direction, length: float) -> _Trial | None:
-        barrier, nlp = self._barrier, self._barrier.nlp
-        point = nlp.evaluate(nlp.clip(state.point.x + length * direction.x))
-        if not point.is_defined or nlp.crosses_pole(state.point, point):
+        barrier, of_blocks = self._barrier, None
+        x, slacks = state.point.x + length * direction.x, state.slacks + length * direction.slacks
+        if (point := self._evaluated(state, x)) is None:
             return None
-        rows, slacks = point.rows + state.margins, state.slacks + length * direction.slacks
+        if direction.arcs:
+            found = self._on_the_arc(state, direction.arcs, length, point, slacks)
+            if found is None:
+                return None
+            point, slacks, of_blocks = found
+        rows = point.rows + state.margins
         barrier.reset_slacks(rows, slacks)
-        residuals = barrier.residuals(rows, slacks)
-        measures = barrier.measure(point, slacks, residuals)
-        return _Trial(direction, length, point, slacks, residuals, *measures)
+        residuals = barrier.residuals(rows, slacks, of_blocks and of_blocks.vector)
+        violation, value = barrier.measure(point, slacks, of_blocks, residuals)
+        return _Trial(direction, length, point, slacks, of_blocks, residuals, violation, value)
+
+    def _evaluated(self, state: State, x: Array) -> Evaluation | None:
+        nlp = self._barrier.nlp
+        point = nlp.evaluate(nlp.clip(x))
+        return point if point.is_defined and not nlp.crosses_pole(state.point, point) else None
+
+    def _on_the_arc(
+        self, state: State, arcs: Arcs, length: float, point: Evaluation, slacks: Array
+    ) -> tuple[Evaluation, Array, Interior] | None:
+        """Correct a point until its blocks have about the slacks on their arc.
+
+        Returns the point, its scalar slacks and its blocks' slacks. The last take up what is left
+        of the miss, so an inequality that held before still holds exactly.
+        """
+        barrier, target = self._barrier, arcs.slacks.at(length)
+        assert barrier.blocks is not None
+        if not barrier.weight:  # In a restoration, the soft rows take up the miss.
+            barrier.blocks.reset(point.rows + state.margins, target)
+        if (inside := barrier.blocks.interior(target)) is None:
+            return None
+        if not barrier.weight:
+            return point, slacks, inside
+        size_of = barrier.blocks.relative_size(inside)
+        expected = state.residuals + length * arcs.residuals - state.margins
+        misses = barrier.residuals(point.rows, slacks, target) - expected
+        size = size_of(misses)
+        for _ in range(MOST_CORRECTIONS):
+            if size < NEAR_THE_ARC:
+                break
+            move, of_slacks = self._equations.correction(-misses)
+            if not (slacks + of_slacks > 0).all():
+                break
+            if (other := self._evaluated(state, point.x + move)) is None:
+                break
+            left = barrier.residuals(other.rows, slacks + of_slacks, target) - expected
+            if not (smaller := size_of(left)) < size:
+                break
+            point, slacks, misses, size = other, slacks + of_slacks, left, smaller
+        of_blocks = target - misses * barrier.nlp.rows.is_block
+        if barrier.violation(state.residuals * barrier.nlp.rows.is_block):
+            barrier.blocks.reset(point.rows + state.margins, of_blocks)
+        inside = barrier.blocks.interior(of_blocks)
+        return inside and (point, slacks, inside)
 
     def _moved(self, state: State, trial: _Trial) -> State | None:
         barrier, direction = self._barrier, trial.direction
         if not (lin := barrier.newton.linearize(trial.point)).is_defined:
             return None
-        central = barrier.mu / trial.slacks
-        duals = state.duals + direction.longest_dual * direction.duals
+        central, length = barrier.mu / trial.slacks, direction.longest_dual
+        blocks = None
+        if barrier.blocks and direction.arcs and trial.block_slacks is not None:
+            length = min(length, trial.length)  # The dual enters the Hessian, and must keep pace.
+            # What the step has not closed of the gap may remain.
+            centre = max(barrier.mu, (1 - length) * state.gap / barrier.slacks.count)
+            limits = barrier.mu / BLOCK_DUAL_RANGE, centre * BLOCK_DUAL_RANGE
+            of_blocks = direction.arcs.duals.at(length)
+            blocks = BlockPair(barrier.blocks, trial.block_slacks, of_blocks, limits)
+        duals = state.duals + length * direction.duals
         duals = np.minimum(np.maximum(duals, central / DUAL_RANGE), central * DUAL_RANGE)
         multipliers = state.multipliers + trial.length * direction.multipliers
-        return barrier.state(trial.point, lin, trial.slacks, multipliers, duals)
+        return barrier.state(trial.point, lin, trial.slacks, multipliers, duals, blocks)

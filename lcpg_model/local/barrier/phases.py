@@ -9,13 +9,14 @@ from lcpg_model.linalg.arrays import Array, largest
 from lcpg_model.local.barrier.equations import Direction
 from lcpg_model.local.barrier.line_search import SHORTEST, Move
 from lcpg_model.local.barrier.problem import PUSH, SLIGHT, Barrier, State
+from lcpg_model.local.barrier.schedule import MU_DECAY
 from lcpg_model.local.contract import FIRST_PENALTY, LAST_PENALTY, PENALTY_GROWTH
 from lcpg_model.local.stopping.stagnation import SLOWLY_FALLEN, Stagnation
 
 # Restoration ends at this share of the violation that it began with, or at half once it slows.
 RESTORED = 1e-2
-# The barrier parameter falls by this factor at least, and so does damping after a whole step.
-DECAY = 5
+# Damping falls by this factor after a whole step.
+DAMPING_DECAY = 5
 
 
 class Phase(Protocol):
@@ -40,7 +41,7 @@ class Restoration:
         barrier.penalties = scales.objective / (scales.rows * barrier.worst_residual(state)) ** 2
 
     def _violation(self, state: State) -> float:
-        return float(np.abs(state.residuals).dot(1 / self._barrier.scales.rows))
+        return self._barrier.violation(state.residuals)
 
     def after(self, move: Move | None, state: State, direction: Direction) -> State | None:
         barrier, gain = self._barrier, -direction.slope if move else 0.0
@@ -49,14 +50,14 @@ class Restoration:
             if move.halvings > 1:
                 self.damping = max(self.damping, SLIGHT**2) * 2**move.halvings
             elif not move.halvings:
-                self.damping /= DECAY
+                self.damping /= DAMPING_DECAY
         if (violation := self._violation(state)) > RESTORED * self._first:
             assert barrier.penalties is not None
             gap = barrier.mu * barrier.slacks.count
             if max(gain, gap) < SHORTEST * barrier.penalties.dot(state.residuals**2):
                 return None  # at a local minimum of the violation
             if gap > gain:  # the barrier is what holds the steps back
-                barrier.mu /= DECAY**2
+                barrier.mu /= MU_DECAY**2
             if not self._stagnation.observe(violation, barrier.mu):
                 return state
             if violation > self._first / 2:

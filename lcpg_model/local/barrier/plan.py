@@ -1,9 +1,12 @@
 """What Newton steps work out once for a model: derivatives' patterns, and a factor's analysis."""
 
+import copy
+
 import numpy as np
 
 from lcpg_model.autodiff.sparse_derivatives import Hessian
 from lcpg_model.linalg.arrays import Array, finite
+from lcpg_model.linalg.kkt.rotated import RotatedKktSystem
 from lcpg_model.linalg.kkt.system import KktSystem
 from lcpg_model.model.derivatives import SecondOrder
 from lcpg_model.model.epigraph import smooth_form
@@ -16,14 +19,17 @@ class NewtonPlan:
 
     def __init__(self, nlp: Instance) -> None:
         self.pattern, self.derivatives = nlp.rows.pattern, SecondOrder(nlp)
+        self._blocks = nlp.rows.blocks
         self.idle_systems: list[KktSystem] = []  # there are as many as solves have run at once
 
     def system(self) -> KktSystem:
         try:
             return self.idle_systems.pop()
         except IndexError:
-            own = self.derivatives
-            return KktSystem(own.hessian, own.links, own.jacobian)
+            patterns = self.derivatives.hessian, self.derivatives.links, self.derivatives.jacobian
+            return (
+                RotatedKktSystem(*patterns, self._blocks) if self._blocks else KktSystem(*patterns)
+            )
 
 
 class Newton:
@@ -36,6 +42,12 @@ class Newton:
             plan = nlp.model.derived[NewtonPlan] = NewtonPlan(nlp)
         self._plan, self.derivatives, self.system = plan, plan.derivatives, plan.system()
         self.work = self.derivatives.work + self.system.work
+
+    def for_copy(self, nlp: Instance) -> "Newton":
+        """Return the same plan and system, at work on a copy of the instance."""
+        other = copy.copy(self)
+        other.nlp = nlp
+        return other
 
     def release(self) -> None:
         self._plan.idle_systems.append(self.system)

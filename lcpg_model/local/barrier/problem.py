@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lcpg_model.linalg.arrays import TINY, Array, largest
+from lcpg_model.local.barrier.blocks import BlockPair, Interior
 from lcpg_model.local.barrier.plan import Newton
 from lcpg_model.local.barrier.slacks import Slacks
 from lcpg_model.local.contract import ROUNDING
@@ -28,6 +29,11 @@ SCALE_FACTOR = 10
 # A share of its scale that counts for little: what is left of a violation or of the objective's
 # range, and what a slack costs in mu for each of its sizes, so that none is pushed to infinity.
 SLIGHT = 1e-4
+# A block of rows is kept inside by this share of its terms, against an eigensolver's rounding.
+BLOCK_ROUNDING = 1e-14
+# An eigenvalue of a block's slack costs this share of mu for each of its sizes. Matrix inequalities
+# are often homogeneous, and the barrier alone would push their variables out without limit.
+BLOCK_DRIFT = 0.3
 
 
 @dataclass(slots=True)
@@ -40,6 +46,12 @@ class State:
     margins: Array  # by which the rows are to hold: against rounding, less the regularisation
     residuals: Array
     sizes: Array  # of the variables
+    blocks: BlockPair | None = None
+
+    @property
+    def gap(self) -> float:
+        """The sum of each slack times its dual."""
+        return float(self.slacks.dot(self.duals)) + (self.blocks.gap if self.blocks else 0.0)
 
 
 class Scales(NamedTuple):
@@ -60,6 +72,10 @@ class Barrier:
             np.minimum(self._width, 1.0),
             ROUNDING * self.nlp.rows.is_exact,
         )
+        self.blocks = self.slacks.blocks
+        if self.blocks:
+            of_blocks = BLOCK_ROUNDING * self.blocks.identity
+            self._margin = np.where(self.nlp.rows.is_block, of_blocks, self._margin)
         self.weight = 1.0
         self.softness = SLIGHT * (self.nlp.rows.is_two_sided | self.nlp.rows.has_nonlinear_equality)
         self.penalties: Array | None = None  # 0 for the rows that must hold
@@ -76,10 +92,11 @@ class Barrier:
         slacks, push = self.slacks, PUSH * share**0.5
         self._origin, self._lengths = given.x, self.nlp.sizes(given).lengths
         model = self.nlp.model  # at a kink, the choice of a subgradient breaks the symmetry
-        is_shaken = (
-            y is None and given.is_defined and not (model.is_convex or model.sides.linearised)
-        )
+        is_shaken = y is None and given.is_defined and not (model.is_convex or model.sides.has_ties)
         x = self._shaken(run, given.x) if is_shaken else given.x
+        if self._holds_curved_blocks(given):
+            tries = (given.x + (x - given.x) * part for part in (1.0, PUSH, SLIGHT))
+            x = next((z for z in tries if self._holds_curved_blocks(self.nlp.evaluate(z))), given.x)
         if (found := self._inside(given, x, PUSH * share)) is None:
             return None
         point, lin = found
@@ -92,8 +109,35 @@ class Barrier:
             least = np.minimum(least, self.mu / np.abs(y[slacks.rows]))
         of_rows = np.maximum(-slacks.row_signs * point.rows[slacks.rows], least)
         of_bounds = slacks.bound_signs * (point.x[slacks.variables] - slacks.bounds)
-        values, y = np.concatenate([of_bounds, of_rows]), 0 * point.rows if y is None else y
-        return self.state(point, lin, values, y, self.mu / values)
+        values, blocks = np.concatenate([of_bounds, of_rows]), None
+        if self.blocks:
+            least = push * self.scales.rows
+            if y is not None:
+                least = np.minimum(least, self.mu / self.blocks.levelled(np.abs(y)))
+            if self._holds_curved_blocks(point):
+                least = np.where(self.nlp.rows.in_curved_block, SLIGHT**2 * least, least)
+            blocks = self._centred(self.blocks.raised_to(-point.rows, least))
+        y = 0 * point.rows if y is None else y
+        return self.state(point, lin, values, y, self.mu / values, blocks)
+
+    def _holds_curved_blocks(self, point: Evaluation) -> bool:
+        """Whether there are nonlinear blocks, and the point is strictly inside them.
+
+        Such a start is not given up for a better centred one, since the way back may be long.
+        """
+        is_curved = self.nlp.rows.in_curved_block
+        if not (self.blocks and is_curved.any()):
+            return False
+        return (
+            self.blocks.interior(np.where(is_curved, -point.rows, self.blocks.identity)) is not None
+        )
+
+    def _centred(self, slacks: Interior) -> BlockPair:
+        """Return the blocks' slacks with their duals on the central path."""
+        assert self.blocks is not None
+        return BlockPair(
+            self.blocks, slacks, self.mu * self.blocks.inverse(slacks), (self.mu / 2, 2 * self.mu)
+        )
 
     def _inside(
         self, known: Evaluation, x: Array, push: float
@@ -112,28 +156,41 @@ class Barrier:
         return x + PUSH / SCALE_FACTOR * sizes * noise
 
     def state(
-        self, point: Evaluation, lin: Linearization, values: Array, y: Array, duals: Array
+        self,
+        point: Evaluation,
+        lin: Linearization,
+        values: Array,
+        y: Array,
+        duals: Array,
+        blocks: BlockPair | None,
     ) -> State:
         """An inequality's multiplier is its slack's, which gives its curvature the right sign."""
         slacks, margins = self.slacks, self._margin * lin.magnitudes[1:]
         if self.weight:
             y = np.minimum(np.maximum(y, slacks.low), slacks.high)
             y[slacks.inequalities] = duals[slacks.of_inequalities]
+            if blocks:
+                y = np.where(self.nlp.rows.is_block, blocks.duals, y)
         if self.weight and slacks.count and self.nlp.rows.has_nonlinear_equality:
             margins -= self.regularisation * y
-        residuals = self.residuals(point.rows + margins, values)
-        return State(point, lin, values, y, duals, margins, residuals, self.sizes(point.x))
+        of_blocks = blocks.slacks.vector if blocks else None
+        residuals = self.residuals(point.rows + margins, values, of_blocks)
+        return State(point, lin, values, y, duals, margins, residuals, self.sizes(point.x), blocks)
 
     def with_multipliers(self, state: State, y: Array, duals: Array | None = None) -> State:
         """Unless they are given, the slacks' multipliers are put on the central path."""
-        duals = self.mu / state.slacks if duals is None else duals
-        return self.state(state.point, state.lin, state.slacks, y, duals)
+        blocks = state.blocks
+        if duals is None:
+            duals, blocks = self.mu / state.slacks, blocks and self._centred(blocks.slacks)
+        return self.state(state.point, state.lin, state.slacks, y, duals, blocks)
 
     def _row_scales(self, point: Evaluation, lin: Linearization, sizes: Array) -> Array:
         pattern = self.newton.derivatives.jacobian
         moved = lin.entries * sizes[pattern.columns]
         rows = np.sqrt(np.bincount(pattern.rows, moved * moved, point.rows.size))
         rows = np.maximum(rows, np.abs(point.rows))
+        if self.blocks:
+            rows = self.blocks.levelled(rows)
         return np.where(rows > TINY**0.5, rows, 1.0)
 
     def _scales(self, point: Evaluation, lin: Linearization, sizes: Array) -> Scales:
@@ -174,20 +231,41 @@ class Barrier:
         drift = SLIGHT * self.mu / self.scales.slacks
         return drift + self.weight * self.slacks.costs if self.nlp.rows.has_terms else drift
 
-    def residuals(self, rows: Array, values: Array) -> Array:
+    @property
+    def block_costs(self) -> Array:
+        """The cost of each entry of the blocks' slacks, over the model's rows."""
+        assert self.blocks is not None
+        return BLOCK_DRIFT * self.mu * self.blocks.identity / self.scales.rows
+
+    def residuals(self, rows: Array, values: Array, of_blocks: Array | None) -> Array:
+        """Return each row plus its slacks."""
+        rows = rows if of_blocks is None else rows + of_blocks
         return rows + self.slacks.by_row(self.slacks.row_signs * values[self.slacks.of_rows])
+
+    def violation(self, residuals: Array) -> float:
+        """Return the sum of the residuals' sizes, each in its row's scale."""
+        sizes = self.blocks.norms(residuals) if self.blocks else np.abs(residuals)
+        return float(sizes.dot(1 / self.scales.rows))
 
     def worst_residual(self, state: State) -> float:
         return largest(state.residuals / self.scales.rows)
 
-    def measure(self, point: Evaluation, values: Array, residuals: Array) -> tuple[float, float]:
+    def measure(
+        self, point: Evaluation, values: Array, of_blocks: Interior | None, residuals: Array
+    ) -> tuple[float, float]:
         """The violation of the rows that must hold, and the barrier function."""
         value = self.weight * point.base + self.costs.dot(values)
         value -= self.mu * np.add.reduce(np.log(values))
+        if of_blocks:
+            value += self.block_costs.dot(of_blocks.vector) - self.mu * of_blocks.log_det
         if self.penalties is not None:
             value += self.penalties.dot(residuals * residuals) / 2
             residuals = residuals * (self.penalties == 0)
-        return float(np.abs(residuals).dot(1 / self.scales.rows)), float(value)
+        return self.violation(residuals), float(value)
+
+    def measure_state(self, state: State) -> tuple[float, float]:
+        of_blocks = state.blocks.slacks if state.blocks else None
+        return self.measure(state.point, state.slacks, of_blocks, state.residuals)
 
     def reset_slacks(self, rows: Array, values: Array) -> None:
         """An inequality that holds by over half its slack gets its true one, and no residual."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from lcpg_model.linalg.arrays import Array
+from lcpg_model.local.barrier.blocks import Blocks
 from lcpg_model.local.contract import ROUNDING
 from lcpg_model.model.instance import Instance
 
@@ -31,7 +32,7 @@ class Slacks:
         self.is_edge = self.bounds == np.concatenate([nlp.lower.edge[below], nlp.upper.edge[above]])
 
         self.low, self.high = table.intervals
-        self.inequalities = (~table.is_term & ~table.is_two_sided).nonzero()[0]
+        self.inequalities = (~table.is_term & ~table.is_two_sided & ~table.is_block).nonzero()[0]
         terms = table.is_term.nonzero()[0]
         self.rows = np.concatenate([self.inequalities, terms, terms])
         self.row_signs = np.array([1.0, -1.0]).repeat([self.rows.size - terms.size, terms.size])
@@ -39,7 +40,10 @@ class Slacks:
         self.costs = np.concatenate([np.zeros(free), -self.low[terms], self.high[terms]])
         self.of_bounds, self.of_rows = slice(self.variables.size), slice(self.variables.size, None)
         self.of_inequalities = slice(self.variables.size, free)
-        self.count, self._shape = self.costs.size, (table.count, nlp.size)
+        self._shape = table.count, nlp.size
+        self.blocks = Blocks(table) if table.blocks else None
+        # Each scalar slack, and each eigenvalue of a matrix slack, adds mu to the duality gap.
+        self.count = self.costs.size + (self.blocks.degree if self.blocks else 0)
 
     def by_variable(self, amounts: Array) -> Array:
         if not amounts.size:

@@ -1,22 +1,27 @@
 """One Newton step on the barrier problem: about one factorisation, and a line search."""
 
 import math
+from collections import deque
 from functools import partial
 
 import numpy as np
 
 from lcpg_model.linalg.arrays import Array, largest
+from lcpg_model.local.barrier.blocks import BlockPair
 from lcpg_model.local.barrier.crossover import on_active_bounds
-from lcpg_model.local.barrier.equations import (
-    FIRST_SHIFT,
-    MOST_MULTIPLIER,
-    BarrierEquations,
-    Direction,
-)
+from lcpg_model.local.barrier.equations import MOST_MULTIPLIER, BarrierEquations, Direction
+from lcpg_model.local.barrier.inertia import FIRST_SHIFT
 from lcpg_model.local.barrier.line_search import SHORTEST, Funnel, Move
-from lcpg_model.local.barrier.phases import DECAY, Homotopy, Phase, Restoration, rows_in_pieces
+from lcpg_model.local.barrier.phases import (
+    DAMPING_DECAY,
+    Homotopy,
+    Phase,
+    Restoration,
+    rows_in_pieces,
+)
 from lcpg_model.local.barrier.plan import Newton
 from lcpg_model.local.barrier.problem import SCALE_FACTOR, SLIGHT, Barrier, State
+from lcpg_model.local.barrier.schedule import BLOCKED_STEP, Situation, schedule_for
 from lcpg_model.local.contract import Proposal
 from lcpg_model.local.run import Run
 from lcpg_model.local.stopping.certificate import FEASIBILITY, RESOLVED
@@ -26,10 +31,15 @@ from lcpg_model.model.rows import RowKind
 
 # A start near a minimum begins with this share of the usual barrier.
 WARM_SHARE = 1e-3
-# The barrier parameter rises if the bounds keep cutting the steps shorter than this.
-BLOCKED_STEP = 0.15
 # A step that is halved more often than this may have met a kink.
 KINK_HALVINGS = 3
+# Beside cones, the damping after a halved step starts from at least this.
+LEAST_DAMPING = 1e-8
+# A step across kinks has gained if it takes the objective this share below all earlier ones.
+NEW_LOW = 3e-5
+# Beside cones, a descent has stalled once this many steps have together gained less than so many
+# times `tol`. The optimum of a bilinear matrix inequality is often degenerate, or only approached.
+CRAWL_STEPS, CRAWL_GAIN = 60, 30
 
 
 class BarrierStep:
@@ -46,11 +56,13 @@ class BarrierStep:
         self._barrier = Barrier(newton)
         self._equations, self._sides = BarrierEquations(self._barrier), run.nlp.model.sides
         self._has_kinked_equality = RowKind.SPLIT_EQUALITY in run.nlp.rows.kinds
-        self._cuts = 0
+        self._schedule = schedule_for(self._barrier)
         self._phase: Phase | None = None
+        self._direction: Direction | None = None
         self._has_moved = False  # far enough to change the scales
-        self._near = self._blocked = self._outside = self._shifted = self._restorations = 0
-        self._ceiling, self._has_risen, self._objective, self._damping = 1.0, False, math.inf, 0.0
+        self._cuts = self._blocked = self._outside = self._shifted = self._restorations = 0
+        self._objective, self._lowest, self._damping = math.inf, math.inf, 0.0
+        self._recent: deque[tuple[float, float]] = deque(maxlen=CRAWL_STEPS)
         self._stagnation, self._wandering = Stagnation(), Stagnation(PERSISTENT * PATIENCE)
 
     def start(
@@ -75,63 +87,66 @@ class BarrierStep:
         self._state, self._funnel = state, Funnel(barrier, self._equations, state)
         return state.point, state.lin
 
+    def aim_at(self, accuracy: float) -> None:
+        self._schedule.accuracy = accuracy
+
+    def after_change(self, point: Evaluation) -> tuple[Evaluation, Linearization]:
+        """The duals take up the new slopes at once, since a step would be cut short by them."""
+        barrier, state = self._barrier, self._state
+        point = self.nlp.evaluate(state.point.x)
+        lin = barrier.newton.linearize(point)
+        y, duals, blocks = state.multipliers, state.duals, state.blocks
+        if not self._phase and self._direction:
+            of_rows, of_slacks = self._equations.dual_response(lin.gradient - state.lin.gradient)
+            y, duals = y + of_rows, np.maximum(duals + of_slacks, duals / 2)
+            if barrier.blocks and blocks:
+                of_blocks = blocks.duals + of_rows * self.nlp.rows.is_block
+                blocks = BlockPair(
+                    barrier.blocks, blocks.slacks, of_blocks, (barrier.mu / 2, math.inf)
+                )
+        self._state = barrier.state(point, lin, state.slacks, y, duals, blocks)
+        self._lowest = math.inf
+        self._recent.clear()
+        for record in (self._schedule, self._stagnation, self._wandering):
+            record.forget()
+        return point, lin
+
     def propose(self, iteration: int, point: Evaluation, lin: Linearization) -> Proposal | None:
         barrier, state, equations, phase = self._barrier, self._state, self._equations, self._phase
-        self._direction: Direction | None = None
+        self._direction = None
         self.nlp.calls.factorisations += 1
         if phase is None and self._has_moved:
             barrier.follow_growth(state)
         if not equations.factor(state, phase.damping if phase else self._damping):
             return None
         direction, noise = equations.direction(state, state.residuals), barrier.noise(state)
-        if phase is None and barrier.slacks.count and self._adjust_mu(direction, noise):
-            direction = equations.direction(state, state.residuals)
+        slacks, inertia = barrier.slacks, equations.inertia
+        at_bounds = slacks.by_variable(slacks.bound_signs * state.duals[slacks.of_bounds])
+        left = np.abs(equations.gradient - at_bounds) * state.sizes * ~slacks.is_fixed
+        if phase is None and slacks.count:
+            now = Situation(
+                state,
+                direction,
+                inertia.shift,
+                inertia.is_indefinite,
+                float(left.sum()),
+                self._stagnation.idle,
+                noise,
+            )
+            if self._schedule.adjust(now):
+                direction = equations.direction(state, state.residuals)
         if not math.isfinite(direction.decrement):
             return None
         self._direction = equations.corrected_for_complementarity(state, direction)
-        slacks = barrier.slacks
-        at_bounds = slacks.by_variable(slacks.bound_signs * state.duals[slacks.of_bounds])
-        left = (equations.gradient - at_bounds) * state.sizes * ~slacks.is_fixed
         self._proposal = Proposal(
             state.multipliers * barrier.weight,
-            math.inf if phase else direction.decrement + float(state.slacks.dot(state.duals)),
+            math.inf if phase else direction.decrement + state.gap,
             noise,
             stationarity=largest(left) / barrier.scales.objective,
             hessian=None if phase else partial(barrier.newton.times, equations.hessian),
-            is_convex=equations.shift <= FIRST_SHIFT / SCALE_FACTOR**2,
+            is_convex=inertia.shift <= FIRST_SHIFT / SCALE_FACTOR**2,
         )
         return self._proposal
-
-    def _adjust_mu(self, direction: Direction, noise: float) -> bool:
-        """It falls once a step's gain is near the gap, and the bounds let most of that step be
-        taken. Where the feasible set has no interior they never do, and it falls all the same.
-        """
-        barrier, count = self._barrier, self._barrier.slacks.count
-        mu, scales = barrier.mu, barrier.scales
-        if self._raises_mu():
-            return True
-        # Degenerate rows are met only as closely as mu lets them be, so idle steps count too.
-        is_clear = direction.longest_joint > 0.5
-        near = mu * count * (SCALE_FACTOR if is_clear else 1)
-        self._near = self._near + 1 if direction.decrement <= near or self._stagnation.idle else 0
-        if self._near and (is_clear or self._near >= PERSISTENT):
-            closed = mu * count / max(scales.total, abs(self._state.point.objective))
-            rate = min(1 / DECAY, math.sqrt(closed) if self._equations.shift < FIRST_SHIFT else 1.0)
-            # Each fall after a rise lowers how far it may rise again, so that it cannot cycle.
-            self._ceiling /= DECAY if self._has_risen else 1
-            barrier.mu, self._near, self._has_risen = (
-                max(mu * rate, min(noise / count, mu)),
-                0,
-                False,
-            )
-        return barrier.mu != mu
-
-    def _raises_mu(self) -> bool:
-        barrier, most = self._barrier, self._ceiling * self._barrier.scales.objective
-        if self._blocked < PERSISTENT or barrier.mu >= most:
-            return False
-        barrier.mu, self._blocked, self._has_risen = min(SCALE_FACTOR * barrier.mu, most), 0, True
-        return True
 
     def advance(
         self, point: Evaluation, lin: Linearization, error: float
@@ -144,13 +159,14 @@ class BarrierStep:
         if self._phase or residual <= SLIGHT**2 or not self._has_run_away(residual):
             move = self._funnel.search(state, direction, self._proposal.noise)
         self._blocked = self._blocked + 1 if direction.longest < BLOCKED_STEP else 0
+        self._schedule.note_step(direction.longest)
         self._has_moved = bool(move) and largest(direction.x / state.sizes) > SHORTEST
         if self._is_on_a_kink(move, residual):
             return None
         if self._phase is not None:
             return self._offered() if self._continues(self._phase, move, direction) else None
         if move is not None:
-            self._state, self._damping = move.state, self._damping / SCALE_FACTOR
+            self._state, self._damping = move.state, self._next_damping(move, direction)
             if self._stagnation.idle and residual > FEASIBILITY / 100:
                 # Along a flat valley, the barrier's drift keeps breaking the rows.
                 self._damping = max(self._damping, FIRST_SHIFT)
@@ -162,10 +178,21 @@ class BarrierStep:
             self._restore(state)
         elif self._damping < MOST_MULTIPLIER**2 and self._proposal.is_significant:
             # The Hessian is all but singular, and the step far too long.
-            self._damping = max(self._damping, self._equations.shift, FIRST_SHIFT) / SHORTEST
+            self._damping = (
+                max(self._damping, self._equations.inertia.shift, FIRST_SHIFT) / SHORTEST
+            )
         else:
             return None
         return self._offered()
+
+    def _next_damping(self, move: Move, direction: Direction) -> float:
+        """Beside cones, it follows the line search as Levenberg and Marquardt's does."""
+        if not self._barrier.blocks:
+            return self._damping / SCALE_FACTOR
+        if move.halvings:
+            damping = max(self._damping, self._equations.inertia.shift, LEAST_DAMPING)
+            return damping * 2**move.halvings
+        return self._damping / DAMPING_DECAY if direction.longest == 1 else self._damping
 
     def _is_on_a_kink(self, move: Move | None, residual: float) -> bool:
         """Steps that see one piece of a kinked equality at a time are cut ever shorter at a tie."""
@@ -176,13 +203,14 @@ class BarrierStep:
     def _restore(self, state: State) -> None:
         self._phase = Restoration(self._barrier, state)
         self._state = self._barrier.with_multipliers(state, 0 * state.multipliers)
-        self._equations.forget()
+        self._equations.inertia.forget()
 
     def _continues(self, phase: Phase, move: Move | None, direction: Direction) -> bool:
         if (state := phase.after(move, self._state, direction)) is None:
             return False
         if phase.is_over:
             self._phase, self._blocked = None, 0
+            self._schedule.forget()
             self._funnel.admit(state)
             if not state.multipliers[self.nlp.rows.is_two_sided].any():
                 state = self._equations.with_estimated_multipliers(state)
@@ -192,7 +220,7 @@ class BarrierStep:
     def _has_run_away(self, residual: float) -> bool:
         """While the rows are far off, multipliers that are huge, or that need a huge shift."""
         state, barrier = self._state, self._barrier
-        self._shifted = self._shifted + 1 if self._equations.shift > SCALE_FACTOR**2 else 0
+        self._shifted = self._shifted + 1 if self._equations.inertia.shift > SCALE_FACTOR**2 else 0
         if self._shifted >= PERSISTENT and residual > SLIGHT:
             return True
         most = MOST_MULTIPLIER if self._blocked > 1 else MOST_MULTIPLIER**2
@@ -208,9 +236,23 @@ class BarrierStep:
         self._objective = objective
         if self._stagnation.observe(error, residual, mu, has_gained=has_gained):
             return True
+        if self._barrier.blocks and self._is_crawling(objective, residual):
+            return True
         # Across kinks it may also circle for ever.
         has_kinks = self._sides.linearised or self._sides.has_norms
-        return has_kinks and self._wandering.observe(error, mu)
+        is_lowest = objective < self._lowest - NEW_LOW * abs(objective) and residual < 1
+        self._lowest = min(self._lowest, objective)
+        return has_kinks and self._wandering.observe(error, mu, has_gained=is_lowest)
+
+    def _is_crawling(self, objective: float, residual: float) -> bool:
+        recent = self._recent
+        if self._phase or residual > SLIGHT:
+            recent.clear()
+        recent.append((objective, self._barrier.mu))
+        (earlier, earlier_mu), allowed = recent[0], CRAWL_GAIN * self._run.options.tol
+        is_converging = self._barrier.mu < earlier_mu / SCALE_FACTOR
+        is_level = abs(earlier - objective) < allowed * abs(objective)
+        return len(recent) == CRAWL_STEPS and is_level and not is_converging
 
     def _offered(self) -> tuple[Evaluation, Linearization]:
         barrier, state, point = self._barrier, self._state, self._state.point
@@ -220,7 +262,7 @@ class BarrierStep:
         if snapped := on_active_bounds(barrier, self._equations, state, self.exact):
             return snapped
         if not self._run.incumbent.was_feasible:
-            broken = self.exact & (point.rows > 0)
+            broken = self.exact & (self.nlp.rows.excess(point.rows) > 0)
             is_outside = broken.any() and barrier.worst_residual(state) < FEASIBILITY
             self._outside = self._outside + 1 if is_outside else 0
             if self._outside > PERSISTENT:  # they have no interior, and hold only as equalities do

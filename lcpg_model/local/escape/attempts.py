@@ -18,7 +18,7 @@ from lcpg_model.local.escape.degenerate import (
     without_effect,
 )
 from lcpg_model.local.escape.search import SecondOrderSearch
-from lcpg_model.local.request import Start
+from lcpg_model.local.request import Start, StepKind
 from lcpg_model.local.run import Run
 from lcpg_model.local.start.points import perturbed
 from lcpg_model.local.stopping.termination import Certified
@@ -50,7 +50,11 @@ def escapes(run: Run, start: Start, end: End) -> Iterator[Attempt]:
         # A pass over all the data is much of a stochastic solve, whose noise has moved it too.
         is_searched = was_stationary or not options.is_stochastic
         is_strict, is_newton = at.proposal.is_convex, at.proposal.hessian is not None
-        if is_newton and is_small and not (is_strict and nlp.model.is_convex):
+        # The critical cone of a matrix inequality is no subspace. The inertia of the barrier's
+        # equations, which holds that cone's curvature, is the only test made there.
+        has_blocks = bool(at.nlp.rows.blocks)
+        is_searched &= not has_blocks
+        if is_newton and is_small and not (has_blocks or (is_strict and nlp.model.is_convex)):
             is_strict = cone().has_margin(run.costs.newton)
         if is_strict:
             iterate.checked = (
@@ -66,18 +70,20 @@ def escapes(run: Run, start: Start, end: End) -> Iterator[Attempt]:
             if search.level is not None and is_small:
                 yield on_suspicion(Start(search.level, iterate.duals))
             iterate.checked = f"no descent was found on {search.space}"
-        if nlp.model.is_convex:
+        # A mere suspicion is not worth several conic solves.
+        is_dear = end.steps is not None and end.steps.kind is StepKind.CONVEX_CONCAVE
+        if nlp.model.is_convex or (is_dear and not was_stationary):
             return
-        if not (is_strict and is_small):
+        if not (has_blocks or (is_strict and is_small)):
             iterate.is_idle = (is_idle := without_effect(at))[: nlp.size]
             yield from (on_suspicion(Start(x)) for x in off_the_plateau(at, is_idle & is_small))
-        for x, duals in chain(other_branches(at), other_pieces(at, run)):
+        for x, duals in () if has_blocks else chain(other_branches(at), other_pieces(at, run)):
             yield on_suspicion(Start(x, duals))
             iterate.checked += ", nor on the other pieces tried at a tie" * (
                 "tie" not in iterate.checked
             )
         is_opaque = was_stationary and (nlp.cones or nlp.model.sides.prox_terms)
-        if end.ending is Ending.STALLED or is_opaque:
+        if end.ending is Ending.STALLED or (is_opaque and not (has_blocks and is_strict)):
             for radius in RESTART_RADII[: None if was_stationary else 1]:
                 yield on_suspicion(Start(perturbed(run.rng, nlp, iterate.x, radius)))
 

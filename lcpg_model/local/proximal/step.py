@@ -63,6 +63,14 @@ class ProximalStep:
             self.curvature, self.damping, self._is_fresh = copy.copy(curvature), 1.0, False
             self.multipliers = multipliers
 
+    def aim_at(self, accuracy: float) -> None:
+        """Each subproblem is solved as accurately as its step needs, in any stage."""
+
+    def after_change(self, point: Evaluation) -> tuple[Evaluation, Linearization]:
+        self._progress = Progress(self.merit, self.run.options.tol)
+        point = self.nlp.evaluate(point.x)
+        return point, self.nlp.linearize(point)
+
     def _first_curvature(self, point: Evaluation, lin: Linearization) -> Curvature:
         """The richest that the size and the solver can afford at every step."""
         run, nlp, rows = self.run, self.nlp, self.nlp.rows.count
@@ -296,7 +304,9 @@ class ProximalStep:
             return np.inf  # the paper's stochastic steps are taken untested
         if proposal.is_significant:
             return self.merit(point) - ARMIJO * proposal.decrease
-        is_bound = self.merit.objective_weight and not self.merit.soft.any()
+        is_bound = self.merit.objective_weight and not (
+            self.merit.soft.any() or self.nlp.is_softened
+        )
         ceiling = self.run.incumbent.ceiling - self.nlp.model.constant if is_bound else np.inf
         return min(self.merit(point) + proposal.noise, max(ceiling, self.merit(point)))
 

@@ -24,7 +24,7 @@ from lcpg_model.local.run import Run
 from lcpg_model.local.stopping.stagnation import PERSISTENT
 from lcpg_model.local.stopping.termination import Termination
 from lcpg_model.model.points import Evaluation, Linearization
-from lcpg_model.model.transforms import Rescaled, concave_parts, restricted
+from lcpg_model.model.transforms import Rescaled, restricted
 from lcpg_model.ops.linear import MatrixTimes
 from lcpg_model.subproblem.choice import FEW_ROWS
 
@@ -33,9 +33,6 @@ LARGEST_SHARE = 0.4
 # A descent on a set ends once a step promises this share of its gain so far, unless no variable
 # waits to join.
 FALL = 1e-2
-# From 0, a penalty's concave part is sharpened by these shares. Let in at once, it frees whichever
-# variables move first, and the fit ends with too many.
-SHARES = 0.125, 0.25, 0.5, 1.0
 
 
 def suits_working_sets(run: Run, lin: Linearization) -> bool:
@@ -67,7 +64,6 @@ class Settled(Termination):
 
 
 class WorkingSetStep(ProximalStep):
-    _shares: tuple[float, ...] = ()  # those still to come, from the first step on
     _failures = 0  # in a row
     _is_uneven: bool | None = None  # the columns' sizes, as the first set shows
 
@@ -88,17 +84,11 @@ class WorkingSetStep(ProximalStep):
             int(np.isinf(scores).sum()),
             int((np.isfinite(scores) & (scores > 1)).sum()),
         )
-        if not self._shares:
-            is_at_zero = not (lin.l1 is None or lin.l1 @ np.abs(point.x))
-            self._shares = SHARES if is_at_zero and concave_parts(self.nlp.model) else SHARES[-1:]
-        elif joining <= support:  # the set can hold them all
-            self._shares = self._shares[1:] or self._shares
         size = 2 * max(support, SMALL_SIZE)  # enough for limited-memory steps
         likely = size if self._is_wide else max(size, support + joining)
         is_few = likely <= LARGEST_SHARE * scores.size
         chosen = np.sort(np.argsort(-scores)[:size]) if is_few else np.arange(scores.size)
-        is_worth_it = proposal.is_significant and self._failures < PERSISTENT
-        while is_worth_it and (is_few or self._shares[0] < 1):
+        if is_few and proposal.is_significant and self._failures < PERSISTENT:
             trial = self._descend_on(chosen, point, joining > 0)
             if trial is not None and self.merit(trial) <= self._allowed_merit(point, proposal):
                 is_inside = is_strictly_inside(trial, lin)[self.merit.leveled].all()
@@ -106,10 +96,7 @@ class WorkingSetStep(ProximalStep):
                 if is_inside and (moved := self._take(accepted, proposal, lin, False)):
                     self._failures = 0
                     return moved
-            if self._shares[0] == 1:
-                self._failures += 1
-                break
-            self._shares = self._shares[1:]
+            self._failures += 1
         return super()._search(point, lin, proposal)
 
     def _scores(self, point: Evaluation, lin: Linearization, multipliers: Array) -> Array:
@@ -125,7 +112,7 @@ class WorkingSetStep(ProximalStep):
 
     def _descend_on(self, chosen: Array, point: Evaluation, is_growing: bool) -> Evaluation | None:
         """Where it ends, in the whole model."""
-        nlp, whole, calls = restricted(self.nlp, chosen, self._shares[0]), self.run, self.nlp.calls
+        nlp, whole, calls = restricted(self.nlp, chosen), self.run, self.nlp.calls
         found = nlp.defined_at(point.x[chosen])
         if found is not None and self._is_uneven is not False:
             units = equilibrating_units(nlp, found[0], np.zeros(nlp.rows.count))

@@ -8,6 +8,7 @@ from lcpg_model.local.descent import Attempt, End
 from lcpg_model.local.request import Start
 from lcpg_model.local.run import Run
 from lcpg_model.local.start.feasibility import PhaseOne
+from lcpg_model.local.start.matrix_inequalities import deep_starts
 from lcpg_model.local.start.points import perturbed
 from lcpg_model.model.instance import Instance
 from lcpg_model.model.intervals import Propagation
@@ -44,6 +45,8 @@ def restarts(run: Run, start: Start, end: End) -> Iterator[Attempt]:
             x = perturbed(run.rng, nlp, closest, RADII[0])
             yield Attempt(Start(x), other, is_restart=True)
 
+    for x in deep_starts(run, start.point):
+        yield Attempt(Start(x), first)
     if (steep := off_the_flat(run, closest)) is not None:
         yield Attempt(Start(steep), first, is_restart=True)
     if is_kinked:

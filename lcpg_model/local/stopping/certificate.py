@@ -145,9 +145,8 @@ class Certifier:
         scales = np.maximum(scales, max(size, _median(terms * lengths)) / lengths)
 
         # A term's multiplier is a subgradient of its abs or hinge, and this is its error.
-        gaps = (
-            np.where(nlp.rows.is_term, nlp.rows.excess(point.rows), 0.0) - multipliers * point.rows
-        )
+        excess = nlp.rows.excess(point.rows)
+        gaps = np.where(nlp.rows.is_term, excess, 0.0) - nlp.rows.products(multipliers, point.rows)
         if proposal.solved:
             residual, gap, bound_multipliers = _by_subproblem(*proposal.solved, gradient)
         else:
@@ -169,7 +168,7 @@ class Certifier:
             gap,
             floor / VANISHED,
             tol * max(min(own, unit_move), floor, tol * rounding),
-            bool((nlp.rows.excess(point.rows) <= allowed)[~nlp.rows.is_term].all()),
+            bool((excess <= allowed)[~nlp.rows.is_term].all()),
         )
 
 

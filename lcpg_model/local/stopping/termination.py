@@ -1,6 +1,7 @@
 """Examines each point of a descent: reports it, and says when and why the descent ends."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -56,7 +57,7 @@ class Visit:
             slack=-float(np.maximum.reduce(point.rows[nlp.has_slack], initial=-math.inf)),
             feasible=inside and relative <= FEASIBILITY and not is_indeterminate(nlp, point),
             inside=inside,
-            evaluated=Evaluated(nlp.model, point, lin),
+            evaluated=None if nlp.is_softened else Evaluated(nlp.model, point, lin),
         )
         return Visit(nlp, point, lin, iterate, relative)
 
@@ -92,8 +93,12 @@ class Termination:
 class Optimality(Termination):
     """Ends at a certified point, or once the allowance is used."""
 
-    def __init__(self, run: Run, step: Step, allowance: Allowance) -> None:
+    def __init__(
+        self, run: Run, step: Step, allowance: Allowance, unseen: Callable[[Array], float]
+    ) -> None:
+        """`unseen` returns the gain that is left at the user's point, beyond what the steps see."""
         super().__init__(run, step)
+        self._unseen = unseen
         self._tol, self._allowance, model = run.options.tol, allowance, step.nlp.model
         self._certifier, self._divergence = Certifier(step.nlp, self._tol), Divergence(step.nlp)
         self._known = KnownMinima(step.nlp, run.cutoff.minima) if run.cutoff.minima else None
@@ -128,7 +133,10 @@ class Optimality(Termination):
             if self._may_end(at):
                 return self._ending(Ending.CONVERGED, at)
             passes = iterate.feasible and at.certificate.error <= self._tol
-            is_short = passes and proposal.decrease < iterate.objective - run.incumbent.ceiling
+            excess = iterate.objective - run.incumbent.ceiling
+            is_short = (
+                passes and excess > 0 and proposal.decrease + self._unseen(iterate.x) < excess
+            )
             if is_short and proposal.stationarity is not None:  # of a point that was reported
                 return self.on_stall()
         self._passes += passes
@@ -205,6 +213,8 @@ class Optimality(Termination):
         if proposal.solved:
             iterate.cone_duals = proposal.solved[1].cone_duals
             iterate.adjoints = at.nlp.by_node(proposal.solved[1].adjoints)
+        else:
+            iterate.find_conic_duals = partial(at.nlp.conic_duals, at.point.x)
         return Certified(at.nlp, at.point, at.lin, iterate, at.relative_violation, proposal, found)
 
     def _may_end(self, at: Certified) -> bool:
@@ -214,7 +224,7 @@ class Optimality(Termination):
         if not (iterate.feasible and is_tight and found.holds and found.error <= self._tol):
             return False
         goes_on = self.run.options.adapts and self._has_objective and proposal.is_significant
-        is_gaining = max(found.gap, proposal.decrease) > found.negligible
+        is_gaining = max(found.gap, proposal.decrease, self._unseen(iterate.x)) > found.negligible
         is_over = not (goes_on and is_gaining and self._passes < NEWTON_STEPS)
         return is_over and self.run.incumbent.admits(iterate)
 

@@ -40,9 +40,12 @@ class Scaling:
         cost += 0.0 if problem.l1 is None else largest(shape * problem.l1)
         norms = row_norms(scale_columns(problem.jacobian, shape)) + problem.curvature * length
         norms += 0.0 if problem.row_l1 is None else row_norms(problem.row_l1)
+        has_slopes = problem.gradient.any() or problem.l1 is not None
         for term in problem.prox_terms:
             weights = row_norms(term.weights)
-            cost, norms = cost + min(weights[0], STEEPEST * cost or np.inf), norms + weights[1:]
+            most = STEEPEST * cost if has_slopes and cost else np.inf
+            cost, norms = cost + min(weights[0], most), norms + weights[1:]
+            has_slopes |= bool(weights[0])
         soft = np.isfinite(problem.multiplier_upper)
         if not largest(problem.gradient):
             cost += largest(problem.multiplier_upper[soft] * norms[soft])

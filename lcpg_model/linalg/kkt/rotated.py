@@ -1,0 +1,153 @@
+"""A KKT system in which some blocks of rows lie in a cone.
+
+With a slack S and a dual Z, such a block puts the operator X -> W X W in the dual part, where W is
+the Nesterov-Todd scaling with W Z W = S. In the frame of W that operator is diagonal, with the
+entries w_i w_j. So each block's rows are rotated into that frame, and `KktSystem` then sees only a
+diagonal dual part, as it does for scalar inequalities.
+"""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from lcpg_model.linalg.arrays import Array
+from lcpg_model.linalg.cones import Cone, Semidefinite
+from lcpg_model.linalg.kkt.system import KktSystem
+from lcpg_model.linalg.patterns import Pattern, check_terms
+
+# From this side on, a sparse product repays what it costs to set up.
+LARGE_SIDE = 12
+
+
+class _Stack(NamedTuple):
+    """Blocks of one cone that read the same number of variables, and are rotated together."""
+
+    cone: Cone
+    group: int  # of the caller's groups of blocks
+    members: Array  # their positions in that group
+    rows: Array  # shape (k, size)
+    columns: Array  # shape (k, width)
+    entries: Array  # the positions of their entries in the Jacobian
+    targets: Array  # where those go in a dense array of shape (k, width, size)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether it is one large block whose variables are each in few entries, as in X >> 0.
+
+        The matrix of the whole rotation is then cheaper than rotating each variable's slope.
+        """
+        (count, width), cone = self.columns.shape, self.cone
+        is_wide = count == 1 and cone.degree >= LARGE_SIDE and 2 * width >= cone.size
+        return is_wide and self.entries.size <= width * cone.degree / 4
+
+
+class RotatedKktSystem(KktSystem):
+    """Takes and returns vectors in the rows' own basis, except that `dual` is in the rotated one.
+
+    `groups` holds, for each cone, the rows of its blocks, shape (k, size).
+    Rotation makes each block's rows dense over the variables that any of them reads.
+    """
+
+    def __init__(
+        self, hessian: Pattern, links: Pattern, jacobian: Pattern, groups: list[tuple[Cone, Array]]
+    ) -> None:
+        self._stacks = [
+            stack
+            for number, (cone, rows) in enumerate(groups)
+            for stack in _stacks(jacobian, number, cone, rows)
+        ]
+        self._frames: list[Array] | None = None
+        self._given: Array | None = None  # the Jacobian that was last rotated into those frames
+
+        # The scalar rows come first, and then the blocks' rows, stack by stack.
+        block_rows = np.concatenate([stack.rows.ravel() for stack in self._stacks])
+        scalar_rows = np.setdiff1d(np.arange(jacobian.shape[0]), block_rows)
+        self._order = np.append(scalar_rows, block_rows)
+        pattern, self._scalar_entries = jacobian.take(scalar_rows)
+        rotation_work = 0.0
+        for stack in self._stacks:
+            (count, width), size = stack.columns.shape, stack.cone.size
+            check_terms(pattern.size + count * size * width)
+            columns = np.broadcast_to(stack.columns[:, None, :], (count, size, width)).ravel()
+            rows = np.arange(count * size).repeat(width)
+            pattern = pattern.above(Pattern(rows, columns, (count * size, jacobian.shape[1])))
+            rotation_work += count * width * stack.cone.rotation_work
+        super().__init__(hessian, links, pattern)
+        self.work += rotation_work
+
+    def rotate_to(self, frames: list[Array] | None) -> None:
+        """Set each group's frames for the next `load`. None leaves the rows as they are."""
+        self._frames = frames and [frames[stack.group][stack.members] for stack in self._stacks]
+        self._given = None
+
+    def load(self, hessian: Array, links: Array, jacobian: Array, least: Array) -> None:
+        if jacobian is not self._given:  # An inertia correction changes only the Hessian.
+            parts = [self._rotated(number, jacobian) for number in range(len(self._stacks))]
+            self._given = jacobian
+            self._entries = np.concatenate([jacobian[self._scalar_entries], *parts])
+        super().load(hessian, links, self._entries, least)
+
+    def _rotated(self, number: int, jacobian: Array) -> Array:
+        """Return a stack's entries of the Jacobian in its frames, row by row."""
+        stack, frames = self._stacks[number], self._frames[number] if self._frames else None
+        cone, entries = stack.cone, jacobian[stack.entries]
+        if frames is not None and isinstance(cone, Semidefinite) and stack.is_sparse:
+            columns, places = np.divmod(stack.targets, cone.size)
+            slopes = sp.csr_array((entries, (columns, places)), (stack.columns.size, cone.size))
+            return (slopes @ cone.rotation(frames[0]).T).T.ravel()
+        dense = np.zeros((*stack.columns.shape, cone.size))
+        dense.reshape(-1)[stack.targets] = entries
+        return (dense if frames is None else cone.into(frames, dense)).mT.ravel()
+
+    def factor(self, primal: Array, dual: Array) -> bool:
+        return super().factor(primal, dual[self._order])
+
+    def solve(self, of_variables: Array, of_rows: Array) -> tuple[Array, Array]:
+        right = self._turned(of_rows.copy(), is_back=False)[self._order]
+        move, rotated = super().solve(of_variables, right)
+        change = np.empty(rotated.size)
+        change[self._order] = rotated
+        return move, self._turned(change, is_back=True)
+
+    def _turned(self, vector: Array, is_back: bool) -> Array:
+        """Rotate the blocks' entries of a vector in place, into their frames or back."""
+        for stack, frames in zip(self._stacks, self._frames or ()):
+            own = vector[stack.rows]
+            if is_back:
+                vector[stack.rows] = stack.cone.out_of(frames, own)
+            else:
+                vector[stack.rows] = stack.cone.into(frames, own[:, None, :])[:, 0]
+        return vector
+
+
+def _stacks(jacobian: Pattern, group: int, cone: Cone, rows: Array) -> list[_Stack]:
+    pattern, entries = jacobian.take(rows.ravel())
+    blocks, places = np.divmod(pattern.rows, cone.size)
+    keys, of_entry = np.unique(blocks * jacobian.shape[1] + pattern.columns, return_inverse=True)
+    owners, columns = np.divmod(keys, jacobian.shape[1])
+    widths = np.bincount(owners, minlength=len(rows))
+    within = of_entry - (widths.cumsum() - widths)[blocks]
+
+    by_width = defaultdict(list)
+    for block, width in enumerate(widths.tolist()):
+        by_width[width].append(block)
+    stacks = []
+    for width, members in by_width.items():
+        positions = np.full(len(rows), -1)
+        positions[members] = np.arange(len(members))
+        is_mine = positions[blocks] >= 0
+        targets = (positions[blocks] * width + within) * cone.size + places
+        read = columns[positions[owners] >= 0].reshape(len(members), width)
+        stack = _Stack(
+            cone,
+            group,
+            np.array(members),
+            rows[members],
+            read,
+            entries[is_mine],
+            targets[is_mine],
+        )
+        stacks.append(stack)
+    return stacks

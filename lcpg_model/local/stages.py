@@ -1,0 +1,170 @@
+"""Leads a descent through ever sharper forms of its concave penalties (`model/penalties.py`).
+
+Every kind of step goes through the same stages, each solved only roughly. The constraints are the
+true ones throughout, so the points of a stage count as iterates whenever they lower the true
+objective.
+
+Newton and convex-concave steps cannot take the infinite slope of a root. They keep the last knee,
+and end once all the entries below it are 0. Such a point is a KKT point of the true model, with the
+same multipliers.
+"""
+
+import copy
+import math
+
+from lcpg_model.control.endings import Ending
+from lcpg_model.graph.op import Op, OpName
+from lcpg_model.linalg.arrays import Array, largest
+from lcpg_model.local.contract import Proposal, StagedStep
+from lcpg_model.local.driver import descend
+from lcpg_model.local.request import Start, StepKind
+from lcpg_model.local.run import Run
+from lcpg_model.local.stopping.termination import Termination
+from lcpg_model.model.instance import Instance
+from lcpg_model.model.penalties import penalty_sizes, stretched, with_knee, zero_below
+from lcpg_model.model.points import Evaluation, Linearization
+
+# From 0, SCAD and its kin set in this many times further out, stage by stage. Let in at once, they
+# free whichever variables move first, and the fit ends with too many.
+STRETCHES = (8, 4, 2)
+# The first knee is at the largest entry, and each stage divides it by this. Under a square root
+# that about triples the slope at 0, which a few Newton steps can follow.
+SHARPENING = 8
+# The stages end with the knee at this share of the largest entry.
+LAST_KNEE = 1e-3
+# They end sooner if no entry lies between the knee and this share of it. Smaller ones are taken to
+# be on their way to 0, so that a lower knee would change nothing.
+VANISHING = 1e-2
+# At a KKT point, an entry below this share of the last knee counts as 0.
+ZERO_SHARE = 1e-3
+# A stage is solved to this share of what its softening hides, in at most so many steps, and until
+# the rows hold to this relative violation.
+STAGE_ACCURACY, STAGE_STEPS, STAGE_VIOLATION = 0.05, 12, 1e-2
+
+
+def is_worth_softening(run: Run, start: Start) -> bool:
+    """Whether the first descent of a solve should go through the stages.
+
+    An earlier answer lies on the cusps of its zero entries, and stays there unless they are
+    softened. Other penalties let a re-solve follow the answer that it has.
+    """
+    options = run.options
+    if (
+        not (run.effort.softens and options.adapts)
+        or options.is_stochastic
+        or options.output != "last"
+    ):
+        return False
+    followed = {OpName.CONCAVE_PART, OpName.LOG_DET} if start.is_answer else set()
+    return bool(run.nlp.model.penalties - followed)
+
+
+class Stages:
+    """The softening of one descent.
+
+    Attributes:
+        nlp: The descent's own copy of the instance, which evaluates the present stage.
+    """
+
+    def __init__(self, run: Run, nlp: Instance, is_gradual: bool, kind: StepKind) -> None:
+        """Unless `is_gradual`, the descent begins at the last stage."""
+        self._run = run
+        self._keeps_knees = kind in (StepKind.NEWTON, StepKind.CONVEX_CONCAVE)
+        # A conic solve is too dear for more than one step from the softest form.
+        self._is_brief = kind is StepKind.CONVEX_CONCAVE
+        self.nlp = copy.copy(nlp) if nlp.model.penalties else nlp
+        self._share, self._is_last = (1.0, False) if is_gradual else (LAST_KNEE, True)
+        self._stretches = list(STRETCHES) if is_gradual else []
+        self._knees: dict[Op, float] = {}
+
+    def begin(self, point: Evaluation) -> Evaluation:
+        """Soften the penalties for the first stage, and return the point as that stage sees it."""
+        if not self.nlp.model.penalties:
+            return point
+        sizes = penalty_sizes(self.nlp.model.tape, point.trace)
+        if any(op.name is OpName.CONCAVE_PART and each.any() for op, each in sizes.items()):
+            self._stretches = []
+        # On the cusps, the entries do not show their scale yet.
+        self._soften(sizes, least_scale=largest(point.x) or 1.0)
+        return self.nlp.evaluate(point.x) if self.nlp.is_softened else point
+
+    def approach(
+        self, step: StagedStep, point: Evaluation, lin: Linearization
+    ) -> tuple[Evaluation, Linearization]:
+        """Take steps through all the stages but the last, and return where they end."""
+        while self.nlp.is_softened and not self._is_last:
+            stage = _RoughStage(self._run, step, 1 if self._is_brief else STAGE_STEPS)
+            descend(step, self._run.estimator, stage, point, lin)
+            sizes = penalty_sizes(self.nlp.model.tape, stage.visit.point.trace)
+            self._stretches, self._share = self._stretches[1:], self._share / SHARPENING
+            is_settled = not self._has_entries_under_knees(sizes, VANISHING)
+            if self._is_brief or (not self._stretches and (is_settled or self._share <= LAST_KNEE)):
+                self._stretches = []
+                self._share, self._is_last = LAST_KNEE, True
+            self._soften(sizes)
+            point, lin = step.after_change(stage.visit.point)
+        step.aim_at(0.0)
+        return point, lin
+
+    def cost_near_cusps(self, x: Array) -> float:
+        """Return what the user's objective would fall by, if its tiny entries were exactly 0."""
+        if not self._knees:
+            return 0.0
+        flattened = {op: zero_below(op, ZERO_SHARE * knee) for op, knee in self._knees.items()}
+        return self._run.nlp.objective_at(x) - self._run.nlp.objective_at(x, flattened)
+
+    def sharpens_at(self, x: Array) -> bool:
+        """Lower the knees if the user's point has entries under them that are not 0."""
+        if not self._knees:
+            return False
+        nlp = self._run.nlp
+        sizes = penalty_sizes(nlp.model.tape, nlp.model.tape.run(x, nlp.ops))
+        if not self._has_entries_under_knees(sizes, ZERO_SHARE):
+            return False
+        self._share /= SHARPENING
+        self._soften(sizes)
+        return True
+
+    def _has_entries_under_knees(self, sizes: dict[Op, Array], least_share: float) -> bool:
+        return any(
+            ((least_share * knee < sizes[op]) & (sizes[op] < knee)).any()
+            for op, knee in self._knees.items()
+        )
+
+    def _soften(self, sizes: dict[Op, Array], least_scale: float = 0.0) -> None:
+        ops: dict[Op, Op] = {}
+        before, self._knees = self._knees, {}
+        for op, each in sizes.items():
+            if op.name is OpName.CONCAVE_PART:
+                if self._stretches:
+                    ops[op] = stretched(op, self._stretches[0])
+                continue
+            knee = self._share * max(largest(each), least_scale) or before[op] / SHARPENING
+            keeps_knee = self._keeps_knees and op.name is OpName.POWER
+            if keeps_knee or (knee > each.min() and not self._is_last):
+                ops[op], self._knees[op] = with_knee(op, knee), knee
+        self.nlp.soften(ops)
+
+
+class _RoughStage(Termination):
+    """Ends once a step promises little beside the difference between this stage and the truth."""
+
+    def __init__(self, run: Run, step: StagedStep, most_steps: int) -> None:
+        super().__init__(run, step)
+        self._most_steps = most_steps
+        self._aim_at, self._steps, self._decrease = step.aim_at, 0, math.inf
+
+    def on_arrival(self, point: Evaluation, lin: Linearization) -> Ending | None:
+        super().on_arrival(point, lin)
+        self.run.incumbent.report(self.visit.iterate)
+        hidden = point.objective + self.step.nlp.model.constant - self.visit.iterate.objective
+        accuracy = STAGE_ACCURACY * hidden
+        self._aim_at(accuracy)
+        is_solved = self._decrease < accuracy and self.visit.relative_violation < STAGE_VIOLATION
+        return Ending.REACHED if is_solved or self._steps >= self._most_steps else None
+
+    def on_proposal(self, proposal: Proposal | None) -> Ending | None:
+        self._steps += 1
+        self._decrease = proposal.decrease if proposal else math.inf
+        is_spent = proposal and not proposal.is_significant and self.visit.iterate.feasible
+        return Ending.REACHED if is_spent else None

@@ -1,0 +1,55 @@
+"""A difference of convex functions, with its whole convex part marked to be kept exact.
+
+A subproblem keeps a marked node only where it enters convexly, and linearises it elsewhere. So in
+this form the subproblem is that of the convex-concave procedure, and lies above the model with no
+quadratic term.
+"""
+
+from lcpg_model.graph.affine import Affine
+from lcpg_model.graph.graph import NONLINEAR, VARIABLES, Graph, Mode, Node
+from lcpg_model.graph.rewrite import Rewriter
+from lcpg_model.linalg.arrays import Array
+from lcpg_model.model.instance import Instance
+from lcpg_model.model.model import Model
+from lcpg_model.model.transforms import needed_nodes
+
+
+def is_difference_of_convex(model: Model) -> bool:
+    """Whether each nonlinear term is convex or concave, in a form that CVXPY can be given."""
+    return all(_has_a_side(model.graph.nodes[number]) for number in needed_nodes(model))
+
+
+def _has_a_side(node: Node) -> bool:
+    op = node.op
+    if op.lipschitz is not None or op.accuracy:  # The user has asked for it to be linearised.
+        return False
+    if node.degree < NONLINEAR or op.linear or node.is_scaling or op.is_penalty:
+        return True
+    return bool(node.curvature) and op.expression is not None and (node.has_prox or not op.kinked)
+
+
+class WithConvexParts(Instance):
+    """The same variables and rows, with every term that CVXPY can express made a prox term."""
+
+    def __init__(self, source: Instance) -> None:
+        derived = source.model.derived
+        if WithConvexParts not in derived:
+            derived[WithConvexParts] = _marked(source.model)
+        model, self._rewriter = derived[WithConvexParts]
+        super().__init__(model, source.parameters, source.given_bounds, source.calls)
+
+    def by_node(self, adjoints: dict[int, list[Array]]) -> dict[int, Array]:
+        return {self._rewriter.source_of(n): part for n, part in super().by_node(adjoints).items()}
+
+
+def _marked(model: Model) -> tuple[Model, Rewriter]:
+    graph = Graph(model.graph.nonneg_variables)
+    new = Rewriter(model.graph, graph, Affine.of_node(VARIABLES, model.size))
+
+    def image(number: int, node: Node, args: list[Affine]) -> Affine:
+        mode = Mode.NONE if node.op.is_penalty else Mode.ALL
+        return graph.apply(node.op, args, node.size, mode, node.origin)
+
+    new.run(needed_nodes(model), image)
+    objective = new(model.objective).shifted(model.constant)
+    return Model(graph, objective, new(model.all_rows), model.all_kinds, model.cones), new
