@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lcpg_model.autodiff.tape import nodes_below
 from lcpg_model.graph.op import OpName
 from lcpg_model.linalg.arrays import stored_entries
 from lcpg_model.linalg.kkt.system import least_work
@@ -27,6 +28,7 @@ from lcpg_model.model.epigraph import epigraph_obstacle, has_scalar_epigraph
 from lcpg_model.model.instance import Instance
 from lcpg_model.model.model import Model
 from lcpg_model.model.points import Evaluation
+from lcpg_model.ops.matrices import Spectral
 from lcpg_model.options import Options
 from lcpg_model.subproblem.choice import FEW_ROWS
 
@@ -68,10 +70,22 @@ def has_cheap_newton_steps(model: Model, options: Options) -> bool:
 
 def has_spectral_steps(model: Model, options: Options) -> bool:
     """Whether subproblems keep the spectral terms by their proximal maps."""
-    is_native = options.solver == "NATIVE" or (
-        options.solver is None and model.size > LARGE_SPECTRAL_SIZE
+    if options.solver not in (None, "NATIVE") or model.spectral_counts is None:
+        return False
+    # Those steps are slow beside many rows, or beside the curvature of a log_det.
+    ops = (batch.op for batch in model.tape.batches)
+    is_curved = any(isinstance(op, Spectral) and not op.kinked for op in ops)
+    is_plain = model.all_kinds.size <= FEW_ROWS and not is_curved
+    return options.solver == "NATIVE" or model.size > (
+        SMALL_SIZE if is_plain else LARGE_SPECTRAL_SIZE
     )
-    return is_native and model.spectral_counts is not None
+
+
+def _limits_a_rank(model: Model) -> bool:
+    """Whether a row has a spectral kink on its concave side. Such a row seldom has an interior."""
+    nodes = nodes_below(model.graph, model.all_rows) - set(model.sides.convex_kinks)
+    ops = (model.graph.nodes[number].op for number in nodes)
+    return any(isinstance(op, Spectral) and op.kinked for op in ops)
 
 
 class Costs:
@@ -102,12 +116,28 @@ class Costs:
         except (TooDense, MemoryError):
             return None
 
+    @cached_property
+    def padded_newton(self) -> Newton | None:
+        """The plan for steps on an active set, which take norms as smooth rows and no cones."""
+        if self._obstacle or self.has_conic_subproblems:
+            return None
+        if not self._model.sides.has_norms:
+            return self.newton
+        try:
+            return Newton(self.nlp, pads_norms=True)
+        except (TooDense, MemoryError):
+            return None
+
+    def newton_for(self, steps: Choice | None) -> Newton | None:
+        return self.padded_newton if steps and steps.kind is StepKind.ACTIVE_SET else self.newton
+
     def __enter__(self) -> "Costs":
         return self
 
     def __exit__(self, *error: object) -> None:
-        if newton := vars(self).pop("newton", None):
-            newton.release()
+        for newton in {vars(self).pop(name, None) for name in ("newton", "padded_newton")}:
+            if newton:
+                newton.release()
 
     def rule_out_exact_steps(self) -> None:
         self._has_exact_steps = False
@@ -214,6 +244,8 @@ class Costs:
         model, rows = self._model, self.nlp.rows
         if not all(node.op.kinked for node in model.sides.prox_terms):
             return Choice(StepKind.QUASI_NEWTON, "since lm.prox asks for terms that are kept exact")
+        if model.sides.has_ties and _limits_a_rank(model):
+            return Choice(StepKind.QUASI_NEWTON, "since a limit on a rank leaves no interior")
         if self.has_conic_subproblems:
             if newton := self._exact("since each subproblem would be a whole conic solve"):
                 return newton
@@ -232,11 +264,9 @@ class Costs:
         steps = start.steps or self.first
         if not steps.kind.is_newton:
             return steps
-        if not self.newton:
-            return self.first
-        # A matrix inequality has no set of active rows to keep.
-        is_warm = start.is_answer and not self.newton.nlp.rows.blocks
-        return Choice(StepKind.ACTIVE_SET if is_warm else StepKind.NEWTON, steps.reason)
+        if start.is_answer and self.padded_newton:
+            return Choice(StepKind.ACTIVE_SET, steps.reason)
+        return Choice(StepKind.NEWTON, steps.reason) if self.newton else self.first
 
     def for_basins(self, start: Evaluation) -> Choice | None:
         """From a start that breaks many of a crowd of rows, a penalty picks a better basin."""

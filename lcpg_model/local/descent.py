@@ -27,7 +27,7 @@ from lcpg_model.local.stages import Stages
 from lcpg_model.local.start.feasibility import PhaseOne
 from lcpg_model.local.start.points import Undefined, inside
 from lcpg_model.local.stopping.certificate import RowScales
-from lcpg_model.local.stopping.termination import Optimality, Visit
+from lcpg_model.local.stopping.termination import Certified, Optimality, Visit
 from lcpg_model.model.convex_parts import WithConvexParts
 from lcpg_model.model.points import Evaluation, Linearization
 from lcpg_model.model.transforms import Rescaled
@@ -147,24 +147,25 @@ def _descend_in_stages(
     found = stages.approach(step, *found)
     while True:
         end = _descend(run, step, allowance, found, stages.cost_near_cusps)
-        if not (
-            end.ending is Ending.CONVERGED and end.visit and stages.sharpens_at(end.visit.iterate.x)
-        ):
+        if end.ending is not Ending.CONVERGED or not isinstance(at := end.visit, Certified):
             return end
-        found = step.after_change(end.visit.point)
+        if not stages.sharpens_at(at.iterate.x, at.certificate.negligible):
+            return end
+        found = step.after_change(at.point)
 
 
 def _newton(run: Run, attempt: Attempt, allowance: Allowance) -> End:
-    start, newton = attempt.start, run.costs.newton
-    assert newton is not None
+    start, newton = attempt.start, run.costs.newton_for(attempt.steps)
+    is_warm = attempt.steps.kind is StepKind.ACTIVE_SET
+    if newton is None:  # Only the padded form was small enough.
+        return End(Ending.OVERDUE, next_steps=TOO_LARGE)
     if newton.nlp.contradiction:
-        return _by_barrier(run, attempt, allowance, None)
+        return End(Ending.NOT_FEASIBLE) if is_warm else _by_barrier(run, attempt, allowance, None)
 
     # A missing value is put well inside its bounds, unless the model is undefined there.
     plain, is_missing = start.point, np.isnan(start.x)
     x = np.where(is_missing, inside(run.nlp, plain), plain) if is_missing.any() else plain
     given, nlp = run.nlp.evaluate(run.nlp.clip(x)), newton.nlp
-    is_warm = attempt.steps.kind is StepKind.ACTIVE_SET
     if not is_warm and run.incumbent.best is None:
         if start.duals is None and (other := run.costs.for_basins(given)):
             return End(Ending.OVERDUE, next_steps=other)

@@ -8,7 +8,7 @@ import numpy as np
 from lcpg_model.control.endings import Ending, Stop
 from lcpg_model.control.limits import Limits
 from lcpg_model.linalg.arrays import Array
-from lcpg_model.local.costs import SMALL_SIZE, Costs, has_cheap_newton_steps
+from lcpg_model.local.costs import Costs, has_cheap_newton_steps, has_spectral_steps
 from lcpg_model.local.incumbent import Incumbent, Log
 from lcpg_model.local.request import Cutoff, Effort, Settings
 from lcpg_model.model.instance import Instance
@@ -55,13 +55,8 @@ class Run:
         return self.options.inexact or self.options.solver == "CONEX"
 
     def spectral_counts(self, nlp: Instance) -> Array | None:
-        """Return `Model.spectral_counts` if spectral terms are to be kept by their prox maps.
-
-        On a small model a conic solver with a full metric is the better way, and this is None.
-        """
-        solver = self.options.solver
-        is_native = solver == "NATIVE" or (solver is None and nlp.size > SMALL_SIZE)
-        return nlp.model.spectral_counts if is_native else None
+        """Return `Model.spectral_counts` if spectral terms are to be kept by their prox maps."""
+        return nlp.model.spectral_counts if has_spectral_steps(nlp.model, self.options) else None
 
     def note_size(self, objective: float) -> None:
         self.first_size = self.first_size or abs(objective)

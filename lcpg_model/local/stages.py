@@ -15,7 +15,7 @@ import math
 from lcpg_model.control.endings import Ending
 from lcpg_model.graph.op import Op, OpName
 from lcpg_model.linalg.arrays import Array, largest
-from lcpg_model.local.contract import Proposal, StagedStep
+from lcpg_model.local.contract import SIGNIFICANCE, Proposal, StagedStep
 from lcpg_model.local.driver import descend
 from lcpg_model.local.request import Start, StepKind
 from lcpg_model.local.run import Run
@@ -37,6 +37,8 @@ LAST_KNEE = 1e-3
 VANISHING = 1e-2
 # At a KKT point, an entry below this share of the last knee counts as 0.
 ZERO_SHARE = 1e-3
+# What is left under a knee of this share is rounding, whatever it costs.
+LEAST_KNEE = 1e-6
 # A stage is solved to this share of what its softening hides, in at most so many steps, and until
 # the rows hold to this relative violation.
 STAGE_ACCURACY, STAGE_STEPS, STAGE_VIOLATION = 0.05, 12, 1e-2
@@ -113,13 +115,20 @@ class Stages:
         flattened = {op: zero_below(op, ZERO_SHARE * knee) for op, knee in self._knees.items()}
         return self._run.nlp.objective_at(x) - self._run.nlp.objective_at(x, flattened)
 
-    def sharpens_at(self, x: Array) -> bool:
-        """Lower the knees if the user's point has entries under them that are not 0."""
+    def sharpens_at(self, x: Array, negligible: float) -> bool:
+        """Lower the knees if the user's point has entries under them that are not 0.
+
+        Tiny entries are not 0 either if they cost more than is `negligible`. That happens when the
+        first knee was guessed from variables in other units.
+        """
         if not self._knees:
             return False
         nlp = self._run.nlp
         sizes = penalty_sizes(nlp.model.tape, nlp.model.tape.run(x, nlp.ops))
-        if not self._has_entries_under_knees(sizes, ZERO_SHARE):
+        is_costly = (
+            self._share >= LEAST_KNEE and self.cost_near_cusps(x) > SIGNIFICANCE * negligible
+        )
+        if not (is_costly or self._has_entries_under_knees(sizes, ZERO_SHARE)):
             return False
         self._share /= SHARPENING
         self._soften(sizes)

@@ -34,7 +34,7 @@ def follow_strategy(run: Run, start: Start) -> End:
     best = attempt = None
     with ExitStack() as thread_limits, run.limits.catch_stop() as stop:
         while attempt := next(plan, None):
-            newton = run.costs.newton if attempt.steps.kind.is_newton else None
+            newton = run.costs.newton_for(attempt.steps) if attempt.steps.kind.is_newton else None
             thread_limits.enter_context(blas_for(run.nlp.model, newton))
             end = make_descent(run, attempt)
             if sequel := _sequel(run, attempt, end):

@@ -88,8 +88,7 @@ class Lifting:
 
     def keeps_smooth(self, vectors: Affine, count: int) -> bool:
         """Whether the 2-norms of `count` vectors are better kept as functions than as cones."""
-        is_long = vectors.size > LONGEST_CONE * count
-        return self.pads_norms or is_long or _are_never_zero(vectors, count)
+        return self.pads_norms or _prefers_smooth(vectors, count)
 
     def apply(self, op: Op, args: list[Affine], size: int) -> Affine:
         return self.graph.apply(op, args, size, Mode.NONE)
@@ -113,7 +112,12 @@ def lift_kink(lifting: Lifting, node: Node, value: Affine, arg: Affine) -> Affin
     """
     if node.op.is_two_norm:
         if lifting.keeps_smooth(arg, node.size):
-            return _smooth_norms(lifting, arg, node.size, value)[0]
+            norms = _smooth_norms(lifting, arg, node.size, value)[0]
+            if not _prefers_smooth(arg, node.size):
+                # Idle rows in place of the cones' give later rows the same ids in both forms, so
+                # that a re-solve can take its multipliers from either.
+                lifting.constrain(Affine.constant(np.zeros(arg.size)), RowKind.AFFINE)
+            return norms
         height, index = lifting.variables(node.size, value), np.arange(arg.size)
         cones = np.column_stack([np.arange(node.size), node.size + index.reshape(node.size, -1)])
         lifting.constrain_norms(concatenate([height, arg]).take(cones), cones.shape[1])
@@ -137,6 +141,10 @@ def _smooth_norms(
         index, padding = np.column_stack([index, vectors.size + np.arange(count)]), added.columns
         vectors = concatenate([vectors, added]).take(index)
     return lifting.apply(reductions.norm(index.shape[1], 2.0), [vectors], count), padding
+
+
+def _prefers_smooth(vectors: Affine, count: int) -> bool:
+    return vectors.size > LONGEST_CONE * count or _are_never_zero(vectors, count)
 
 
 def _are_never_zero(vectors: Affine, count: int) -> bool:

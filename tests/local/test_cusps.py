@@ -114,3 +114,12 @@ def test_the_log_det_heuristic_completes_a_matrix_of_rank_one():
     result = solve(minimise(cp.log_det(x + 1e-3 * np.eye(6)), errors <= 1e-4))
     assert result.status == cp.OPTIMAL
     assert x.value == pytest.approx(truth, abs=1e-2)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("effort", [{}, {"best_of": 3}], ids=str)
+def test_a_large_variable_beside_a_root_does_not_hide_its_slope(effort, solver):
+    x, other = cp.Variable(bounds=[1, 5], value=3.0), cp.Variable(bounds=[1e7, 3e7], value=1.5e7)
+    problem = minimise(cp.square(x - 4.25) + 2 * cp.sqrt(x) + cp.square(other / 1e7 - 2))
+    assert solve(problem, solver=solver, **effort).status == cp.OPTIMAL
+    assert x.value == pytest.approx(4, abs=1e-2)

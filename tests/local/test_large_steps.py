@@ -10,6 +10,7 @@ import lcpg_model as lm
 from benchmarks.models.learning import THETA, Regression, nmf
 from lcpg_model.frontend.compiled import compiled
 from lcpg_model.local.barrier import plan
+from lcpg_model.model.penalties import stretched
 from lcpg_model.model.transforms import restricted
 from reproductions import qcqp
 from tests.checks import minimise
@@ -96,7 +97,10 @@ def test_a_restricted_model_agrees_with_the_whole_where_the_rest_is_zero(seed, s
     x[chosen] = rng.standard_normal(90)
     for variable in (W, b):
         variable.value = source.layout.value(variable, x)
-    own = restricted(source.instance(), chosen, share)
+    softened = source.instance()
+    parts = [node.op for node in softened.model.graph.nodes if node.op.is_penalty]
+    softened.soften({op: stretched(op, 1 / share) for op in parts})
+    own = restricted(softened, chosen)
     point, slopes = own.defined_at(x[chosen])
     eased = cp.sum(lm.mcp(W, 0.5, 3 / share))
     assert own.as_written(point)[1] == pytest.approx((smooth + weight * eased).value)

@@ -104,7 +104,7 @@ def test_an_epigraph_is_tight_at_a_point_of_the_source(build):
 
 def test_a_padded_norm_is_the_norm_once_its_new_entry_is_zero():
     source, written = posed(lambda x: (cp.norm(A @ x), [cp.norm(x.reshape((2, 3), "C"), axis=0)]))
-    nlp = smooth_form(source)
+    nlp = smooth_form(source, pads_norms=True)
     for x in POINTS:
         own = nlp.from_written(x)
         assert values(nlp, own)[:4] == pytest.approx(np.hypot(1, PADDING) * written(x), rel=1e-10)

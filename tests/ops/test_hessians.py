@@ -87,5 +87,5 @@ def test_only_code_and_rare_matrix_atoms_take_differences():
         found |= {
             tape.batches[b].op.name for b in tape.varying if tape.batches[b].op.takes_differences
         }
-    rare = {"quantum_rel_entr", "matrix_frac", "inverse", "pf_eigenvalue", "gen_lambda_max"}
+    rare = {"pf_eigenvalue", "gen_lambda_max"}
     assert found == rare

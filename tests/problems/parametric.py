@@ -103,6 +103,6 @@ def stochastic():
 
 # Each with the steps that it is there for.
 ROUTES = {
-    **dict.fromkeys((newton, sparse_newton, kinks, matrix_parameter), StepKind.NEWTON),
-    **dict.fromkeys((quasi_newton, cone, users_code, stochastic), StepKind.QUASI_NEWTON),
+    **dict.fromkeys((newton, sparse_newton, kinks, cone, matrix_parameter), StepKind.NEWTON),
+    **dict.fromkeys((quasi_newton, users_code, stochastic), StepKind.QUASI_NEWTON),
 }

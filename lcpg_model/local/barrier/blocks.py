@@ -182,6 +182,19 @@ class BlockPair:
         return float(self.slacks.vector.dot(self.duals))
 
     @property
+    def misalignment(self) -> float:
+        """The size of S Z off the diagonal, in the frames of S.
+
+        It is of first order in the angle between the frames of S and Z, and the gap of second.
+        """
+        total = 0.0
+        for slack, dual in zip(self.slacks.groups, self._blocks.split(self.duals)):
+            cone = slack.cone
+            products = slack.coordinates(dual) * slack.eigenvalues[:, cone.higher]
+            total += float(np.linalg.norm(products[:, cone.lower != cone.higher]))
+        return total
+
+    @property
     def ratios(self) -> Array:
         """The diagonal of X -> W X W in the frames of W. It stands for a slack over its dual."""
         return self._blocks.joined([group.products(1.0) for group in self.scaling])

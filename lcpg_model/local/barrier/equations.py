@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lcpg_model.autodiff.sparse_derivatives import Hessian
 from lcpg_model.linalg.arrays import Array, largest
 from lcpg_model.local.barrier.blocks import Arc, BlockPair
 from lcpg_model.local.barrier.inertia import CAUTIOUS, COARSE, InertiaCorrection
@@ -96,7 +97,7 @@ class BarrierEquations:
 
         def factor_with(shift: float, cancelled: float) -> bool:
             nonlocal loaded
-            if cancelled and not np.any(hessian.concavity):
+            if cancelled and not has_concave_terms(hessian):
                 cancelled = 0.0
             if cancelled != loaded:
                 entries, loaded = hessian.entries, cancelled
@@ -219,6 +220,10 @@ class BarrierEquations:
         other = self.direction(state, state.residuals, -direction.slacks * direction.duals)
         is_downhill = other.slope < 0 or direction.slope >= 0
         return other if is_downhill and other.longest_joint > direction.longest_joint else direction
+
+
+def has_concave_terms(hessian: Hessian) -> bool:
+    return bool(np.any(hessian.concavity))
 
 
 def fraction_to_boundary(rates: Array, left: float) -> float:

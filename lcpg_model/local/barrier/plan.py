@@ -35,8 +35,8 @@ class NewtonPlan:
 class Newton:
     """One solve's use of the plan, on the smooth form of its instance. May raise `TooDense`."""
 
-    def __init__(self, source: Instance) -> None:
-        self.nlp = nlp = smooth_form(source)
+    def __init__(self, source: Instance, pads_norms: bool = False) -> None:
+        self.nlp = nlp = smooth_form(source, pads_norms)
         plan = nlp.model.derived.get(NewtonPlan)
         if plan is None or plan.pattern != nlp.rows.pattern:
             plan = nlp.model.derived[NewtonPlan] = NewtonPlan(nlp)

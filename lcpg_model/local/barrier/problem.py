@@ -224,7 +224,7 @@ class Barrier:
         That bounds the multipliers where rows are dependent or leave no interior. With no nonlinear
         equality, iterates must be feasible, and it only damps the multipliers' change.
         """
-        return self.mu / self.scales.total**2 * self.softness * self.row_sizes * self.row_sizes
+        return self.mu * self.softness * np.square(self.row_sizes / self.scales.total)
 
     @property
     def costs(self) -> Array:

@@ -35,6 +35,9 @@ WARM_SHARE = 1e-3
 KINK_HALVINGS = 3
 # Beside cones, the damping after a halved step starts from at least this.
 LEAST_DAMPING = 1e-8
+# Off the centre of a cone, the error in the point is the square root of the gap. So steps go on
+# until this share of the misalignment is negligible too.
+ALIGNMENT_SHARE = 0.03
 # A step across kinks has gained if it takes the objective this share below all earlier ones.
 NEW_LOW = 3e-5
 # Beside cones, a descent has stalled once this many steps have together gained less than so many
@@ -138,9 +141,10 @@ class BarrierStep:
         if not math.isfinite(direction.decrement):
             return None
         self._direction = equations.corrected_for_complementarity(state, direction)
+        misalignment = ALIGNMENT_SHARE * state.blocks.misalignment if state.blocks else 0.0
         self._proposal = Proposal(
             state.multipliers * barrier.weight,
-            math.inf if phase else direction.decrement + state.gap,
+            math.inf if phase else direction.decrement + max(state.gap, misalignment),
             noise,
             stationarity=largest(left) / barrier.scales.objective,
             hessian=None if phase else partial(barrier.newton.times, equations.hessian),

@@ -55,7 +55,7 @@ def escapes(run: Run, start: Start, end: End) -> Iterator[Attempt]:
         has_blocks = bool(at.nlp.rows.blocks)
         is_searched &= not has_blocks
         if is_newton and is_small and not (has_blocks or (is_strict and nlp.model.is_convex)):
-            is_strict = cone().has_margin(run.costs.newton)
+            is_strict = cone().has_margin(run.costs.newton_for(end.steps))
         if is_strict:
             iterate.checked = (
                 "no descent was found, and the Hessian is positive definite along the constraints"
