@@ -29,6 +29,7 @@ nav:
   - Guide:
       - solving.md
       - results.md
+      - cones.md
       - integers.md
       - global.md
       - loops.md

@@ -1,17 +1,15 @@
 """One descent: from one point, with one kind of step."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from lcpg_model.control.endings import Ending
-from lcpg_model.linalg.arrays import Array
 from lcpg_model.local.barrier.active_set import ActiveSetStep
 from lcpg_model.local.barrier.step import BarrierStep
-from lcpg_model.local.contract import StagedStep, Step
+from lcpg_model.local.contract import StagedStep
 from lcpg_model.local.costs import TOO_LARGE, Allowance
 from lcpg_model.local.driver import descend
 from lcpg_model.local.incumbent import NO_POINT, Incumbent, Iterate, Rank
@@ -124,15 +122,8 @@ def _is_spent(run: Run, attempt: Attempt) -> bool:
     return is_late or run.steps >= attempt.final_step
 
 
-def _descend(
-    run: Run,
-    step: Step,
-    allowance: Allowance,
-    found: tuple[Evaluation, Linearization],
-    unseen: Callable[[Array], float] = lambda x: 0.0,
-) -> End:
-    termination = Optimality(run, step, allowance, unseen)
-    ending = descend(step, run.estimator, termination, *found)
+def _descend(run: Run, termination: Optimality, found: tuple[Evaluation, Linearization]) -> End:
+    ending = descend(termination.step, run.estimator, termination, *found)
     run.estimator = Estimator(run.nlp)  # whatever follows reads all the data
     return End(ending, termination.visit.iterate, termination.visit)
 
@@ -146,7 +137,7 @@ def _descend_in_stages(
 ) -> End:
     found = stages.approach(step, *found)
     while True:
-        end = _descend(run, step, allowance, found, stages.cost_near_cusps)
+        end = _descend(run, Optimality(run, step, allowance, stages.cost_near_cusps), found)
         if end.ending is not Ending.CONVERGED or not isinstance(at := end.visit, Certified):
             return end
         if not stages.sharpens_at(at.iterate.x, at.certificate.negligible):
@@ -176,7 +167,11 @@ def _newton(run: Run, attempt: Attempt, allowance: Allowance) -> End:
         return _by_barrier(run, attempt, allowance, given)
     step = ActiveSetStep(run, newton)
     found = step.start(given, None if start.duals is None else nlp.multipliers(start.duals))
-    return _descend(run, step, allowance, found) if found else End(Ending.NOT_FEASIBLE)
+    return (
+        _descend(run, Optimality(run, step, allowance), found)
+        if found
+        else End(Ending.NOT_FEASIBLE)
+    )
 
 
 def _by_barrier(run: Run, attempt: Attempt, allowance: Allowance, given: Evaluation | None) -> End:

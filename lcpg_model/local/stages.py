@@ -19,7 +19,7 @@ from lcpg_model.local.contract import SIGNIFICANCE, Proposal, StagedStep
 from lcpg_model.local.driver import descend
 from lcpg_model.local.request import Start, StepKind
 from lcpg_model.local.run import Run
-from lcpg_model.local.stopping.termination import Termination
+from lcpg_model.local.stopping.termination import Optimality
 from lcpg_model.model.instance import Instance
 from lcpg_model.model.penalties import penalty_sizes, stretched, with_knee, zero_below
 from lcpg_model.model.points import Evaluation, Linearization
@@ -97,14 +97,14 @@ class Stages:
         while self.nlp.is_softened and not self._is_last:
             stage = _RoughStage(self._run, step, 1 if self._is_brief else STAGE_STEPS)
             descend(step, self._run.estimator, stage, point, lin)
-            sizes = penalty_sizes(self.nlp.model.tape, stage.visit.point.trace)
+            sizes = penalty_sizes(self.nlp.model.tape, stage.latest.trace)
             self._stretches, self._share = self._stretches[1:], self._share / SHARPENING
             is_settled = not self._has_entries_under_knees(sizes, VANISHING)
             if self._is_brief or (not self._stretches and (is_settled or self._share <= LAST_KNEE)):
                 self._stretches = []
                 self._share, self._is_last = LAST_KNEE, True
             self._soften(sizes)
-            point, lin = step.after_change(stage.visit.point)
+            point, lin = step.after_change(stage.latest)
         step.aim_at(0.0)
         return point, lin
 
@@ -155,25 +155,27 @@ class Stages:
         self.nlp.soften(ops)
 
 
-class _RoughStage(Termination):
-    """Ends once a step promises little beside the difference between this stage and the truth."""
+class _RoughStage(Optimality):
+    """Also ends once a step promises little beside what this stage hides of the true objective."""
 
     def __init__(self, run: Run, step: StagedStep, most_steps: int) -> None:
         super().__init__(run, step)
-        self._most_steps = most_steps
-        self._aim_at, self._steps, self._decrease = step.aim_at, 0, math.inf
+        self._aim_at, self._steps_left, self._decrease = step.aim_at, most_steps, math.inf
 
     def on_arrival(self, point: Evaluation, lin: Linearization) -> Ending | None:
-        super().on_arrival(point, lin)
-        self.run.incumbent.report(self.visit.iterate)
+        self.latest = point
+        if ending := super().on_arrival(point, lin):
+            return ending
         hidden = point.objective + self.step.nlp.model.constant - self.visit.iterate.objective
         accuracy = STAGE_ACCURACY * hidden
         self._aim_at(accuracy)
         is_solved = self._decrease < accuracy and self.visit.relative_violation < STAGE_VIOLATION
-        return Ending.REACHED if is_solved or self._steps >= self._most_steps else None
+        return Ending.REACHED if is_solved or not self._steps_left else None
 
     def on_proposal(self, proposal: Proposal | None) -> Ending | None:
-        self._steps += 1
+        self._steps_left -= 1
         self._decrease = proposal.decrease if proposal else math.inf
-        is_spent = proposal and not proposal.is_significant and self.visit.iterate.feasible
-        return Ending.REACHED if is_spent else None
+        return super().on_proposal(proposal)
+
+    def on_stall(self) -> Ending:
+        return Ending.STALLED

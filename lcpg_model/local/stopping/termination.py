@@ -90,11 +90,19 @@ class Termination:
         return Ending.STALLED
 
 
+def nothing_unseen(x: Array) -> float:
+    return 0.0
+
+
 class Optimality(Termination):
     """Ends at a certified point, or once the allowance is used."""
 
     def __init__(
-        self, run: Run, step: Step, allowance: Allowance, unseen: Callable[[Array], float]
+        self,
+        run: Run,
+        step: Step,
+        allowance: Allowance | None = None,
+        unseen: Callable[[Array], float] = nothing_unseen,
     ) -> None:
         """`unseen` returns the gain that is left at the user's point, beyond what the steps see."""
         super().__init__(run, step)
@@ -149,7 +157,7 @@ class Optimality(Termination):
         if self._is_cut_off(proposal):
             raise Stop(Ending.CUT_OFF)
         is_under_way = not (self._passes or run.estimator.is_sampling or self._trail.is_diverging)
-        if is_under_way and self._allowance.is_overdue():
+        if is_under_way and self._allowance and self._allowance.is_overdue():
             return Ending.OVERDUE
         return None
 
