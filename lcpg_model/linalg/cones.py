@@ -153,7 +153,11 @@ def _lengths(vectors: Array) -> Array:
 
 def _either_side(middle: Array, distance: Array) -> Array:
     """Return (middle - distance) / sqrt(2) and (middle + distance) / sqrt(2), along a new axis."""
-    return (middle[..., None] + distance[..., None] * (-1.0, 1.0)) / ROOT_TWO
+    both = np.empty((*middle.shape, 2))
+    np.subtract(middle, distance, out=both[..., 0])
+    np.add(middle, distance, out=both[..., 1])
+    both /= ROOT_TWO
+    return both
 
 
 def _reflections(directions: Array) -> tuple[Array, Array]:

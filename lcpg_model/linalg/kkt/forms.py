@@ -1,5 +1,6 @@
 """Four ways to hold and factorise a KKT matrix."""
 
+import math
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +13,8 @@ from lcpg_model.linalg.patterns import Pattern, distinct
 
 # A sparse product costs about this many times more for each multiplication than BLAS does.
 SPARSE_PRODUCT_COST = 150
+# A Jacobian with this share of nonzeros is multiplied faster as a dense matrix.
+DENSE_SHARE = 0.5
 # Columns that LAPACK may factorise at a time. Given no room for them, it goes one by one.
 PANEL_WIDTH = 32
 # Of a Schur complement's diagonal. Added to it, this keeps the sign of a dependent row's pivot.
@@ -173,6 +176,7 @@ class Condensed:
         self._dense = _Densifier(jacobian)
         sparse, by_blas = product_work(jacobian.counts, jacobian.counts, self._size)
         self._by_blas = by_blas < sparse
+        self._is_dense = jacobian.size >= DENSE_SHARE * math.prod(jacobian.shape)
 
     def load(self, hessian: Array, links: Array, jacobian: Array) -> None:
         pattern, size, linked = self._patterns[0], self._size, [hessian[self._is_linked], links]
@@ -185,7 +189,7 @@ class Condensed:
         self._hessian[:], own = self._through_links, ~self._is_linked
         self._hessian[pattern.columns[own], pattern.rows[own]] += hessian[own]  # the lower triangle
         if jacobian is not self._given:
-            as_matrix = self._dense if self._dense.is_full else self._patterns[2].matrix
+            as_matrix = self._dense if self._is_dense else self._patterns[2].matrix
             self._given, self._jacobian = jacobian, as_matrix(jacobian)
             self._transposed, self._weights = self._jacobian.T, np.full(1, np.nan)
 
@@ -200,7 +204,7 @@ class Condensed:
         return not failed
 
     def _add_gram(self, rows: Matrix) -> None:
-        if not self._by_blas:
+        if not (self._by_blas or self._is_dense):
             self._gram += dense(rows.T @ rows)
             return
         rows = self._dense(rows.data) if sp.issparse(rows) else rows
