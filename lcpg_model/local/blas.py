@@ -3,13 +3,24 @@
 from contextlib import AbstractContextManager, nullcontext
 
 from lcpg_model.autodiff.threads import SingleThreadedBlas
+from lcpg_model.linalg.cones import Semidefinite
 from lcpg_model.local.barrier.plan import Newton
 from lcpg_model.model.model import Model
+from lcpg_model.ops.matrices import Spectral
 
 # Between these sizes BLAS threads cost more than they save. Below, it starts none.
 SINGLE_THREADED = range(100, 50_000)
 # Nor does OpenBLAS start any for vectors up to this length.
 SERIAL_LENGTH = 10_000
+
+
+def _has_eigenproblems(model: Model) -> bool:
+    """Whether each Newton step makes many small calls to both NumPy's BLAS and SciPy's.
+
+    Their two pools of threads then compete, and a step takes over twice as long as on one thread.
+    """
+    has_matrix_inequality = any(isinstance(cone, Semidefinite) for cone, _ in model.blocks)
+    return has_matrix_inequality or any(isinstance(b.op, Spectral) for b in model.tape.batches)
 
 
 def blas_for(model: Model, newton: Newton | None = None) -> AbstractContextManager[None]:
@@ -18,8 +29,10 @@ def blas_for(model: Model, newton: Newton | None = None) -> AbstractContextManag
     Newton steps without dense algebra are spared the search for the libraries, which takes a
     process as long as a small solve.
     """
-    total = model.size + model.all_kinds.size
+    total = model.size + (newton.nlp.model if newton else model).all_kinds.size
     is_medium = total >= SINGLE_THREADED.start and model.size < SINGLE_THREADED.stop
+    if is_medium and newton and _has_eigenproblems(newton.nlp.model):
+        return SingleThreadedBlas()
     if not is_medium or any(batch.op.uses_blas for batch in model.tape.batches):
         return nullcontext()
     is_serial = newton and not newton.system.uses_blas and total <= SERIAL_LENGTH

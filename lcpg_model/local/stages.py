@@ -11,6 +11,9 @@ same multipliers.
 
 import copy
 import math
+from collections.abc import Iterable
+
+import numpy as np
 
 from lcpg_model.control.endings import Ending
 from lcpg_model.graph.op import Op, OpName
@@ -86,9 +89,21 @@ class Stages:
         sizes = penalty_sizes(self.nlp.model.tape, point.trace)
         if any(op.name is OpName.CONCAVE_PART and each.any() for op, each in sizes.items()):
             self._stretches = []
-        # On the cusps, the entries do not show their scale yet.
-        self._soften(sizes, least_scale=largest(point.x) or 1.0)
+        self._soften(sizes, self._usual_sizes(point, sizes))
         return self.nlp.evaluate(point.x) if self.nlp.is_softened else point
+
+    def _usual_sizes(self, point: Evaluation, ops: Iterable[Op]) -> dict[Op, float]:
+        """Guess how large each penalty's entries may become, which a cusp does not show.
+
+        The guess is the largest variable, unless a move by the variables' lengths gives less.
+        """
+        nlp, tape, most = self._run.nlp, self._run.nlp.model.tape, largest(point.x) or 1.0
+        if tape.takes_differences:  # Users' code is not called at arbitrary points.
+            return dict.fromkeys(ops, most)
+        x = self.nlp.as_written(point)[0]
+        moves = nlp.sizes(nlp.evaluate(x)).lengths * np.random.default_rng(0).random(x.size)
+        nearby = penalty_sizes(tape, tape.run(x + moves, nlp.ops))
+        return {op: min(most, SHARPENING * largest(nearby[op])) for op in ops}
 
     def approach(
         self, step: StagedStep, point: Evaluation, lin: Linearization
@@ -118,8 +133,8 @@ class Stages:
     def sharpens_at(self, x: Array, negligible: float) -> bool:
         """Lower the knees if the user's point has entries under them that are not 0.
 
-        Tiny entries are not 0 either if they cost more than is `negligible`. That happens when the
-        first knee was guessed from variables in other units.
+        Tiny entries are not 0 either if they cost more than is `negligible`, as they may under a
+        first knee that was guessed far too high.
         """
         if not self._knees:
             return False
@@ -140,7 +155,7 @@ class Stages:
             for op, knee in self._knees.items()
         )
 
-    def _soften(self, sizes: dict[Op, Array], least_scale: float = 0.0) -> None:
+    def _soften(self, sizes: dict[Op, Array], usual: dict[Op, float] | None = None) -> None:
         ops: dict[Op, Op] = {}
         before, self._knees = self._knees, {}
         for op, each in sizes.items():
@@ -148,7 +163,8 @@ class Stages:
                 if self._stretches:
                     ops[op] = stretched(op, self._stretches[0])
                 continue
-            knee = self._share * max(largest(each), least_scale) or before[op] / SHARPENING
+            scale = max(largest(each), usual[op] if usual else 0.0)
+            knee = self._share * scale or before.get(op, 1.0) / SHARPENING
             keeps_knee = self._keeps_knees and op.name is OpName.POWER
             if keeps_knee or (knee > each.min() and not self._is_last):
                 ops[op], self._knees[op] = with_knee(op, knee), knee

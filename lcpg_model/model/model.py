@@ -21,6 +21,9 @@ from lcpg_model.model.sides import find_sides
 from lcpg_model.subproblem.data import ConvexSet
 from lcpg_model.subproblem.terms import by_matrix
 
+# This many concave rows leave a feasible set with pockets to choose among.
+MANY_OBSTACLES = 10
+
 
 class Model:
     """An objective and rows on a flat vector. `domains` must be positive where they are defined.
@@ -84,6 +87,17 @@ class Model:
         rows = RowTable(self.all_kinds, self.nonlinear_ids, self.affine_ids, matrix, self.blocks)
         self._rows = None if tape.varying else rows
         return rows
+
+    @cached_property
+    def has_many_obstacles(self) -> bool:
+        """Whether the nonlinear rows are inequalities, and mostly ones like |A x - b| >= r."""
+        if self.nonlinear_ids.size < MANY_OBSTACLES or self._is_two_sided.any():
+            return False
+        rows = self.all_rows.take(self.nonlinear_ids)
+        is_nonlinear = self.graph.per_entry(rows, "degree") == NONLINEAR
+        is_concave = rows.weights * self.graph.per_entry(rows, "curvature") < 0
+        other_terms = np.bincount(rows.rows, is_nonlinear & ~is_concave, rows.size)
+        return 2 * int(np.count_nonzero(other_terms)) < rows.size
 
     @cached_property
     def sweep(self) -> Sweep:

@@ -18,7 +18,7 @@ from lcpg_model.autodiff.tape import Tape, Trace, nodes_below
 from lcpg_model.graph.affine import NODE_SHIFT, Affine
 from lcpg_model.graph.graph import AFFINE, VARIABLES, Graph, Node
 from lcpg_model.graph.op import CONCAVE, Op, OpName
-from lcpg_model.linalg.arrays import Array
+from lcpg_model.linalg.arrays import Array, finite
 from lcpg_model.ops import elementwise, matrices
 
 
@@ -73,7 +73,8 @@ def penalty_sizes(tape: Tape, trace: Trace) -> dict[Op, Array]:
         op: Any = batch.op
         if op.is_penalty:
             is_block = op.name is OpName.LOG_DET
-            sizes = np.linalg.eigvalsh(args[0].reshape(op.shapes[0])) if is_block else args[0]
+            sizes = finite(args[0])
+            sizes = np.linalg.eigvalsh(sizes.reshape(op.shapes[0])) if is_block else sizes
             parts.setdefault(op, []).append(np.abs(sizes))
     return {op: np.concatenate(own) for op, own in parts.items()}
 

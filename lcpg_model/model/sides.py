@@ -7,7 +7,7 @@ import numpy as np
 
 from lcpg_model.graph.affine import NODE_SHIFT, Affine
 from lcpg_model.graph.graph import Graph, Node
-from lcpg_model.graph.op import OpName
+from lcpg_model.graph.op import CONCAVE, OpName
 from lcpg_model.linalg.arrays import Array
 from lcpg_model.model.prox_terms import groups_of, is_l1
 
@@ -30,7 +30,7 @@ def find_sides(graph: Graph, outputs: Affine) -> Sides:
     signs: dict[int, set[int]] = defaultdict(set)
     sides, inside_smooth, inside_prox = Sides(), set(), set()
 
-    inside_plain: set[int] = set()  # below a smooth function that no stage softens
+    inside_plain: set[int] = set()  # below a concave function that no stage softens
     sets: set[tuple[int, ...]] = set()
 
     def pass_down(vector: Affine, factors: set[int]) -> None:
@@ -69,7 +69,8 @@ def find_sides(graph: Graph, outputs: Affine) -> Sides:
             is_linearised = not (passes_on or (node.has_prox and direction))
             if number in inside_smooth or is_linearised:
                 inside_smooth.update(arg.sources)
-            if number in inside_plain or (is_linearised and not node.op.is_penalty):
+            is_concave = node.op.curvature == CONCAVE
+            if number in inside_plain or (is_linearised and is_concave and not node.op.is_penalty):
                 inside_plain.update(arg.sources)
             if is_prox or number in inside_prox:
                 inside_prox.update(arg.sources)

@@ -81,6 +81,7 @@ THRESHOLDS = {
     "local.escape.attempts": {"FEW_VARIABLES": 1},
     "local.proximal.face": {"LIGHT_SWEEP": 10**9},
     "model.derivatives": {"MOST_COLUMNS": 1, "LIGHT_TAPE": 1, "LIGHT_TERMS": 1},
+    "model.model": {"MANY_OBSTACLES": 1},
     "model.gauss_newton": {"ROW_LIMIT": 1},
     "ops.linear": {"FOLD_LIMIT": 1},
     "subproblem.choice": {

@@ -170,7 +170,7 @@ class Condensed:
         self._is_linked = hessian.columns >= self._size
         self._linked: list[Array] = [np.zeros(0), np.zeros(0)]
         self._through_links: Array | float = 0.0
-        self._given: Array | None = None  # the Jacobian's entries, while their product is kept
+        self._given = np.full(1, np.nan)  # the Jacobian's entries, while their product is kept
         # Fresh arrays of this size cost as much in page faults as the arithmetic on them.
         self._hessian, self._gram, self._factor = (np.empty((self._size,) * 2) for _ in range(3))
         self._dense = _Densifier(jacobian)
@@ -188,9 +188,10 @@ class Condensed:
             self._linked, self._through_links = [linked[0], links.copy()], half + half.T
         self._hessian[:], own = self._through_links, ~self._is_linked
         self._hessian[pattern.columns[own], pattern.rows[own]] += hessian[own]  # the lower triangle
-        if jacobian is not self._given:
+        if not np.array_equal(jacobian, self._given):
             as_matrix = self._dense if self._is_dense else self._patterns[2].matrix
-            self._given, self._jacobian = jacobian, as_matrix(jacobian)
+            self._given = jacobian.copy()
+            self._jacobian = as_matrix(self._given)
             self._transposed, self._weights = self._jacobian.T, np.full(1, np.nan)
 
     def factor(self, diagonal: Array, scale: Array) -> bool:

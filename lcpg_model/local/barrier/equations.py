@@ -50,7 +50,7 @@ class BarrierEquations:
         self._barrier, self._system = barrier, barrier.newton.system
         self._held = np.where(barrier.slacks.is_fixed, np.inf, 1 / SCALE_FACTOR)
         self._stabiliser: Array | float = 0.0
-        is_cautious = barrier.blocks or barrier.nlp.model.penalties
+        is_cautious = barrier.has_curved_walls or barrier.nlp.model.penalties
         self.inertia = InertiaCorrection(CAUTIOUS if is_cautious else COARSE)
 
     def _usual_curvature(self, state: State) -> Array:

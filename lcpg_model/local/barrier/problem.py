@@ -76,6 +76,7 @@ class Barrier:
         if self.blocks:
             of_blocks = BLOCK_ROUNDING * self.blocks.identity
             self._margin = np.where(self.nlp.rows.is_block, of_blocks, self._margin)
+        self.has_curved_walls = bool(self.blocks) or self.nlp.model.has_many_obstacles
         self.weight = 1.0
         self.softness = SLIGHT * (self.nlp.rows.is_two_sided | self.nlp.rows.has_nonlinear_equality)
         self.penalties: Array | None = None  # 0 for the rows that must hold
@@ -224,7 +225,8 @@ class Barrier:
         That bounds the multipliers where rows are dependent or leave no interior. With no nonlinear
         equality, iterates must be feasible, and it only damps the multipliers' change.
         """
-        return self.mu * self.softness * np.square(self.row_sizes / self.scales.total)
+        total = self.scales.total  # Its square may overflow, which a product does in silence.
+        return self.mu / (total * total) * self.softness * self.row_sizes * self.row_sizes
 
     @property
     def costs(self) -> Array:

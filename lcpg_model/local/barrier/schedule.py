@@ -2,7 +2,8 @@
 
 With scalar slacks alone, a primal-dual step recovers well from a mu that has fallen too soon, so mu
 falls early. A slack in a cone can slide along its curved boundary only as fast as mu lets it, so
-there mu waits until the barrier problem is nearly solved.
+there mu waits until the barrier problem is nearly solved. So it does among many obstacles, where an
+early fall settles the iterate in the first pocket that it meets.
 """
 
 import math
@@ -182,4 +183,4 @@ class PatientSchedule(Schedule):
 
 
 def schedule_for(barrier: Barrier) -> Schedule:
-    return PatientSchedule(barrier) if barrier.blocks else EagerSchedule(barrier)
+    return PatientSchedule(barrier) if barrier.has_curved_walls else EagerSchedule(barrier)
