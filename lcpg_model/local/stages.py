@@ -33,6 +33,8 @@ STRETCHES = (8, 4, 2)
 # The first knee is at the largest entry, and each stage divides it by this. Under a square root
 # that about triples the slope at 0, which a few Newton steps can follow.
 SHARPENING = 8
+# A variable this many times larger than a penalty's entries is taken to be in other units.
+OTHER_UNITS = 100
 # The stages end with the knee at this share of the largest entry.
 LAST_KNEE = 1e-3
 # They end sooner if no entry lies between the knee and this share of it. Smaller ones are taken to
@@ -95,7 +97,7 @@ class Stages:
     def _usual_sizes(self, point: Evaluation, ops: Iterable[Op]) -> dict[Op, float]:
         """Guess how large each penalty's entries may become, which a cusp does not show.
 
-        The guess is the largest variable, unless a move by the variables' lengths gives less.
+        The guess is the largest variable, unless a move by the variables' lengths gives far less.
         """
         nlp, tape, most = self._run.nlp, self._run.nlp.model.tape, largest(point.x) or 1.0
         if tape.takes_differences:  # Users' code is not called at arbitrary points.
@@ -103,7 +105,7 @@ class Stages:
         x = self.nlp.as_written(point)[0]
         moves = nlp.sizes(nlp.evaluate(x)).lengths * np.random.default_rng(0).random(x.size)
         nearby = penalty_sizes(tape, tape.run(x + moves, nlp.ops))
-        return {op: min(most, SHARPENING * largest(nearby[op])) for op in ops}
+        return {op: min(most, OTHER_UNITS * largest(nearby[op])) for op in ops}
 
     def approach(
         self, step: StagedStep, point: Evaluation, lin: Linearization

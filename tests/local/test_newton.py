@@ -94,7 +94,10 @@ def test_models_with_equalities(name):
     problem, value = equalities.MODELS[name]()
     result = lm.solve(problem)
     assert result.status == cp.OPTIMAL and violation(problem) <= 1e-6
-    assert "pool" in name or result.value == pytest.approx(value, rel=1e-4, abs=1e-8)
+    if "route" in name:  # The listed value is a local one, and a shorter way may be found.
+        assert np.hypot(9, 8) < result.value <= value * (1 + 1e-4)
+    elif "pool" not in name:
+        assert result.value == pytest.approx(value, rel=1e-4, abs=1e-8)
 
 
 @pytest.mark.parametrize("start", [None, -0.3, 3.0])
