@@ -9,14 +9,29 @@ from lcpg_model.graph.affine import Affine
 from lcpg_model.graph.graph import NONLINEAR, VARIABLES, Graph, Mode, Node
 from lcpg_model.graph.rewrite import Rewriter
 from lcpg_model.linalg.arrays import Array
+from lcpg_model.model.bilinear import placements
 from lcpg_model.model.instance import Instance
 from lcpg_model.model.model import Model
 from lcpg_model.model.transforms import needed_nodes
 
 
 def is_difference_of_convex(model: Model) -> bool:
-    """Whether each nonlinear term is convex or concave, in a form that CVXPY can be given."""
-    return all(_has_a_side(model.graph.nodes[number]) for number in needed_nodes(model))
+    """Whether each nonlinear term is convex or concave, in a form that CVXPY can be given.
+
+    A bilinear matrix inequality counts too, as a difference of two matrix-convex functions.
+    """
+    graph, waiting = model.graph, [*model.objective.sources, *model.all_rows.sources]
+    seen = set(waiting)
+    while waiting:
+        node = graph.nodes[number := waiting.pop()]
+        if number in model.sides.convex_kinks and placements(graph, node):
+            continue
+        if not _has_a_side(node):
+            return False
+        below = {source for arg in node.args for source in arg.sources} - seen
+        waiting += below
+        seen |= below
+    return True
 
 
 def _has_a_side(node: Node) -> bool:

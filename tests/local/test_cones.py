@@ -159,6 +159,16 @@ def test_every_iterate_is_strictly_inside_a_bilinear_matrix_inequality(seed):
     assert objectives == sorted(objectives, reverse=True)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_convex_concave_steps_solve_a_bilinear_matrix_inequality_in_few_subproblems(seed):
+    problem, value, a, lyapunov, gain = regulator(seed, is_discrete=False, radius=0.5)
+    start = scipy.linalg.solve_continuous_lyapunov(a.T, -2 * np.eye(len(a)))
+    lyapunov.value, gain.value = (start + start.T) / 2, np.zeros(gain.shape)
+    result = solve(problem, solver="CLARABEL")
+    assert_solved(problem, result, value)
+    assert result.subproblems <= 25
+
+
 @pytest.mark.parametrize("is_discrete", [False, True])
 @pytest.mark.parametrize("seed", range(4))
 def test_an_unstable_plant_is_stabilised_from_no_start(seed, is_discrete):

@@ -9,15 +9,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from lcpg_model.linalg.arrays import largest
+from lcpg_model.linalg.arrays import largest, row_norms
+from lcpg_model.local.contract import SIGNIFICANCE
 from lcpg_model.local.proximal.fixed import Curvature
-from lcpg_model.local.proximal.line_search import Accepted, Trial
+from lcpg_model.local.proximal.line_search import Accepted, LineSearch, Trial
+from lcpg_model.local.proximal.matrix_bound import MatrixBound
 from lcpg_model.local.proximal.merit import Merit, is_strictly_inside
 from lcpg_model.local.proximal.step import ProximalStep
 from lcpg_model.local.request import StepKind
 from lcpg_model.local.run import Run
 from lcpg_model.local.stopping.certificate import FEASIBILITY, RowScales
 from lcpg_model.local.stopping.termination import Visit
+from lcpg_model.model.bilinear import factors, placements
 from lcpg_model.model.instance import Instance
 from lcpg_model.model.penalties import cusps_of_variables
 from lcpg_model.model.points import Evaluation, Linearization
@@ -27,15 +30,28 @@ from lcpg_model.subproblem.data import Solution, Subproblem
 METRIC_SHARE = 1e-8
 # The levels lie this share of the rows' terms inside the limits, which a conic solver can resolve.
 LEVEL_GAP = FEASIBILITY / 10
+# They lie further inside by this share of the arguments of the rows' convex terms.
+ARGUMENT_GAP = 1e-10
 # An entry of a conic solver's answer may be off by this share of the largest.
 SOLVER_ERROR = 1e-9
+# A bilinear matrix inequality's bound is made tight at this share of the last step, since the next
+# is much like it. That about halves the number of subproblems.
+MOMENTUM = 0.8
+# The shares of a step that are tried in turn.
+LENGTHS = (1.0, 0.999, 0.9, 0.5, 0.1)
 
 
 class ConvexConcaveStep(ProximalStep):
     def __init__(self, run: Run, nlp: Instance, point: Evaluation) -> None:
         merit = Merit(nlp, point, np.zeros(nlp.rows.count, dtype=bool), lambda iteration: 0.0)
         super().__init__(run, merit, run.estimator, StepKind.CONVEX_CONCAVE)
+        self._momentum = self._last_length = 0.0
         self._cusps = cusps_of_variables(nlp.model.graph)
+        self._bounds = {
+            number: MatrixBound(factors(nlp, found))
+            for number, batch in enumerate(nlp.model.tape.batches)
+            if (found := placements(nlp.model.graph, batch.first))
+        }
 
     def _first_curvature(self, point: Evaluation, lin: Linearization) -> Curvature:
         slope = lin.objective_norm or 1.0
@@ -44,7 +60,36 @@ class ConvexConcaveStep(ProximalStep):
     def subproblem(self, iteration: int, point: Evaluation, lin: Linearization) -> Subproblem:
         # With no metric, even a short step's subproblem is of the size of the whole model.
         self._precision, self.step_size = LEVEL_GAP, largest(point.x)
-        return super().subproblem(iteration, point, lin)
+        problem = super().subproblem(iteration, point, lin)
+        margins, terms = np.zeros(problem.values.size), []
+        for prox in problem.prox_terms:
+            # A term near 0 is as inexact as the sums in its arguments.
+            args, sizes = prox.term.args, np.abs(point.x)
+            size = max(largest(np.abs(arg.value) + abs(arg.jacobian) @ sizes) for arg in args)
+            margins += ARGUMENT_GAP * size * row_norms(prox.weights[1:]) * self.merit.leveled
+            if bound := self._bounds.get(prox.term.number):
+                prox = replace(prox, term=bound.enlarged(prox.term, size, self._momentum))
+            terms.append(prox)
+        self._levels = self._levels - margins
+        return replace(problem, values=problem.values + margins, prox_terms=tuple(terms))
+
+    def propose(self, iteration: int, point: Evaluation, lin: Linearization) -> Trial | None:
+        if not self._bounds:
+            return super().propose(iteration, point, lin)
+        small = self.run.options.tol * abs(point.objective)
+        if self._last_length and self._last_decrease > SIGNIFICANCE * small:
+            self._momentum = MOMENTUM
+            proposal = super().propose(iteration, point, lin)
+            if proposal and proposal.decrease > small:
+                # That bound is not tight at the centre, so its solution certifies nothing there.
+                proposal.solved = proposal.problem, replace(proposal.solution, converged=False)
+                return proposal
+        self._momentum = 0.0
+        proposal = super().propose(iteration, point, lin)
+        if proposal and 0 < self._last_length < largest(proposal.solution.step) / 2:
+            # Steps that grow are leaving a saddle, however little they gain as yet.
+            proposal.decrease = max(proposal.decrease, self._last_decrease)
+        return proposal
 
     def _solve(self, problem: Subproblem) -> Solution | None:
         """A variable that ends within the solver's error of a cusp is put exactly on it."""
@@ -56,7 +101,29 @@ class ConvexConcaveStep(ProximalStep):
             is_on = np.abs(step[variables] - moves) < SOLVER_ERROR * largest(problem.center + step)
             step[variables[is_on]] = moves[is_on]
         step = np.clip(step, problem.lower - problem.center, problem.upper - problem.center)
-        return replace(solution, step=step)
+        adjoints = {
+            number: [self._bounds[number].corner(parts[0])] if number in self._bounds else parts
+            for number, parts in solution.adjoints.items()
+        }
+        return replace(solution, step=step, adjoints=adjoints)
+
+    def _search(
+        self, point: Evaluation, lin: Linearization, proposal: Trial
+    ) -> tuple[Evaluation, Linearization] | None:
+        """The surrogate is convex, so a step that the solver's error spoils is just shortened."""
+        search = LineSearch(self.merit, point, lin, self._levels, self._solve)
+        for length in LENGTHS:
+            step = length * proposal.solution.step
+            trial = self.nlp.evaluate(self.nlp.clip(point.x + step))
+            is_lower = trial.is_defined and self.merit(trial) <= self._allowed_merit(
+                point, proposal
+            )
+            if is_lower and search.breach(trial) is None:
+                self._last_length = largest(step)
+                for bound in self._bounds.values():
+                    bound.learn(step)
+                return self._take(Accepted(trial, proposal.solution), proposal, lin, False)
+        return None
 
     def advance(
         self, point: Evaluation, lin: Linearization, error: float

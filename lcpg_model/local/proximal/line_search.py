@@ -55,7 +55,7 @@ class LineSearch:
             jumped = merit.objective_weight and merit.nlp.crosses_pole(point, trial)
             if jumped or not trial.is_defined:
                 return Rejected(0.25)
-            breach = self._breach(trial)
+            breach = self.breach(trial)
             if breach is None and merit(trial) <= allowed:
                 return Accepted(trial, solution)
 
@@ -96,7 +96,7 @@ class LineSearch:
             solution, predicted = corrected, shifted_problem.rows(corrected.step) + left
         return Rejected(0.4)
 
-    def _breach(self, trial: Evaluation) -> float | None:
+    def breach(self, trial: Evaluation) -> float | None:
         """How far the trial is from meeting the hard constraints, or None if it meets them."""
         merit, point, lin, excess = self.merit, self.point, self.lin, self.merit.nlp.rows.excess
         margin = LEVEL_FLOOR / 2 * (lin.magnitudes[1:] + np.abs(trial.rows - point.rows))
