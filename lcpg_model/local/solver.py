@@ -106,12 +106,13 @@ class LocalSolver:
             run.incumbent.report(iterate, final=True)
         del run.incumbent  # Its iterates refer to the run, and the cycle would hold their arrays.
 
+        is_newton = calls.factorisations > calls.subproblems and not run.options.solver
         is_drawn = log.drawn is not None and log.drawn is not iterate
         return Outcome(
             ending=end.ending,
             iterate=log.drawn if is_drawn else iterate,
             history=log.records,
-            solver="NEWTON" if calls.factorisations > calls.subproblems else name_of(run.solver),
+            solver="NEWTON" if is_newton else name_of(run.solver),
             calls=calls,
             parameters=self.parameters,
             bounds=bounds,

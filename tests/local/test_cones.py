@@ -176,7 +176,8 @@ def test_an_unstable_plant_is_stabilised_from_no_start(seed, is_discrete):
     assert_solved(problem, solve(problem), value)
 
 
-def test_the_inverted_pendulum_is_stabilised_from_no_start():
+@pytest.mark.parametrize("solver", [None, "CLARABEL"])
+def test_the_inverted_pendulum_is_stabilised_from_no_start(solver):
     a, b = np.array([[0.0, 1], [4, 0]]), np.array([[0.0], [1]])
     lyapunov, gain = cp.Variable((2, 2), symmetric=True), cp.Variable((1, 2))
     half = lyapunov @ (a + b @ gain)
@@ -184,7 +185,7 @@ def test_the_inverted_pendulum_is_stabilised_from_no_start():
         cp.trace(lyapunov), lyapunov >> 0, half + half.T + gain.T @ gain << -np.eye(2)
     )
     value = np.trace(scipy.linalg.solve_continuous_are(a, b, np.eye(2), np.eye(1)))
-    assert_solved(problem, solve(problem), value)
+    assert_solved(problem, solve(problem, solver=solver), value)
 
 
 def secrecy_rate(seed, power=4.0):

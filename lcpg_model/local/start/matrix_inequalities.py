@@ -19,8 +19,10 @@ import numpy as np
 from scipy.sparse.linalg import lsqr
 
 from lcpg_model.control.endings import Ending
+from lcpg_model.graph.op import OpName
 from lcpg_model.linalg.arrays import Array, largest
 from lcpg_model.linalg.cones import Semidefinite
+from lcpg_model.linalg.patterns import TooDense
 from lcpg_model.linalg.symmetric import triangle
 from lcpg_model.local.barrier.plan import Newton
 from lcpg_model.local.barrier.step import BarrierStep
@@ -29,6 +31,7 @@ from lcpg_model.local.driver import descend
 from lcpg_model.local.run import Run
 from lcpg_model.local.stopping.termination import Termination
 from lcpg_model.model.bounds import Bounds
+from lcpg_model.model.epigraph import epigraph_obstacle
 from lcpg_model.model.instance import Instance
 from lcpg_model.model.model import Model
 from lcpg_model.model.points import Evaluation, Linearization
@@ -56,7 +59,7 @@ class _Block(NamedTuple):
 
 def deep_starts(run: Run, x: Array) -> Iterator[Array]:
     """Yield feasible points of the user's model, found from `x` at one margin after another."""
-    if not run.costs.first.kind.is_newton or (newton := run.costs.newton) is None:
+    if (newton := _newton_for(run)) is None:
         return
     nlp = newton.nlp
     if not (pairs := _pairs(newton)):
@@ -80,6 +83,20 @@ def deep_starts(run: Run, x: Array) -> Iterator[Array]:
         termination = _NegativeRate(run, step)
         if descend(step, Estimator(relaxed.nlp), termination, *started) is Ending.REACHED:
             yield termination.visit.point.x[: run.nlp.size]
+
+
+def _newton_for(run: Run) -> Newton | None:
+    """Return a plan for Newton steps, which find this start whichever steps go on from it."""
+    model = run.nlp.model
+    names = {model.graph.nodes[number].op.name for number in model.sides.convex_kinks}
+    if OpName.LAMBDA_MAX not in names or not run.options.adapts or run.options.is_stochastic:
+        return None
+    if epigraph_obstacle(model) or (model.cones and not model.cone_terms):
+        return None
+    try:
+        return Newton(run.nlp)
+    except TooDense:
+        return None
 
 
 def _with_large_rate(relaxed: Instance, x: Array) -> Evaluation:
