@@ -9,6 +9,7 @@ from benchmarks.harness.saved import Saved, load
 from lcpg_model.report.table import markdown_text
 
 BEGIN, END = "<!-- figures: begin -->", "<!-- figures: end -->"
+LOSSES, NOT_MEASURED = "Where a peer wins", "Not measured."
 PROFILE = "img/performance_profile.png"
 # For each family, its sections and what tells their figures apart.
 FAMILIES = {
@@ -49,17 +50,31 @@ MOST_NAMED = 4  # of the models on which a peer is faster
 
 
 def write(page: Path, folder: Path) -> None:
-    """Replace what stands between the markers. The prose around them is kept."""
+    """Replace what stands between the markers. The prose around them is kept.
+
+    So are the figures of each family that has no saved results, since a full run takes hours.
+    """
     before, begin, rest = page.read_text(encoding="utf-8").partition(BEGIN)
-    _, end, after = rest.partition(END)
+    written, end, after = rest.partition(END)
     if not (begin and end):
         raise ValueError(f"{page} lacks the markers {BEGIN} and {END}.")
     paths = {name: folder / f"{name}.json" for names in FAMILIES.values() for name in names}
     saved = {name: load(path) for name, path in paths.items() if path.exists()}
     if not saved:
         raise ValueError(f"{folder} holds no results; run `python -m benchmarks` first.")
+    preamble, earlier = _by_title(written)
+    kept = [
+        title
+        for title, names in FAMILIES.items()
+        if earlier.get(title, NOT_MEASURED) != NOT_MEASURED and not saved.keys() & names
+    ]
     blocks, trials, losses = [], {}, []
     for title, prefixes in FAMILIES.items():
+        if title in kept:
+            blocks += [f"### {title}", earlier[title]]
+            lines = earlier.get(LOSSES, "").splitlines()
+            losses += [line for line in lines if line.startswith(f"- {markdown_text(title)}: ")]
+            continue
         own = {name: saved[name].findings for name in prefixes if name in saved}
         figures = [
             (prefixes[name] + figure.name, figure)
@@ -68,7 +83,7 @@ def write(page: Path, folder: Path) -> None:
             if figure.on_page
         ]
         table = as_table([_cells(*named) for named in figures]) if figures else None
-        blocks += [f"### {title}", table.to_markdown() if table else "Not measured."]
+        blocks += [f"### {title}", table.to_markdown() if table else NOT_MEASURED]
         blocks += [as_table(own[name].table).to_markdown() for name in own if name in TABULATED]
         trials[title] = [
             trial
@@ -78,13 +93,25 @@ def write(page: Path, folder: Path) -> None:
         ]
         if found := _losses(figures, trials[title]):
             losses.append(f"- {markdown_text(title)}: {markdown_text('; '.join(found))}.")
-    blocks += ["### Where a peer wins", "\n".join(losses) or "Nowhere, among those measured."]
-    if trials := {title: rows for title, rows in trials.items() if rows}:
+    blocks += [f"### {LOSSES}", "\n".join(losses) or "Nowhere, among those measured."]
+    conditions = _conditions(saved)
+    if kept:  # The picture, which needs every family's runs, stays as it is.
+        fresh = ", ".join(saved)
+        others = (f"For {fresh}. {text}" for text in conditions if text not in preamble)
+        conditions = [preamble, *others]
+    elif trials := {title: rows for title, rows in trials.items() if rows}:
         (page.parent / PROFILE).parent.mkdir(exist_ok=True)
         (page.parent / PROFILE).write_bytes(profiles.draw(trials))
         blocks.insert(0, f"![A performance profile for each family]({PROFILE})")
-    text = "\n\n".join([before + begin, *_conditions(saved), *blocks, end + after])
+    text = "\n\n".join([before + begin, *conditions, *blocks, end + after])
     page.write_text(text, encoding="utf-8")
+
+
+def _by_title(written: str) -> tuple[str, dict[str, str]]:
+    """Return what stands before the first heading, and then the text under each."""
+    preamble, *parts = written.split("\n### ")
+    titled = (part.partition("\n") for part in parts)
+    return preamble.strip(), {title: text.strip() for title, _, text in titled}
 
 
 def _cells(name: str, figure: Figure) -> dict[str, str]:

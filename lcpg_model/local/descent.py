@@ -167,11 +167,9 @@ def _newton(run: Run, attempt: Attempt, allowance: Allowance) -> End:
         return _by_barrier(run, attempt, allowance, given)
     step = ActiveSetStep(run, newton)
     found = step.start(given, None if start.duals is None else nlp.multipliers(start.duals))
-    return (
-        _descend(run, Optimality(run, step, allowance), found)
-        if found
-        else End(Ending.NOT_FEASIBLE)
-    )
+    if found is None:
+        return End(Ending.NOT_FEASIBLE)
+    return _descend(run, Optimality(run, step, allowance), found)
 
 
 def _by_barrier(run: Run, attempt: Attempt, allowance: Allowance, given: Evaluation | None) -> End:

@@ -11,7 +11,6 @@ same multipliers.
 
 import copy
 import math
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -56,11 +55,8 @@ def is_worth_softening(run: Run, start: Start) -> bool:
     softened. Other penalties let a re-solve follow the answer that it has.
     """
     options = run.options
-    if (
-        not (run.effort.softens and options.adapts)
-        or options.is_stochastic
-        or options.output != "last"
-    ):
+    is_papers_method = not options.adapts or options.is_stochastic or options.output != "last"
+    if is_papers_method or not run.effort.softens:
         return False
     followed = {OpName.CONCAVE_PART, OpName.LOG_DET} if start.is_answer else set()
     return bool(run.nlp.model.penalties - followed)
@@ -86,15 +82,16 @@ class Stages:
 
     def begin(self, point: Evaluation) -> Evaluation:
         """Soften the penalties for the first stage, and return the point as that stage sees it."""
-        if not self.nlp.model.penalties:
+        if not self.nlp.model.penalties or (self._is_last and not self._keeps_knees):
             return point
         sizes = penalty_sizes(self.nlp.model.tape, point.trace)
         if any(op.name is OpName.CONCAVE_PART and each.any() for op, each in sizes.items()):
             self._stretches = []
-        self._soften(sizes, self._usual_sizes(point, sizes))
+        with_knees = [op for op in sizes if op.name is not OpName.CONCAVE_PART]
+        self._soften(sizes, self._usual_sizes(point, with_knees) if with_knees else None)
         return self.nlp.evaluate(point.x) if self.nlp.is_softened else point
 
-    def _usual_sizes(self, point: Evaluation, ops: Iterable[Op]) -> dict[Op, float]:
+    def _usual_sizes(self, point: Evaluation, ops: list[Op]) -> dict[Op, float]:
         """Guess how large each penalty's entries may become, which a cusp does not show.
 
         The guess is the largest variable, unless a move by the variables' lengths gives far less.

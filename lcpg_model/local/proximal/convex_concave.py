@@ -112,13 +112,11 @@ class ConvexConcaveStep(ProximalStep):
     ) -> tuple[Evaluation, Linearization] | None:
         """The surrogate is convex, so a step that the solver's error spoils is just shortened."""
         search = LineSearch(self.merit, point, lin, self._levels, self._solve)
+        allowed = self._allowed_merit(point, proposal)
         for length in LENGTHS:
             step = length * proposal.solution.step
             trial = self.nlp.evaluate(self.nlp.clip(point.x + step))
-            is_lower = trial.is_defined and self.merit(trial) <= self._allowed_merit(
-                point, proposal
-            )
-            if is_lower and search.breach(trial) is None:
+            if trial.is_defined and self.merit(trial) <= allowed and search.breach(trial) is None:
                 self._last_length = largest(step)
                 for bound in self._bounds.values():
                     bound.learn(step)
