@@ -1,8 +1,10 @@
 """Nonconvex constrained optimization for CVXPY. Importing it registers `solve(method="lcpg")`."""
 
 from lcpg_model._cvxpy import cvxpy as _cp
+from lcpg_model.api.gradients import check_gradients
 from lcpg_model.api.solve import solve
 from lcpg_model.api.solve import solve_method as _solve_method
+from lcpg_model.atoms.angles import acos, asin, atan, atan2
 from lcpg_model.atoms.code import blackbox, expectation, finite_sum
 from lcpg_model.atoms.markers import prox, smooth, smoothed
 from lcpg_model.atoms.penalties import capped_l1, mcp, scad
@@ -17,9 +19,14 @@ __all__ = [
     "ModelError",
     "OptionError",
     "Result",
+    "acos",
+    "asin",
+    "atan",
+    "atan2",
     "backward",
     "blackbox",
     "capped_l1",
+    "check_gradients",
     "compare",
     "derivative",
     "expectation",

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lcpg_model.atoms.code import differentiated
+from lcpg_model.atoms.code import MEAN_LOSS_WANTED, differentiated, differentiated_sum
 from lcpg_model.errors import ModelError, require
 from lcpg_model.layers.core import Core, Invocation
 from lcpg_model.linalg.arrays import Array
@@ -14,7 +14,7 @@ from lcpg_model.linalg.arrays import Array
 jax, jnp = require("jax", "jax"), require("jax.numpy", "jax")
 ravel_pytree = require("jax.flatten_util", "jax").ravel_pytree
 
-__all__ = ["Layer", "blackbox"]
+__all__ = ["Layer", "blackbox", "finite_sum"]
 
 
 class Layer:
@@ -163,3 +163,20 @@ def blackbox(fun: Callable[..., Any], x: Any, size: int | None = None) -> Any:
 
     products = _in_doubles(curved)
     return differentiated(fun, x, size, _in_doubles(linearised), lambda *at: partial(products, *at))
+
+
+def finite_sum(fun: Callable[..., Any], x: Any, *data: Any, lipschitz: float | None = None) -> Any:
+    """The mean of a smooth loss over the rows of `data`, which stochastic methods sample.
+
+    `fun(array, *rows)` gets the value of the CVXPY expression `x` and the same rows of each array
+    in `data`, and returns their mean loss. It is run in double precision, and JAX gives its
+    gradient. It is compiled once for each number of rows.
+    """
+
+    def mean_loss(point: Any, *rows: Any) -> Any:
+        loss = fun(point, *rows)
+        if isinstance(loss, tuple) or jnp.size(loss) != 1:
+            raise ModelError(MEAN_LOSS_WANTED)
+        return jnp.reshape(loss, ())
+
+    return differentiated_sum(fun, x, data, _in_doubles(jax.value_and_grad(mean_loss)), lipschitz)

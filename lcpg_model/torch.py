@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lcpg_model.atoms.code import differentiated
+from lcpg_model.atoms.code import MEAN_LOSS_WANTED, differentiated, differentiated_sum
 from lcpg_model.errors import ModelError, require
 from lcpg_model.layers.core import Core
 from lcpg_model.linalg.arrays import Array
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 else:
     torch = require("torch", "torch")
 
-__all__ = ["Layer", "blackbox"]
+__all__ = ["Layer", "blackbox", "finite_sum"]
 
 
 class Layer(torch.nn.Module):
@@ -116,7 +116,7 @@ def _doubled(item: Any) -> Any:
     return item.double() if torch.is_tensor(item) and item.is_floating_point() else item
 
 
-def _run(fun: Any, point: Array) -> tuple[Any, Any]:
+def _run(fun: Any, point: Array, *rows: Array) -> tuple[Any, Any]:
     """Return the input and the output of one call, with a module in evaluation mode meanwhile."""
     is_module = isinstance(fun, torch.nn.Module)
     modules = list(fun.modules()) if is_module else []
@@ -133,7 +133,7 @@ def _run(fun: Any, point: Array) -> tuple[Any, Any]:
                 module.training = False
                 stack.callback(setattr, module, "training", True)
         try:
-            return x, fun(x.clone())
+            return x, fun(x.clone(), *(torch.tensor(each, device=device) for each in rows))
         except RuntimeError as error:
             if "TorchScript" not in str(error) or "Double" not in str(error):
                 raise
@@ -167,8 +167,8 @@ def _pulled(output: Any, x: Any, seeds: Any, keep: bool = False) -> Any:
 
 @torch.inference_mode(False)
 @torch.enable_grad()
-def _linearised(fun: Any, point: Array) -> Any:
-    x, value = _run(fun, point)
+def _linearised(fun: Any, point: Array, *rows: Array) -> Any:
+    x, value = _run(fun, point, *rows)
     if not (torch.is_tensor(value) and value.requires_grad):
         return value
     return _array(value).ravel(), _array(_pulled(value, x, torch.eye(value.numel())))
@@ -188,3 +188,21 @@ def blackbox(fun: Callable[..., Any], x: Any, size: int | None = None) -> Any:
     It is run in double precision, with its present weights, and autograd gives its derivatives.
     """
     return differentiated(fun, x, size, partial(_linearised, fun), partial(_curved, fun))
+
+
+def finite_sum(fun: Callable[..., Any], x: Any, *data: Any, lipschitz: float | None = None) -> Any:
+    """The mean of a smooth loss over the rows of `data`, which stochastic methods sample.
+
+    `fun(tensor, *rows)` gets the value of the CVXPY expression `x` and the same rows of each array
+    or tensor in `data`, and returns their mean loss. It is run in double precision, and autograd
+    gives its gradient. `torch.func.functional_call` runs a network on weights taken from `tensor`.
+    """
+    arrays = [part.detach().cpu().numpy() if torch.is_tensor(part) else part for part in data]
+
+    def with_gradient(point: Array, *rows: Array) -> Any:
+        found = _linearised(fun, point, *rows)
+        if not isinstance(found, tuple) or found[0].size != 1:
+            raise ModelError(MEAN_LOSS_WANTED)
+        return found
+
+    return differentiated_sum(fun, x, arrays, with_gradient, lipschitz)

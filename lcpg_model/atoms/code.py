@@ -1,6 +1,6 @@
 """Atoms for functions given as Python code."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -15,6 +15,11 @@ from lcpg_model.linalg.arrays import dense, first_not_finite
 from lcpg_model.ops.code import Code, Differentiated
 from lcpg_model.ops.sampled import SampledMean
 from lcpg_model.stochastic.populations import DaskRows, Draws, LocalRows, is_dask_array
+
+MEAN_LOSS_WANTED = (
+    "The function of finite_sum must return one number, the mean loss of its rows, as an array of "
+    "its framework that depends on its first argument."
+)
 
 
 class CodeAtom(NonconvexAtom):
@@ -103,6 +108,25 @@ def finite_sum(fun: Callable[..., Any], x: Any, *data: Any, lipschitz: float | N
         title=code.title, population=population, lipschitz=checked_lipschitz(lipschitz)
     )
     return CodeAtom(x, op)
+
+
+def differentiated_sum(
+    fun: Any,
+    x: Any,
+    data: Sequence[Any],
+    with_gradient: Callable[..., Any],
+    lipschitz: float | None,
+) -> Any:
+    """Return the `finite_sum` of a framework, given `fun` with its gradient on NumPy arrays."""
+    checked_call("finite_sum", fun, x)
+
+    def on_dense_rows(point: Any, *rows: Any) -> Any:
+        return with_gradient(
+            point, *(each.toarray() if sp.issparse(each) else each for each in rows)
+        )
+
+    on_dense_rows.__name__ = getattr(fun, "__name__", type(fun).__name__)
+    return finite_sum(on_dense_rows, x, *data, lipschitz=lipschitz)
 
 
 def _by_rows(data: Any) -> Any:

@@ -217,6 +217,39 @@ ATANH = _unary(
     lambda y, x: 2 * x / (1 - x * x) ** 2,
     **_ODD,
 )
+ATAN = _unary(
+    OpName.ATAN,
+    np.arctan,
+    lambda y, x: 1 / (1 + x * x),
+    lambda y, x: -2 * x / (1 + x * x) ** 2,
+    curvature_bounds=(-0.65, 0.65),
+    **_ODD,
+)
+ATAN2 = Elementwise(
+    name=OpName.ATAN2,
+    value=np.arctan2,
+    partials=lambda angle, y, x: (np.cos(angle) / np.hypot(x, y), -np.sin(angle) / np.hypot(x, y)),
+    seconds={
+        (0, 0): lambda angle, y, x: -np.sin(2 * angle) / (x * x + y * y),
+        (0, 1): lambda angle, y, x: -np.cos(2 * angle) / (x * x + y * y),
+        (1, 1): lambda angle, y, x: np.sin(2 * angle) / (x * x + y * y),
+    },
+)
+ASIN = _unary(
+    OpName.ASIN,
+    np.arcsin,
+    lambda y, x: _inside(1 - x * x) ** -0.5,
+    lambda y, x: x * _inside(1 - x * x) ** -1.5,
+    **_ODD,
+)
+ACOS = _unary(
+    OpName.ACOS,
+    np.arccos,
+    lambda y, x: -(_inside(1 - x * x) ** -0.5),
+    lambda y, x: -x * _inside(1 - x * x) ** -1.5,
+    monotone=(FALLS,),
+    nonneg=True,
+)
 NORMCDF = _unary(
     OpName.NORMCDF,
     special.ndtr,

@@ -1,5 +1,6 @@
 """The stages that explain an infeasible or unbounded ending, and prove it where they can."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -8,10 +9,12 @@ import cvxpy as cp
 from lcpg_model.control.endings import Ending
 from lcpg_model.linalg.arrays import dense
 from lcpg_model.local.request import Start
+from lcpg_model.options import Options
 from lcpg_model.routes.conflict import can_meet_convex_constraints, local_conflict, proven_conflict
 from lcpg_model.routes.stage import Job
 from lcpg_model.routes.whole_model import ask_conic_solver, solve_as_cone_program
 from lcpg_model.verify.findings import Proof
+from lcpg_model.verify.gradients import wrong_derivative
 from lcpg_model.verify.unbounded import is_bounded_by_intervals, levels_off
 
 
@@ -80,13 +83,31 @@ def check_unbounded(job: Job) -> None:
         findings.best = replace(findings.best, ending=Ending.STALLED)
 
 
+def may_have_a_wrong_derivative(job: Job) -> bool:
+    has_failed = job.findings.ending in (Ending.STALLED, Ending.NOT_FEASIBLE, Ending.MAX_ITER)
+    # A low max_iter is a wish for little work, and says nothing against the derivatives.
+    was_cut_short = (
+        job.findings.ending is Ending.MAX_ITER and job.session.options.max_iter < Options.max_iter
+    )
+    return has_failed and not (was_cut_short or job.findings.is_settled)
+
+
+def check_derivatives(job: Job) -> None:
+    """Compare users' derivatives with differences, at the best point and else at the start."""
+    session, iterate = job.session, job.findings.best.iterate
+    x = iterate.x if iterate else session.first_point
+    with suppress(Exception):  # A function may refuse a point that is no iterate.
+        job.findings.wrong_derivative = wrong_derivative(session.nlp, x)
+
+
 def wants_conflict(job: Job) -> bool:
     findings, source = job.findings, job.session.compiled
     if findings.is_infeasible:
         return findings.proof is Proof.FARKAS
     if findings.ending is not Ending.NOT_FEASIBLE or findings.ray is not None:
         return False
-    return not source.has_integers and findings.best.iterate is not None
+    has_point = findings.best.iterate is not None
+    return has_point and not (source.has_integers or findings.wrong_derivative)
 
 
 def find_conflict(job: Job) -> None:

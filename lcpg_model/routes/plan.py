@@ -15,6 +15,7 @@ from lcpg_model.routes import conic, diagnosis, disjunctions, integers, steps
 from lcpg_model.routes.proof import PROOF_STARTS, ScipProof
 from lcpg_model.routes.stage import Job, Stage
 from lcpg_model.session.session import Session
+from lcpg_model.verify.gradients import code_batches
 
 
 @np.errstate(all="ignore")
@@ -66,6 +67,15 @@ def make_plan(problem: cp.Problem, session: Session) -> list[Stage]:
         ]
     elif options.gap and not has_integers:
         stages += _convex_bound_stages(session)
+    if code_batches(session.model):
+        stages.append(
+            Stage(
+                "Compare the derivatives of your code with differences",
+                "if the steps stall or find no feasible point",
+                diagnosis.check_derivatives,
+                is_needed=diagnosis.may_have_a_wrong_derivative,
+            )
+        )
     find_conflict = Stage(
         "Look for a few constraints in conflict",
         "if no point is feasible",

@@ -54,7 +54,10 @@ def status_of(session: Session, findings: Findings) -> Status:
         status = _with_point(session, findings)
     else:
         status = _not_feasible(session, findings)
-    return replace(status, message=_failing_solver(findings) + status.message)
+    cause = (
+        f"{findings.wrong_derivative} " if findings.wrong_derivative else _failing_solver(findings)
+    )
+    return replace(status, message=cause + status.message)
 
 
 def _failing_solver(findings: Findings) -> str:
@@ -195,12 +198,9 @@ def _inaccurate(session: Session, ending: Ending, iterate: Iterate, notes: str) 
             "The point is feasible, but the objective only levels off as it runs to infinity, so "
             f"there may be no optimum.{remarks.run_off(session, iterate.x)} A bound may be missing."
         )
-    advice = "Loosen tol, or centre and scale the data."
-    if session.model.tape.takes_differences:
-        advice = "Loosen tol, centre and scale the data, or check the gradients of any blackbox."
     return (
         "The point is feasible, but progress stalled before the KKT residuals reached tol. "
-        f"{advice}{notes}"
+        f"Loosen tol, or centre and scale the data.{notes}"
     )
 
 

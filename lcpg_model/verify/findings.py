@@ -63,6 +63,7 @@ class Findings:
         search: In words, what a search has tried around the best point.
         census: In words, the optima that several starts have reached.
         shortfall: In words, what may have kept a gap open.
+        wrong_derivative: In words, a function of the user's whose derivative is wrong.
     """
 
     checker: PointChecker
@@ -79,6 +80,7 @@ class Findings:
     search: str = ""
     census: str = ""
     shortfall: str = ""
+    wrong_derivative: str = ""
     _bound: float = -math.inf
 
     @property

@@ -207,6 +207,7 @@ u**3; cp.xexp(u); u**1.7; u**0.3; u**-0.5; cp.power(u, 2.5, approx=False); 2**x;
 cp.rel_entr(U, u[:3]); cp.kl_div(u, u[::-1]); cp.kl_div(2, U)
 cp.rel_entr(np.array([0.0, 1, 0, 2]), u); cp.loggamma(3 * u); cp.log_normcdf(x); cp.nlp.sin(X)
 cp.nlp.cos(x); cp.nlp.tan(u); cp.nlp.sinh(x); cp.nlp.tanh(x); cp.nlp.asinh(x); cp.nlp.atanh(u / 2)
+lm.atan(X); lm.atan2(x, u); lm.atan2(t, X); lm.asin(cp.nlp.tanh(x)); lm.acos(cp.nlp.tanh(X))
 cp.nlp.normcdf(x); cp.multiply(x, y); cp.multiply(x, x); cp.multiply(X, y); t * X; x / y; 1 / x
 X / y; A / t; t / X; x / x; cp.matmul(x, y); x @ x; X @ y; v @ X; X @ Y; X @ X.T; S @ S; T @ Y
 T @ x; v @ T; T @ cp.swapaxes(T, 1, 2); X @ Y @ X; cp.outer(x, v); cp.vdot(X, Y.T)

@@ -24,6 +24,10 @@ def code(build: Builder, atom: Any, arg: Term) -> Affine:
     return build.apply(atom.op, arg.vector, size=atom.size)
 
 
+def angle_of_point(build: Builder, atom: Any, y: Term, x: Term) -> Affine:
+    return build.apply(elementwise.ATAN2, y.vector, x.vector)
+
+
 def penalty(build: Builder, atom: Any, arg: Term) -> Affine:
     concave = elementwise.ramp_integral(atom.start, atom.end, atom.beta)
     return build.apply(elementwise.ABS, arg.vector) * atom.beta - build.apply(concave, arg.vector)

@@ -18,7 +18,7 @@ from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from lcpg_model.atoms import markers
+from lcpg_model.atoms import angles, markers
 from lcpg_model.atoms.code import CodeAtom
 from lcpg_model.atoms.penalties import Penalty
 from lcpg_model.frontend.rules import added, affine, logic, matrix, nonlinear, programs
@@ -142,6 +142,10 @@ RULES: dict[type, RuleFunction] = {
     markers.Smoothed: added.smoothed,
     CodeAtom: added.code,
     Penalty: added.penalty,
+    angles.Atan: entrywise(elementwise.ATAN),
+    angles.Atan2: added.angle_of_point,
+    angles.Asin: entrywise(elementwise.ASIN, above=-1, below=1, closed=True),
+    angles.Acos: entrywise(elementwise.ACOS, above=-1, below=1, closed=True),
 }
 # What those rules come to where each argument is one real number, as in a model built in loops.
 SCALAR_RULES: dict[type, Callable[..., Affine]] = {
