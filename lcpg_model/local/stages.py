@@ -46,6 +46,8 @@ LEAST_KNEE = 1e-6
 # A stage is solved to this share of what its softening hides, in at most so many steps, and until
 # the rows hold to this relative violation.
 STAGE_ACCURACY, STAGE_STEPS, STAGE_VIOLATION = 0.05, 12, 1e-2
+# A stretched penalty only settles the order in which variables leave 0, which takes few steps.
+STRETCH_STEPS = 2
 
 
 def is_worth_softening(run: Run, start: Start) -> bool:
@@ -109,7 +111,8 @@ class Stages:
     ) -> tuple[Evaluation, Linearization]:
         """Take steps through all the stages but the last, and return where they end."""
         while self.nlp.is_softened and not self._is_last:
-            stage = _RoughStage(self._run, step, 1 if self._is_brief else STAGE_STEPS)
+            most_steps = STAGE_STEPS if self._knees else STRETCH_STEPS
+            stage = _RoughStage(self._run, step, 1 if self._is_brief else most_steps)
             descend(step, self._run.estimator, stage, point, lin)
             sizes = penalty_sizes(self.nlp.model.tape, stage.latest.trace)
             self._stretches, self._share = self._stretches[1:], self._share / SHARPENING

@@ -15,7 +15,7 @@ from lcpg_model.linalg.arrays import Array
 from lcpg_model.linalg.cones import Cone
 from lcpg_model.model.cone_terms import ConeTerms
 from lcpg_model.model.prox_terms import ArgumentSweeps, is_l1, spectrum_of
-from lcpg_model.model.rows import RowTable, two_sided
+from lcpg_model.model.rows import RowKind, RowTable, two_sided
 from lcpg_model.model.scales import Lengths
 from lcpg_model.model.sides import find_sides
 from lcpg_model.subproblem.data import ConvexSet
@@ -91,9 +91,11 @@ class Model:
     @cached_property
     def has_many_obstacles(self) -> bool:
         """Whether the nonlinear rows are inequalities, and mostly ones like |A x - b| >= r."""
-        if self.nonlinear_ids.size < MANY_OBSTACLES or self._is_two_sided.any():
+        # The domain of an atom is no obstacle, since a path has no other side of it to choose.
+        written = self.nonlinear_ids[self.all_kinds[self.nonlinear_ids] != RowKind.DOMAIN]
+        if written.size < MANY_OBSTACLES or self._is_two_sided.any():
             return False
-        rows = self.all_rows.take(self.nonlinear_ids)
+        rows = self.all_rows.take(written)
         is_nonlinear = self.graph.per_entry(rows, "degree") == NONLINEAR
         is_concave = rows.weights * self.graph.per_entry(rows, "curvature") < 0
         other_terms = np.bincount(rows.rows, is_nonlinear & ~is_concave, rows.size)
