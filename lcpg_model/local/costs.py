@@ -164,7 +164,10 @@ class Costs:
         model, solver = self._model, self._options.solver
         if solver not in (None, *EVERY_CONE_SOLVERS) or has_spectral_steps(model, self._options):
             return False
-        is_conic = model.cones or model.sides.prox_terms or model.penalties - {OpName.CONCAVE_PART}
+        has_cusps = model.penalties - {OpName.CONCAVE_PART}
+        # A norm lies above its tangent, so on the concave side it needs no quadratic term.
+        has_norms = any(batch.op.is_two_norm for batch in model.tape.batches)
+        is_conic = model.cones or model.sides.prox_terms or has_cusps or has_norms
         has_interior = not self.nlp.rows.has_nonlinear_equality
         return bool(is_conic) and has_interior and is_difference_of_convex(model)
 

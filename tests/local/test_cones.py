@@ -210,6 +210,27 @@ def test_a_difference_of_log_dets_reaches_the_secrecy_capacity(seed, solver):
     assert_solved(problem, solve(problem, solver=solver), capacity(4.0))
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_named_solver_follows_the_hand_written_loop_on_concave_norms(seed):
+    rng = np.random.default_rng(seed)
+    channels, start = gaussian(rng, 20, 6), gaussian(rng, 6)
+    start *= 1.1 / np.abs(channels @ start).min()
+    beam = cp.Variable(6, complex=True, value=start)
+    power, received = cp.sum_squares(beam), channels @ beam
+
+    values = [power.value]
+    while len(values) < 2 or values[-2] - values[-1] > 1e-8 * values[-1]:
+        tangent = cp.real(cp.multiply(np.exp(-1j * np.angle(received.value)), received))
+        values.append(minimise(power, tangent >= 1).solve(solver="CLARABEL"))
+
+    beam.value = start
+    problem = minimise(power, cp.abs(received) >= 1)
+    result = solve(problem, solver="CLARABEL")
+    assert result.status == "optimal"
+    assert result.value <= values[-1] * (1 + 1e-4)
+    assert result.subproblems <= len(values) + 5
+
+
 def test_a_re_solve_on_a_cone_takes_fewer_steps():
     power = cp.Parameter(nonneg=True, value=4.0)
     problem, capacity = secrecy_rate(0, power)
