@@ -20,7 +20,7 @@ from lcpg_model.model.derivatives import LIGHT_TAPE
 from lcpg_model.model.instance import Instance
 from lcpg_model.model.model import Model
 from lcpg_model.model.rows import RowKind
-from lcpg_model.ops.elementwise import ABS, HINGE
+from lcpg_model.ops.elementwise import ABS, ATAN2, HINGE
 
 # Each round passes one level of the graph, and they end once no interval loses this share.
 PROPAGATION_ROUNDS, NARROWING = 30, 0.05
@@ -203,6 +203,19 @@ def _narrow_to_quotient(box: Array, top: Array, bottom: Array) -> None:
     _narrow(box, *np.where(is_apart, _product(top, 1 / bottom), np.nan))
 
 
+def angle_range(y: Bounds, x: Bounds) -> Bounds:
+    """Return bounds on `atan2(y, x)` over each rectangle that the bounds on `y` and `x` give.
+
+    The extremes lie at corners, unless the rectangle holds the jump below the negative x axis.
+    """
+    corners = np.array([ATAN2.value(height, width) for height in y for width in x])
+    has_jump = (x.lower < 0) & (y.lower < 0) & (y.upper >= 0)
+    return Bounds(
+        np.where(has_jump, -np.pi, corners.min(axis=0)),
+        np.where(has_jump, np.pi, corners.max(axis=0)),
+    )
+
+
 def _through_op(op: Op, values: Array, args: list[Array]) -> None:
     """Each array holds lower bounds over upper ones, and is narrowed in place."""
     if op.name in (OpName.PRODUCT, OpName.QUOTIENT):
@@ -212,6 +225,8 @@ def _through_op(op: Op, values: Array, args: list[Array]) -> None:
         _narrow_to_quotient(parts[1], whole, parts[0])
     elif op.name in (OpName.SIN, OpName.COS):
         _narrow(values, -1.0, 1.0)
+    elif op.name is OpName.ATAN2:
+        _narrow(values, *angle_range(Bounds(*args[0]), Bounds(*args[1])))
     elif isinstance(op, Elementwise | Reduction) and all(op.monotone):
         ends = [_extremes(arg, op.direction(place)) for place, arg in enumerate(args)]
         _narrow(values, *(op.forward(list(corner))[0] for corner in zip(*ends)))

@@ -227,7 +227,8 @@ ATAN = _unary(
 )
 ATAN2 = Elementwise(
     name=OpName.ATAN2,
-    value=np.arctan2,
+    # Adding 0 turns -0.0 into 0.0, so that the angle does not depend on how a zero was computed.
+    value=lambda y, x: np.arctan2(y + 0.0, x + 0.0),
     partials=lambda angle, y, x: (np.cos(angle) / np.hypot(x, y), -np.sin(angle) / np.hypot(x, y)),
     seconds={
         (0, 0): lambda angle, y, x: -np.sin(2 * angle) / (x * x + y * y),

@@ -35,3 +35,7 @@ def test_bad_arguments_are_refused():
         lm.atan(cp.Variable(complex=True))
     with pytest.raises(lm.ModelError, match="cannot broadcast"):
         lm.atan2(cp.Variable(2), cp.Variable(3))
+
+
+def test_the_sign_of_a_zero_does_not_change_the_angle():
+    assert lm.atan2(-0.0, np.array([-1.0, -0.0])).value == pytest.approx([np.pi, 0.0])

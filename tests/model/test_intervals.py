@@ -1,12 +1,16 @@
 """Implied bounds hold every feasible point, and find the plain contradictions."""
 
+from itertools import product
+
 import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import lcpg_model as lm
 from lcpg_model.frontend.compiled import compiled
-from lcpg_model.model.intervals import Propagation
+from lcpg_model.model.bounds import Bounds
+from lcpg_model.model.intervals import Propagation, angle_range
 from tests.checks import minimise
 
 ATOMS = [
@@ -19,6 +23,7 @@ ATOMS = [
     ),
     lambda z: cp.multiply(z[:2], z[1:]),
     lambda z: z[:2] / z[1:],
+    lambda z: lm.atan2(z[:2], z[1:]),
     lambda z: cp.quad_over_lin(z[:2], z[2] + 9),
 ]
 
@@ -53,3 +58,13 @@ def test_a_product_that_the_bounds_keep_too_small_is_a_contradiction():
     x = cp.Variable(2, bounds=[0, 0.9])
     assert implied(x, x[0] * x[1] >= 1) is None
     assert implied(x, x[0] * x[1] >= 0.81) is not None
+
+
+def test_the_range_of_atan2_is_that_of_a_grid_over_any_rectangle():
+    ends = [(low, high) for low in (-2.0, -1.0, 0.0, 1.0) for high in (-1.0, 0.0, 2.0)]
+    for y, x in product([(low, high) for low, high in ends if low <= high], repeat=2):
+        # The height just below 0 stands for the limit from below the negative x axis.
+        heights, widths = (np.clip([*np.linspace(-2, 2, 41), -1e-12], *own) for own in (y, x))
+        angles = np.arctan2(heights[:, None], widths)
+        found = angle_range(Bounds(*np.array(y)), Bounds(*np.array(x)))
+        assert_allclose(found, [angles.min(), angles.max()], atol=1e-9)
