@@ -275,6 +275,11 @@ class ScipProof:
             return "A big M is too large for SCIP's bound to be safe. Bound its row's variables."
         if names := self._source.layout.names(self._is_unbounded):
             return f"A proof may need bounds on {names}."
+        if ending is Ending.STALLED and self._translation and self._translation.has_atan2:
+            return (
+                "SCIP has finished. A proof may need constraints that keep the point of lm.atan2 "
+                "away from the origin and the negative x axis."
+            )
         if ending is Ending.STALLED:
             return "SCIP has finished, and its tolerances allow no smaller one."
         return ""

@@ -15,6 +15,7 @@ from lcpg_model.graph.graph import Graph, Mode
 from lcpg_model.graph.op import Op, OpName
 from lcpg_model.linalg.arrays import Array, Matrix, triplets
 from lcpg_model.ops import elementwise as ops
+from lcpg_model.search.scip.angles import DEFINITIONS
 
 # The identity, which marks a value that gets a variable of its own.
 NAMED = ops.constant_given(0.0)
@@ -197,7 +198,7 @@ WRITTEN: dict[OpName, str] = {
 }
 # Every op that can be translated, as a function of the op and its arguments.
 FORMULAS: dict[OpName, Callable[..., Vector]] = {
-    **dict.fromkeys(WRITTEN, lambda op, x, *others: x.apply(op, *others)),
+    **dict.fromkeys([*WRITTEN, *DEFINITIONS], lambda op, x, *others: x.apply(op, *others)),
     OpName.SMOOTH: lambda op, x: x,
     OpName.POS: lambda op, x: _pos(x),
     OpName.LOG1P: lambda op, x: _log(x + 1),
@@ -212,6 +213,7 @@ FORMULAS: dict[OpName, Callable[..., Vector]] = {
         _log((_pos(x) ** 2 + 1) ** 0.5 + _pos(x)) - _log((_pos(-x) ** 2 + 1) ** 0.5 + _pos(-x))
     ),
     OpName.ATANH: lambda op, x: (_log(x + 1) - _log(-x + 1)) / 2,
+    OpName.ACOS: lambda op, x: -x.apply(ops.ASIN) + np.pi / 2,
     OpName.REL_ENTR: lambda op, a, b: -a.apply(ops.ENTR) - a * _log(b + LOG_CLEARANCE),
     OpName.QUAD_OVER_LIN: lambda op, a, b: a.apply(op, b),
     OpName.CONCAVE_PART: _ramp_integral,

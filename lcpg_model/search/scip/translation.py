@@ -10,6 +10,7 @@ from lcpg_model.graph.op import OpName
 from lcpg_model.graph.rewrite import Rewriter
 from lcpg_model.linalg.arrays import Array
 from lcpg_model.linalg.units import as_unit
+from lcpg_model.model.bounds import Bounds
 from lcpg_model.model.instance import Instance
 from lcpg_model.model.intervals import implied_bounds
 from lcpg_model.model.model import Model
@@ -18,6 +19,7 @@ from lcpg_model.model.restated import Restated
 from lcpg_model.model.rows import RowKind
 from lcpg_model.model.substitution import in_batches, substituted
 from lcpg_model.search.scip.algebra import FORMULAS, NAMED, WRITTEN, Vector
+from lcpg_model.search.scip.angles import DEFINITIONS, angle_bounds, enlarged
 
 # SCIP multiplies out products and squares, and text that is read twice doubles. So arguments get
 # variables of their own once the product of their lengths, in characters, is above this.
@@ -45,14 +47,16 @@ def unbounded_arguments(nlp: Instance) -> Array:
     return nonlinear_variables(nlp) & (upper - lower == np.inf)
 
 
-def _in_scips_functions(nlp: Instance) -> tuple[Graph, Affine]:
+def _in_scips_functions(nlp: Instance, box: Bounds) -> tuple[Graph, Affine]:
     """Return the model's outputs in the few functions that SCIP knows."""
     every = np.arange(nlp.size)
     batched = in_batches(nlp.model.graph, _outputs(nlp.model))
     source, outputs = substituted(*batched, nlp.parameters, every, 0.0 * every)
-    graph = Graph(implied_bounds(nlp).lower >= 0)
+    graph = Graph(box.lower >= 0)
 
     def image(number: int, node: Node, args: list[Affine]) -> Affine:
+        if node.op.name is OpName.ATAN2:
+            args = enlarged(graph, args, box)
         return FORMULAS[node.op.name](node.op, *(Vector(graph, arg) for arg in args)).affine
 
     new = Rewriter(source, graph, Affine.of_node(VARIABLES, nlp.size))
@@ -69,8 +73,9 @@ def _unit_of_range(ranges: Array | float) -> Array:
 class Translation:
     """A model as SCIP reads it, in units that suit SCIP's absolute tolerances.
 
-    SCIP's variables are the model's, shifted and scaled, and then some that name values. The last
-    is the objective, over `unit`. Writing the text raises `Stop` if it passes the `limits`.
+    SCIP's variables are the model's, shifted and scaled, and then some that name values, such as
+    angles. The last is the objective, over `unit`. Writing the text raises `Stop` if it passes the
+    `limits`.
     """
 
     def __init__(
@@ -82,7 +87,9 @@ class Translation:
         ranges = estimate_ranges(nlp, np.zeros(nlp.size), is_integer)
         self._objective_unit = unit * max(float(_unit_of_range(ranges.objective)), 1.0)
 
-        self._graph, outputs = _in_scips_functions(nlp)
+        self._implied = implied_bounds(nlp)
+        self._graph, outputs = _in_scips_functions(nlp, self._implied)
+        self._bounds = [nlp.box]  # of SCIP's variables, in their order
         self._count, self._lines, self._named = nlp.size, list[str](), list[Affine]()
         self._texts = {VARIABLES: [f"<{at}>" for at in range(nlp.size)]}
         every, kinds = Vector(self._graph, outputs), nlp.model.all_kinds
@@ -101,7 +108,12 @@ class Translation:
         self._constrain(rows.affine, is_equality)
         self._name(objective.affine * (1 / self._objective_unit), is_equality=False)
         self._tape = Tape(self._graph, concatenate(self._named))
-        self.text = self._file(nlp, is_integer)
+        self.text = self._file(is_integer)
+
+    @property
+    def has_atan2(self) -> bool:
+        """Whether the model holds atan2, whose translation is a relaxation on a half-line."""
+        return any(node.op.name is OpName.ATAN2 for node in self._graph.nodes)
 
     def values(self, x: Array) -> Array:
         """Return the values of all SCIP's variables at a point of the model."""
@@ -139,6 +151,8 @@ class Translation:
         for arg, texts, own in zip(node.args, args, map(np.flatnonzero, is_long)):
             for at, name in zip(own, self._name(arg.take(own))):
                 texts[at] = name
+        if node.op.name in DEFINITIONS:
+            return self._angles(number, args)
         if node.op.name is OpName.QUAD_OVER_LIN:
             # As a rotated cone it keeps the point (0, 0), which a power of -1 would leave out.
             names = self._new_variables(Affine.of_node(number, node.size))
@@ -154,7 +168,20 @@ class Translation:
             return names
         return [WRITTEN[node.op.name].format(*texts, p=node.op.constants) for texts in zip(*args)]
 
-    def _new_variables(self, values: Affine) -> list[str]:
+    def _angles(self, number: int, args: list[list[str]]) -> list[str]:
+        """Define a variable for each entry of an inverse trigonometric node, and return them."""
+        node = self._graph.nodes[number]
+        bounds = angle_bounds(self._graph, node, self._implied)
+        names = self._new_variables(Affine.of_node(number, node.size), bounds)
+        for name, *texts in zip(names, *args):
+            for definition in DEFINITIONS[node.op.name]:
+                self._lines.append(f"[nonlinear] <>: {definition.format(*texts, t=name)};")
+        return names
+
+    def _new_variables(self, values: Affine, bounds: Bounds | None = None) -> list[str]:
+        """Return the names of new variables, which take these `values` at a point of the model."""
+        infinite = np.full(values.size, np.inf)
+        self._bounds.append(bounds or Bounds(-infinite, infinite))
         self._named.append(values)
         self._count += values.size
         return [f"<{at}>" for at in range(self._count - values.size, self._count)]
@@ -172,12 +199,9 @@ class Translation:
             text = text if kind else text.replace("*", "")
             self._lines.append(f"[{kind}linear] <>: {text} {relation} {-offset};")
 
-    def _file(self, nlp: Instance, is_integer: Array) -> str:
-        added = 0, self._count - nlp.size
-        lower, upper = (
-            np.pad(end, added, constant_values=sign * np.inf).clip(-SCIP_INFINITY, SCIP_INFINITY)
-            for sign, end in zip((-1, 1), nlp.box)
-        )
+    def _file(self, is_integer: Array) -> str:
+        added = 0, self._count - is_integer.size
+        lower, upper = np.hstack(self._bounds).clip(-SCIP_INFINITY, SCIP_INFINITY)
         kinds = np.where(np.pad(is_integer, added), "integer", "continuous")
         variables = [
             f"[{kind}] <{at}>: obj={int(at == self._count - 1)}, original bounds=[{low},{high}]"
