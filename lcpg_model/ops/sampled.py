@@ -63,6 +63,11 @@ class SampledMean(Op):
                 known.point, known.value - own.value, known.gradient - own.gradient
             )
 
+    @property
+    def shift(self) -> float:
+        """The known value less the batch's own at that point, or 0 if `use` was given none."""
+        return self._correction.value if self._correction else 0.0
+
     def work(self, size: int, widths: list[int]) -> int:
         return self.population.count * sum(widths)
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from lcpg_model.linalg.arrays import Array
 from lcpg_model.model.instance import Instance, Parameters
 from lcpg_model.model.model import Model
 from lcpg_model.model.points import Evaluation, Linearization
@@ -21,6 +22,13 @@ from lcpg_model.options import Options
 GROWTH_PER_STEP, GROWTH_PER_CHECKPOINT, GROWTH_AFTER_RISE = 1.05, 1.25, 2.0
 # An LCSVRG round ends early once its steps promise this share of what its first one did.
 SPENT = 1e-3
+# LCSVRG's estimate has drifted if a fresh batch's loss differs from it by this many times the
+# median of the earlier differences. For normal noise that is four standard deviations.
+DRIFT_OVER_NOISE = 6.0
+# The difference must also exceed this share of the round's estimated gain, or it does no harm.
+DRIFT_OVER_GAIN = 0.1
+# A median of fewer differences than this says too little about the noise.
+LEAST_DIFFERENCES = 3
 
 
 def sampled_terms(model: Model) -> dict[int, SampledMean]:
@@ -88,6 +96,7 @@ class Stochastic(Estimator):
         )
         self._steps_left = self._round_left = 0
         self._first_decrease = 0.0
+        self._differences: list[Array] = []  # of each batch's loss from the estimate, by term
 
     def passes(self) -> float:
         read = sum(term.rows_read for term in self.terms.values()) - self._uncounted
@@ -98,6 +107,7 @@ class Stochastic(Estimator):
     ) -> tuple[Evaluation, Linearization]:
         if not self.is_sampling:
             return point, lin
+        previous = self._estimated
         if not self.only_observes:
             self._estimated = point
         due = self._steps_left <= 0 or self._round_left <= 0 or is_last
@@ -107,7 +117,34 @@ class Stochastic(Estimator):
             point = self._read_all(point)
         if self.is_sampling and not self.only_observes:
             point = self._draw(point)
+            if self._adapts and self._reduces_variance and self._has_drifted(point):
+                # The last step is suspect, so it is undone, unless it was the round's only one.
+                if previous is not None and previous is not self._checkpoint:
+                    point = previous
+                self._steps_left = 0
+                return self.refresh(point, lin, is_last)
         return point, self.nlp.linearize(point)
+
+    def _has_drifted(self, point: Evaluation) -> bool:
+        """Whether the batch just drawn contradicts LCSVRG's estimate of the loss at `point`.
+
+        The estimate's error is an affine term. Where the loss flattens out, as a network's does,
+        the steps follow that term ever further while the true loss rises. A fresh batch's own loss
+        is unbiased and has been read anyway, so it shows this at no cost.
+        """
+        assert self._checkpoint is not None
+        then, now = self._checkpoint.trace.saved, point.trace.saved
+        gains = np.abs([then[number].value - now[number].value for number in self.terms])
+        differences = np.abs([term.shift for term in self.terms.values()])
+        # The noise of a mean falls with the root of the batch's size.
+        per_row = differences * math.sqrt(self._size)
+
+        if not self.is_exact and len(self._differences) >= LEAST_DIFFERENCES:
+            exceeds_noise = per_row > DRIFT_OVER_NOISE * np.median(self._differences, axis=0)
+            if (exceeds_noise & (differences > DRIFT_OVER_GAIN * gains)).any():
+                return True
+        self._differences.append(per_row)
+        return False
 
     def _draw(self, point: Evaluation) -> Evaluation:
         assert self._estimated is not None

@@ -282,3 +282,21 @@ def test_a_sum_in_a_constraint_is_not_sampled():
     assert result.status == cp.OPTIMAL
     for point, record in zip(seen, result.history):
         assert not record.feasible or logistic_code(point, A, Y)[0] <= 0.4
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_lcsvrg_does_not_follow_its_error_where_the_loss_is_flat(seed):
+    """Far from 0 the loss is constant, and an estimate that is left to drift falls without end."""
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((60_000, 40)) * np.logspace(0, -1.5, 40)
+    truth = 2 * rng.standard_normal(40) * (rng.random(40) < 0.5)
+    labels = np.sign(rows @ truth + rng.logistic(size=len(rows)))
+    w = cp.Variable(40)
+    loss = cp.mean(cp.square(cp.nlp.tanh(rows @ w) - labels))
+    problem = cp.Problem(cp.Minimize(loss), [cp.sum_squares(w) <= 400])
+    result = lm.solve(problem, algorithm="lcsvrg", seed=seed, callback=lambda it: it.passes > 30)
+
+    first, best = result.history[0].objective, result.value
+    early = min(record.objective for record in result.history if record.passes <= 10)
+    assert early - best < 0.1 * (first - best)
