@@ -11,6 +11,9 @@ import pytest
 from scipy.linalg import solve_continuous_lyapunov
 from scipy.optimize import minimize
 from scipy.spatial.distance import pdist
+from scipy.special import expit
+
+from lcpg_model.stochastic.estimators import Stochastic
 
 ROOT = Path(__file__).parents[2]
 
@@ -206,3 +209,34 @@ def test_the_surrogates_design_is_nearly_the_simulations(run):
     }
     best = minimize(lambda s: s.prod() + 0.3 * s.sum(), [1.0, 1.5], constraints=limit)
     assert script["problem"].value == pytest.approx(best.fun, rel=0.03)
+
+
+def test_the_network_is_fair_at_every_iterate_and_the_lagrangians_is_not(tmp_path, monkeypatch):
+    pytest.importorskip("torch")
+    pytest.importorskip("matplotlib")
+    monkeypatch.chdir(tmp_path)
+    # The callback sees only the checkpoints, and the estimator sees every iterate.
+    iterates, refresh = [], Stochastic.refresh
+
+    def watched(self, point, *others):
+        iterates.append(point.x.copy())
+        return refresh(self, point, *others)
+
+    monkeypatch.setattr(Stochastic, "refresh", watched)
+    script = runpy.run_path(str(ROOT / "examples" / "fair_network.py"), run_name="__main__")
+    assert (tmp_path / "fair_network.png").read_bytes().startswith(b"\x89PNG")
+    features, _, is_favoured = (part.numpy() for part in script["AUDIT"])
+
+    def gap(weights):
+        inner, outer = np.split(np.asarray(weights), [-script["HIDDEN"] - 1])
+        inner = inner.reshape(-1, script["HIDDEN"])
+        scores = expit(np.tanh(features @ inner[:-1] + inner[-1]) @ outer[:-1] + outer[-1])
+        return abs(scores[is_favoured].mean() - scores[~is_favoured].mean())
+
+    ours, theirs = script["trails"].values()
+    limit = script["LARGEST_GAP"]
+    assert len(iterates) > len(ours.weights)
+    assert 0.9 * limit < max(map(gap, iterates)) <= limit + 1e-9
+    assert max(map(gap, theirs.weights)) > 1.2 * limit > gap(theirs.weights[-1])
+    for trail in ours, theirs:
+        assert script["losses"](trail, script["TRAINING"])[-1] == pytest.approx(0.53, abs=0.03)
