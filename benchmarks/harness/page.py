@@ -46,7 +46,7 @@ FAMILIES = {
 UNPROFILED = ("cold", "resolves", "integers", "discrete", "global", "layers")
 # The page shows the tables of these sections, model by model, under their figures.
 TABULATED = ("hand_loops", "held_out", "cone_growth")
-MOST_NAMED = 4  # of the models on which a peer is faster
+MOST_NAMED = 4  # of the models on which a peer wins in one way
 
 
 def write(page: Path, folder: Path) -> None:
@@ -130,7 +130,7 @@ def _conditions(saved: dict[str, Saved]) -> list[str]:
 
 
 def _losses(figures: list[tuple[str, Figure]], trials: list[dict[str, Any]]) -> list[str]:
-    """Those in quality by figure, and those in time by model."""
+    """Word a family's losses: first by figure, and then by model, with how the peer won."""
     found = [
         f"{peer} is ahead in {name!r}, {figure.show(figure.peers[peer])} to our "
         f"{figure.show(figure.value)}"
@@ -138,8 +138,14 @@ def _losses(figures: list[tuple[str, Figure]], trials: list[dict[str, Any]]) -> 
         for peer in figure.winners
         if figure.unit not in profiles.TIMES
     ]
-    count = len({trial["problem"] for trial in trials})
-    for peer, models in profiles.faster_peers(trials).items():
-        names = f" ({'; '.join(models)})" if len(models) <= MOST_NAMED else ""
-        found.append(f"{peer} is faster on {len(models)} of {count}{names}")
+    for peer, wins in profiles.peers_wins(trials).items():
+        ways = {
+            "is faster": wins.faster,
+            "ends at a better point": wins.better,
+            "succeeds where we fail": wins.unsolved,
+        }
+        for way, models in ways.items():
+            if models:
+                names = f" ({'; '.join(models)})" if len(models) <= MOST_NAMED else ""
+                found.append(f"{peer} {way} on {len(models)} of {wins.tried}{names}")
     return found

@@ -1,16 +1,39 @@
 """Performance profiles: the share of problems solved within a multiple of the best time."""
 
-from typing import Any
+import math
+from collections import Counter
+from typing import Any, NamedTuple
 
+import cvxpy as cp
 import numpy as np
 from matplotlib.figure import Figure
 
+from benchmarks.harness.attempt import FEASIBLE
 from benchmarks.harness.figures import OURS, Findings, trial
 from lcpg_model.report.plots import png
 
 TIMES = ("s", "ms")
 NO_RIVALS = ("release", "a cold solve", "default LCPG")
 COLUMNS = 3
+SAME_VALUE = 1e-6  # relative; two solvers that stop near one optimum differ by about this
+
+
+class Wins(NamedTuple):
+    """The problems on which a peer beat us, among those that it solved.
+
+    A problem that we missed is also in `faster` only if the peer really took less time.
+
+    Attributes:
+        tried: The number of problems that the peer ran.
+        faster: Those on which it took less time.
+        better: Those that we missed by ending `optimal` and feasible at a worse value.
+        unsolved: Those that we missed in any other way.
+    """
+
+    tried: int
+    faster: list[str]
+    better: list[str]
+    unsolved: list[str]
 
 
 def trials_of(findings: Findings, prefix: str) -> list[dict[str, Any]]:
@@ -25,34 +48,62 @@ def trials_of(findings: Findings, prefix: str) -> list[dict[str, Any]]:
         ]
         if figure.on_page and figure.unit in TIMES and times:
             name, value = prefix + figure.name.rpartition(":")[0], figure.value
-            found.append(trial(name, OURS, np.inf if isinstance(value, str) else value, True))
+            seconds = math.inf if isinstance(value, str) else value
+            found.append(trial(name, OURS, seconds, solved=math.isfinite(seconds)))
             found.append(trial(name, "the best peer", min(times), True))
     return found
 
 
-def _times(trials: list[dict[str, Any]]) -> tuple[list[str], list[str], np.ndarray]:
-    """Methods, problems, and a row of seconds for each method: infinite where it failed."""
+def _times(trials: list[dict[str, Any]]) -> tuple[list[str], np.ndarray]:
+    """Return the methods that ran every problem, and a row of seconds for each.
+
+    A time is infinite where the method failed.
+    """
     times = {(t["method"], t["problem"]): t["seconds"] if t["solved"] else np.inf for t in trials}
-    methods, problems = (list(dict.fromkeys(names)) for names in zip(*times))
-    return methods, problems, np.array([[times[m, p] for p in problems] for m in methods])
+    problems = dict.fromkeys(problem for _, problem in times)
+    counts = Counter(method for method, _ in times)
+    methods = [method for method, count in counts.items() if count == len(problems)]
+    return methods, np.array([[times[m, p] for p in problems] for m in methods], float)
 
 
 def profile(trials: list[dict[str, Any]]) -> dict[str, np.ndarray]:
     """Each method's sorted times over the fastest solver's, infinite where it failed."""
-    methods, _, table = _times(trials)
+    methods, table = _times(trials)
     ratios = np.divide(table, table.min(axis=0), out=table.copy(), where=np.isfinite(table))
     return dict(zip(methods, np.sort(ratios, axis=1)))
 
 
-def faster_peers(trials: list[dict[str, Any]]) -> dict[str, list[str]]:
-    """The problems on which each is."""
-    if not trials:
-        return {}
-    methods, problems, table = _times(trials)
-    wins = table < table[methods.index(OURS)]
-    return {
-        m: [p for p, won in zip(problems, row) if won] for m, row in zip(methods, wins) if row.any()
-    }
+def peers_wins(trials: list[dict[str, Any]]) -> dict[str, Wins]:
+    """Return, for each peer, where it beat us and how."""
+    by_method: dict[str, dict[str, dict[str, Any]]] = {}
+    for run in trials:
+        by_method.setdefault(run["method"], {})[run["problem"]] = run
+    ours = by_method.pop(OURS, {})
+    return {peer: _wins(ours, theirs) for peer, theirs in by_method.items()}
+
+
+def _wins(our_runs: dict[str, dict[str, Any]], their_runs: dict[str, dict[str, Any]]) -> Wins:
+    wins = Wins(len(their_runs), faster=[], better=[], unsolved=[])
+    for problem, theirs in their_runs.items():
+        ours = our_runs[problem]
+        if not theirs["solved"]:
+            continue
+        if theirs["seconds"] < ours["seconds"] < math.inf:
+            wins.faster.append(problem)
+        if not ours["solved"]:
+            misses = wins.better if _is_worse_point(ours, theirs) else wins.unsolved
+            misses.append(problem)
+    return wins
+
+
+def _is_worse_point(ours: dict[str, Any], theirs: dict[str, Any]) -> bool:
+    """Return whether our run converged, but to a worse value than the peer's.
+
+    A run that records no excess over the listed value is taken to be at that value.
+    """
+    has_converged = ours.get("status") == cp.OPTIMAL and ours["violation"] <= FEASIBLE
+    our_excess, their_excess = np.nan_to_num([run.get("excess", 0.0) for run in (ours, theirs)])
+    return has_converged and our_excess - their_excess > SAME_VALUE
 
 
 def draw(families: dict[str, list[dict[str, Any]]]) -> bytes:

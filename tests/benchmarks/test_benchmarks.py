@@ -343,6 +343,49 @@ def test_the_page_is_rewritten_between_its_markers(tmp_path, monkeypatch):
         page.write(document, tmp_path)
 
 
+def listed_losses(folder, **rows):
+    """Write a page from attempts by model and method, and return its list of losses."""
+    saved.save(folder / "hs.json", Findings([], runs=Results(rows).trials()))
+    (document := folder / "benchmarks.md").write_text(page.BEGIN + page.END)
+    page.write(document, folder)
+    losses = document.read_text().partition(f"### {page.LOSSES}")[2].removesuffix(page.END)
+    return losses.strip().removeprefix("- Hock-Schittkowski: ")
+
+
+@pytest.mark.parametrize(
+    ("ours", "ways"),
+    [
+        ({"seconds": 3}, ["is faster"]),
+        ({"seconds": 1, "excess": 0.1}, ["ends at a better point"]),
+        ({"seconds": 3, "excess": 0.1}, ["is faster", "ends at a better point"]),
+        ({"seconds": 1, "excess": 0.1, "status": "user_limit"}, ["succeeds where we fail"]),
+        ({"seconds": math.nan, "status": "killed"}, ["succeeds where we fail"]),
+    ],
+)
+def test_a_loss_says_how_the_peer_won(tmp_path, monkeypatch, ours, ways):
+    monkeypatch.setattr(profiles, "draw", lambda _: b"")
+    losses = listed_losses(tmp_path, a={"LCPG": ran(**ours), "IPOPT": ran(2)})
+    assert losses == "; ".join(f"IPOPT {way} on 1 of 1 (a)" for way in ways) + "."
+
+
+def test_an_infeasible_or_late_answer_is_not_called_a_worse_point():
+    infeasible, late = replace(ran(1, 0.1), violation=1.0), replace(ran(1), solved=False)
+    results = Results(a={"LCPG": infeasible, "IPOPT": ran(2)}, b={"LCPG": late, "IPOPT": ran(2)})
+    assert profiles.peers_wins(results.trials()) == {"IPOPT": (2, [], [], ["a", "b"])}
+
+
+def test_a_time_that_we_never_reached_is_a_failure():
+    findings = Findings([Figure("fit: time", "not reached", "s", peers={"SLSQP": 2.0})])
+    wins = profiles.peers_wins(profiles.trials_of(findings, ""))
+    assert wins == {"the best peer": (1, [], [], ["fit"])}
+
+
+def test_a_peer_that_ran_only_some_models_is_counted_on_those_and_not_profiled():
+    results = Results(a={"LCPG": ran(2), "loop": ran(1)}, b={"LCPG": ran(2)})
+    assert profiles.peers_wins(results.trials()) == {"loop": (1, ["a"], [], [])}
+    assert list(profiles.profile(results.trials())) == ["LCPG"]
+
+
 def test_the_page_takes_released_figures_and_names_only_known_sections(tmp_path):
     (document := tmp_path / "benchmarks.md").write_text(page.BEGIN + page.END)
     page.write(document, Path(__file__).parents[1] / "released/bench")
