@@ -20,7 +20,8 @@ class Nlp:
 
     `equality` marks the equalities among the nonlinear rows, then among the linear ones.
     `hessian(x, weights)` is the dense Hessian of `weights @ [objective, *rows]`, or its leading
-    `curved` rows and columns where the remaining variables enter linearly.
+    `curved` rows and columns where the remaining variables enter linearly. `pattern`, if given, is
+    nonzero wherever the Jacobian of `rows` may be, which lets IPOPT factorise a sparse matrix.
     """
 
     start: Array
@@ -35,6 +36,7 @@ class Nlp:
     equality: Array
     hessian: Callable[[Array, Array], Array] | None = None
     curved: int | None = None
+    pattern: Array | None = None
 
     @property
     def nonlinear(self) -> int:
@@ -59,14 +61,15 @@ def ipopt(nlp: Nlp) -> Array:
     import cyipopt
 
     n, m = nlp.start.size, nlp.nonlinear
-    dense_row, dense_column = np.divmod(np.arange(m * n), n)
-    pattern = np.r_[dense_row, m + nlp.linear.row], np.r_[dense_column, nlp.linear.col]
+    row, column = np.nonzero(np.ones((m, n)) if nlp.pattern is None else nlp.pattern)
+    entries = slice(None) if nlp.pattern is None else row * n + column  # a slice copies nothing
+    structure = np.r_[row, m + nlp.linear.row], np.r_[column, nlp.linear.col]
     oracles = SimpleNamespace(
         objective=nlp.objective,
         gradient=nlp.gradient,
         constraints=nlp.all_rows,
-        jacobian=lambda x: np.r_[nlp.jacobian(x).ravel(), nlp.linear.data],
-        jacobianstructure=lambda: pattern,
+        jacobian=lambda x: np.r_[nlp.jacobian(x).ravel()[entries], nlp.linear.data],
+        jacobianstructure=lambda: structure,
     )
     if (hessian := nlp.hessian) is not None:
         triangle = np.tril_indices(nlp.curved or n)

@@ -8,6 +8,7 @@ score of a method is `problem.objective.value` after it has run. A loop builds i
 problems, so its time includes their compilation, as the solver's time does.
 
 The module `dynamics` holds further held-out models, which have reference values and no loops.
+`dynamics_peers` poses those for callback solvers.
 """
 
 from collections.abc import Callable
