@@ -34,6 +34,8 @@ FAMILIES = {
     "Hand-written CVXPY loops": {"hand_loops": ""},
     "Hand-written loops, held out": {"held_out": ""},
     "Growth with cones": {"cone_growth": ""},
+    "Rocket landings": {"landings": ""},
+    "Dynamics as code, held out": {"held_out_dynamics": ""},
     "Convex QPs and statuses": {
         "convex": "DCP: ",
         "maros": "Maros-Meszaros: ",
@@ -45,7 +47,7 @@ FAMILIES = {
 # Their runs repeat others, or set LCPG against itself or against peers that work on a proof.
 UNPROFILED = ("cold", "resolves", "integers", "discrete", "global", "layers")
 # The page shows the tables of these sections, model by model, under their figures.
-TABULATED = ("hand_loops", "held_out", "cone_growth")
+TABULATED = ("hand_loops", "held_out", "cone_growth", "landings", "held_out_dynamics")
 MOST_NAMED = 4  # of the models on which a peer wins in one way
 
 
