@@ -30,6 +30,7 @@ nav:
       - solving.md
       - results.md
       - cones.md
+      - code.md
       - integers.md
       - global.md
       - loops.md

@@ -10,6 +10,7 @@ from lcpg_model.atoms.code import MEAN_LOSS_WANTED, differentiated, differentiat
 from lcpg_model.errors import ModelError, require
 from lcpg_model.layers.core import Core, Invocation
 from lcpg_model.linalg.arrays import Array
+from lcpg_model.ops.code.signature import Signature
 
 jax, jnp = require("jax", "jax"), require("jax.numpy", "jax")
 ravel_pytree = require("jax.flatten_util", "jax").ravel_pytree
@@ -144,25 +145,41 @@ def _in_doubles(fun: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
-def blackbox(fun: Callable[..., Any], x: Any, size: int | None = None) -> Any:
-    """A function of the CVXPY expression `x`, which gives one number, or `size` of them.
+def blackbox(
+    fun: Callable[..., Any],
+    x: Any,
+    size: int | tuple[int, ...] | None = None,
+    *,
+    rowwise: bool = False,
+) -> Any:
+    """Return a JAX function of CVXPY expressions, as a term of a model.
 
-    It is run in double precision, and JAX gives its derivatives.
+    `fun` returns only its value. It is run in double precision, and JAX gives its derivatives.
+    `x`, `size` and `rowwise` are as for `lm.blackbox`.
     """
+    return differentiated(fun, x, size, rowwise, partial(_derive, fun))
 
-    def linearised(point: Any) -> Any:
-        value, pull = jax.vjp(lambda z: jnp.ravel(fun(z)), point)
-        return value, jax.vmap(pull)(jnp.eye(value.size, dtype=value.dtype))[0].reshape(
-            value.size, -1
-        )
+
+def _derive(fun: Callable[..., Any], signature: Signature) -> tuple[Any, Any]:
+    """Return the compiled functions of a flat point that `Differentiated` needs."""
+
+    def value_at(point: Any) -> Any:
+        parts = jnp.split(point, np.cumsum(signature.argument_sizes)[:-1])
+        arguments = (part.reshape(shape) for part, shape in zip(parts, signature.arguments))
+        return jnp.asarray(fun(*arguments))
+
+    def linearised(point: Any, seeds: Any) -> Any:
+        value, pull = jax.vjp(value_at, point)
+        if not signature.fits(value.shape):
+            return value, None
+        return value, jax.vmap(pull)(seeds.astype(value.dtype).reshape(-1, *value.shape))[0]
 
     def curved(point: Any, weights: Any, moves: Any) -> Any:
-        gradient = jax.grad(lambda z: weights @ jnp.ravel(fun(z)))
-        products = jax.vmap(lambda move: jax.jvp(gradient, [point], [move.reshape(point.shape)])[1])
-        return products(moves).reshape(moves.shape)
+        gradient = jax.grad(lambda z: weights @ jnp.ravel(value_at(z)))
+        return jax.vmap(lambda move: jax.jvp(gradient, [point], [move])[1])(moves)
 
     products = _in_doubles(curved)
-    return differentiated(fun, x, size, _in_doubles(linearised), lambda *at: partial(products, *at))
+    return _in_doubles(linearised), lambda *at: partial(products, *at)
 
 
 def finite_sum(fun: Callable[..., Any], x: Any, *data: Any, lipschitz: float | None = None) -> Any:

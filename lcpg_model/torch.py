@@ -12,6 +12,7 @@ from lcpg_model.atoms.code import MEAN_LOSS_WANTED, differentiated, differentiat
 from lcpg_model.errors import ModelError, require
 from lcpg_model.layers.core import Core
 from lcpg_model.linalg.arrays import Array
+from lcpg_model.ops.code.signature import Signature
 
 if TYPE_CHECKING:
     import torch
@@ -116,8 +117,8 @@ def _doubled(item: Any) -> Any:
     return item.double() if torch.is_tensor(item) and item.is_floating_point() else item
 
 
-def _run(fun: Any, point: Array, *rows: Array) -> tuple[Any, Any]:
-    """Return the input and the output of one call, with a module in evaluation mode meanwhile."""
+def _run(fun: Any, signature: Signature, point: Array, *rows: Array) -> tuple[Any, Any]:
+    """Return the flat input and the output of one call, with a module in evaluation mode."""
     is_module = isinstance(fun, torch.nn.Module)
     modules = list(fun.modules()) if is_module else []
     if any(isinstance(module, torch.jit.ScriptModule) for module in modules):
@@ -126,14 +127,16 @@ def _run(fun: Any, point: Array, *rows: Array) -> tuple[Any, Any]:
         modules = list(fun.modules())
 
     device = next((p.device for p in fun.parameters()), "cpu") if is_module else "cpu"
-    x = torch.tensor(point, device=device, requires_grad=True)
+    x = torch.tensor(point.ravel(), device=device, requires_grad=True)
+    parts = zip(x.split(signature.argument_sizes), signature.arguments)
+    arguments = [part.reshape(shape).clone() for part, shape in parts]
     with ExitStack() as stack, _InDoubles():
         for module in modules:
             if module.training:
                 module.training = False
                 stack.callback(setattr, module, "training", True)
         try:
-            return x, fun(x.clone(), *(torch.tensor(each, device=device) for each in rows))
+            return x, fun(*arguments, *(torch.tensor(each, device=device) for each in rows))
         except RuntimeError as error:
             if "TorchScript" not in str(error) or "Double" not in str(error):
                 raise
@@ -167,27 +170,41 @@ def _pulled(output: Any, x: Any, seeds: Any, keep: bool = False) -> Any:
 
 @torch.inference_mode(False)
 @torch.enable_grad()
-def _linearised(fun: Any, point: Array, *rows: Array) -> Any:
-    x, value = _run(fun, point, *rows)
-    if not (torch.is_tensor(value) and value.requires_grad):
-        return value
-    return _array(value).ravel(), _array(_pulled(value, x, torch.eye(value.numel())))
+def _linearised(fun: Any, signature: Signature, point: Array, seeds: Array, *rows: Array) -> Any:
+    """Return the value and `seeds @ jacobian`, or None for that if the value is of no use."""
+    x, value = _run(fun, signature, point, *rows)
+    if not torch.is_tensor(value):
+        return value, None
+    if not (value.requires_grad and signature.fits(tuple(value.shape))):
+        return _array(value), None
+    return _array(value), _array(_pulled(value, x, torch.tensor(seeds)))
 
 
 @torch.inference_mode(False)
 @torch.enable_grad()
-def _curved(fun: Any, point: Array, weights: Array) -> Callable[[Array], Array]:
-    x, value = _run(fun, point)
+def _curved(fun: Any, signature: Signature, point: Array, weights: Array) -> Any:
+    x, value = _run(fun, signature, point)
     gradient = _pulled(value, x, torch.tensor(weights), keep=True)
     return lambda moves: _array(_pulled(gradient, x, torch.tensor(moves)))
 
 
-def blackbox(fun: Callable[..., Any], x: Any, size: int | None = None) -> Any:
-    """A function or module of the CVXPY expression `x`, which gives one number, or `size` of them.
+def blackbox(
+    fun: Callable[..., Any],
+    x: Any,
+    size: int | tuple[int, ...] | None = None,
+    *,
+    rowwise: bool = False,
+) -> Any:
+    """Return a PyTorch function or module of CVXPY expressions, as a term of a model.
 
-    It is run in double precision, with its present weights, and autograd gives its derivatives.
+    `fun` returns only its value. It is run in double precision, with its present weights, and
+    autograd gives its derivatives. `x`, `size` and `rowwise` are as for `lm.blackbox`.
     """
-    return differentiated(fun, x, size, partial(_linearised, fun), partial(_curved, fun))
+
+    def derive(signature: Signature) -> tuple[Any, Any]:
+        return partial(_linearised, fun, signature), partial(_curved, fun, signature)
+
+    return differentiated(fun, x, size, rowwise, derive)
 
 
 def finite_sum(fun: Callable[..., Any], x: Any, *data: Any, lipschitz: float | None = None) -> Any:
@@ -200,9 +217,9 @@ def finite_sum(fun: Callable[..., Any], x: Any, *data: Any, lipschitz: float | N
     arrays = [part.detach().cpu().numpy() if torch.is_tensor(part) else part for part in data]
 
     def with_gradient(point: Array, *rows: Array) -> Any:
-        found = _linearised(fun, point, *rows)
-        if not isinstance(found, tuple) or found[0].size != 1:
+        value, gradient = _linearised(fun, Signature((point.shape,)), point, np.ones(1), *rows)
+        if gradient is None:
             raise ModelError(MEAN_LOSS_WANTED)
-        return found
+        return value.ravel(), gradient
 
     return differentiated_sum(fun, x, arrays, with_gradient, lipschitz)

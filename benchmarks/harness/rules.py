@@ -61,7 +61,8 @@ _BARRIER, _EQUATIONS = "barrier.problem.Barrier.", "barrier.equations.BarrierEqu
 _STEP, _PROXIMAL = "barrier.step.BarrierStep.", "proximal.step.ProximalStep."
 _PHASE_ONE = "start.feasibility.PhaseOne."
 RULES = {
-    "shaken start": Rule(_BARRIER + "_shaken", unchanged(2)),
+    "shaken start": Rule("barrier.problem.shaken", unchanged(1)),
+    "sizes from the rows": Rule(_BARRIER + "_reach_at", lambda *_: 0.0),
     "scales follow growth": Rule(_BARRIER + "follow_growth", has_result=False),
     "scales follow a fall": Rule(_BARRIER + "_follow_fall", has_result=False),
     "slacks are reset": Rule(_BARRIER + "reset_slacks", has_result=False),

@@ -1,5 +1,6 @@
 """Atoms for functions given as Python code."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -11,8 +12,10 @@ import scipy.sparse as sp
 from lcpg_model.atoms.base import NonconvexAtom, checked, checked_lipschitz
 from lcpg_model.errors import ModelError
 from lcpg_model.graph.op import Op
-from lcpg_model.linalg.arrays import dense, first_not_finite
-from lcpg_model.ops.code import Code, Differentiated
+from lcpg_model.linalg.arrays import Array, dense, first_not_finite
+from lcpg_model.ops.code.framework import Differentiated
+from lcpg_model.ops.code.function import SCHEMES, Code
+from lcpg_model.ops.code.signature import Signature
 from lcpg_model.ops.sampled import SampledMean
 from lcpg_model.stochastic.populations import DaskRows, Draws, LocalRows, is_dask_array
 
@@ -23,9 +26,17 @@ MEAN_LOSS_WANTED = (
 
 
 class CodeAtom(NonconvexAtom):
-    def __init__(self, x: Any, op: Op, shape: tuple[int, ...] = ()) -> None:
+    """An op on its arguments' entries, laid end to end and each row by row."""
+
+    def __init__(self, op: Op, shape: tuple[int, ...], *arguments: Any) -> None:
         self.op, self.title, self._output_shape = op, op.title, shape
-        super().__init__(x)
+        super().__init__(*arguments)
+
+    def copy(self, args: Any = None, id_objects: Any = None) -> "CodeAtom":
+        return CodeAtom(self.op, self._output_shape, *(self.args if args is None else args))
+
+    def name(self) -> str:
+        return f"{self.title}({', '.join(argument.name() for argument in self.args)})"
 
     def get_data(self) -> list[Any]:
         return [self.op, self._output_shape]
@@ -34,59 +45,137 @@ class CodeAtom(NonconvexAtom):
         return self._output_shape
 
     def _forward(self, values: list[Any]) -> tuple[Any, Any]:
-        return self.op.forward([dense(values[0]).astype(float).ravel()])
+        return self.op.forward([np.concatenate([dense(v).astype(float).ravel() for v in values])])
 
     def numeric(self, values: list[Any]) -> Any:
         return self._forward(values)[0].reshape(self.shape)[()]
 
     def _grad(self, values: list[Any]) -> list[Any]:
-        (jacobian,) = self.op.pullback(np.eye(self.size), self._forward(values)[1])
-        column_major = np.arange(self.args[0].size).reshape(self.args[0].shape).ravel(order="F")
-        return [sp.csc_array(jacobian[:, column_major].T)]
+        """Return each argument's transposed Jacobian, with CVXPY's column-major entries."""
+        seeds = sp.eye_array(self.size, format="csr")[_column_major(self.shape)]
+        jacobian = sp.csc_array(self.op.pullback(seeds, self._forward(values)[1])[0])
+        starts = np.cumsum([0] + [argument.size for argument in self.args])
+        return [
+            sp.csc_array(jacobian[:, start + _column_major(argument.shape)].T)
+            for start, argument in zip(starts, self.args)
+        ]
 
 
-def checked_call(atom: str, fun: Any, x: Any) -> str:
-    """The atom's name in messages, once its function and argument are known to be usable."""
+def _column_major(shape: tuple[int, ...]) -> Array:
+    """Return the row-major position of each entry, taken in column-major order."""
+    return np.arange(math.prod(shape)).reshape(shape).ravel(order="F")
+
+
+def checked_call(atom: str, fun: Any, *arguments: Any) -> str:
+    """Return the atom's name in messages, once its function and arguments are found usable."""
     if not callable(fun):
         raise ModelError(f"The first argument of lm.{atom} must be a function, not {fun!r}.")
-    if not isinstance(x, cp.Expression) or x.is_complex():
+    if not arguments or not all(isinstance(x, cp.Expression) and x.is_real() for x in arguments):
+        wanted, join = "one real CVXPY expression", "Join several with cp.hstack"
+        if atom == "blackbox":
+            wanted = "a real CVXPY expression, or a tuple of them such as (x, u)"
+            join = "Join a list of scalars with cp.hstack"
         raise ModelError(
-            f"The second argument of lm.{atom} must be one real CVXPY expression. "
-            "Join several with cp.hstack, and split a complex one with cp.real and cp.imag."
+            f"The second argument of lm.{atom} must be {wanted}. {join}, and split a complex "
+            "expression with cp.real and cp.imag."
         )
     return f"{atom}[{getattr(fun, '__name__', type(fun).__name__)}]"
 
 
-def blackbox(
-    fun: Callable[..., Any], x: Any, size: int | None = None, lipschitz: float | None = None
-) -> Any:
-    """A smooth function of the expression `x`, given as code.
+def _checked_blackbox(fun: Any, x: Any, size: Any, rowwise: Any) -> tuple[str, Any, Signature]:
+    """Return a blackbox's name in messages, its arguments as a tuple, and its shapes."""
+    if isinstance(size, cp.Expression):
+        raise ModelError(
+            "The third argument of lm.blackbox is size, which must be the number of values. For a "
+            "function of several expressions, put them in a tuple: lm.blackbox(fun, (x, u))."
+        )
+    arguments = x if isinstance(x, tuple) else (x,)
+    title = checked_call("blackbox", fun, *arguments)
+    lengths = size if isinstance(size, tuple) else () if size is None else (size,)
+    value = tuple(checked("size", length, kind=int) for length in lengths)
+    shapes = tuple(argument.shape for argument in arguments)
 
-    `fun(array)` returns `(value, gradient)`, or with `size=m` `(values, m-by-n Jacobian)`, dense or
-    sparse. It returns NaN outside its domain. `lipschitz` is for `step="fixed"`.
+    if not isinstance(rowwise, bool | np.bool_):
+        raise ModelError(f"rowwise must be True or False, not {rowwise!r}.")
+    if rowwise:
+        counts = {shape[0] for shape in shapes if shape}
+        if len(counts) != 1:
+            raise ModelError(
+                "With rowwise=True, every argument but a scalar must have one row for each row of "
+                f"the value. These have the shapes {', '.join(map(str, shapes))}."
+            )
+        value = (*counts, *value)
+    return title, arguments, Signature(shapes, value, isinstance(x, tuple), bool(rowwise))
+
+
+def blackbox(
+    fun: Callable[..., Any],
+    x: Any,
+    size: int | tuple[int, ...] | None = None,
+    lipschitz: float | None = None,
+    *,
+    jac: Callable[..., Any] | str | bool = True,
+    hess: Callable[..., Any] | None = None,
+    rowwise: bool = False,
+) -> Any:
+    """Return a smooth function of CVXPY expressions that is given as Python code.
+
+    Args:
+        fun: Takes a NumPy array for each expression. By default it returns the value and the
+            derivative, whose shape is that of the value followed by that of the argument. For m
+            values of n entries it may also be an (m, n) matrix, dense or sparse. Outside its domain
+            it returns NaN.
+        x: An expression, or a tuple of them. For a tuple, the derivative is a tuple too.
+        size: The length or the shape of the value, which by default is one number. With `rowwise`,
+            that of one row of the value.
+        lipschitz: A Lipschitz constant of the gradient, which only `step="fixed"` reads.
+        jac: As in SciPy. With `True`, `fun` returns the derivative. Otherwise `fun` returns only
+            the value, and the derivative comes from this function, or by `"2-point"` or
+            `"3-point"` differences, or by complex steps for `"cs"`.
+        hess: Takes the arrays and then weights, in the shape of the value, and returns the (n, n)
+            Hessian of the weighted sum of the values over the entries of all the arguments.
+        rowwise: Says that row i of the value depends only on row i of each argument, as in the
+            dynamics of N stages. An argument of shape (N, d) then has a derivative of shape
+            (N, size, d), and `hess` returns (N, d, d). A scalar argument is shared by all the rows.
+
+    Example:
+        `x[1:] == lm.blackbox(advance, (x[:-1], u), size=4, rowwise=True, jac="cs")`
     """
+    title, arguments, signature = _checked_blackbox(fun, x, size, rowwise)
+    if not (jac is True or callable(jac) or (isinstance(jac, str) and jac in SCHEMES)):
+        raise ModelError(
+            f'jac must be True, a function, "2-point", "3-point" or "cs", not {jac!r}. For a '
+            'function that returns no derivative, pass jac="2-point".'
+        )
+    if hess is not None and not callable(hess):
+        raise ModelError(f"hess must be a function hess(x, weights) or None, not {hess!r}.")
     op = Code(
-        title=checked_call("blackbox", fun, x),
+        title=title,
         fun=fun,
-        input_shape=x.shape,
-        output_shape=() if size is None else (checked("size", size, kind=int),),
+        jac=jac,
+        hess=hess,
+        signature=signature,
         lipschitz=checked_lipschitz(lipschitz),
     )
-    return CodeAtom(x, op, op.output_shape)
+    return CodeAtom(op, signature.value, *arguments)
 
 
 def differentiated(
-    fun: Any, x: Any, size: int | None, linearised: Callable[..., Any], curved: Callable[..., Any]
+    fun: Any, x: Any, size: Any, rowwise: bool, derive: Callable[[Signature], tuple[Any, Any]]
 ) -> Any:
-    """The `blackbox` of a framework."""
-    op = Differentiated(
-        title=checked_call("blackbox", fun, x),
-        fun=linearised,
-        curved=curved,
-        input_shape=x.shape,
-        output_shape=() if size is None else (checked("size", size, kind=int),),
-    )
-    return CodeAtom(x, op, op.output_shape)
+    """Return the `blackbox` of a framework.
+
+    `derive` takes the shapes, and returns the functions `fun` and `curved` of `Differentiated`.
+    """
+    title, arguments, signature = _checked_blackbox(fun, x, size, rowwise)
+    if rowwise and () in signature.arguments:
+        raise ModelError(
+            "With rowwise=True, a framework's function cannot take a scalar. Repeat it for each "
+            f"row, as in t * np.ones(({signature.value[0]}, 1))."
+        )
+    linearised, curved = derive(signature)
+    op = Differentiated(title=title, fun=linearised, curved=curved, signature=signature)
+    return CodeAtom(op, signature.value, *arguments)
 
 
 def finite_sum(fun: Callable[..., Any], x: Any, *data: Any, lipschitz: float | None = None) -> Any:
@@ -95,7 +184,7 @@ def finite_sum(fun: Callable[..., Any], x: Any, *data: Any, lipschitz: float | N
     `fun(array, *rows)` gets the same rows of each array in `data`, and returns their mean loss and
     its gradient. The arrays may be NumPy, SciPy sparse or Dask arrays.
     """
-    code = Code(title=checked_call("finite_sum", fun, x), fun=fun, input_shape=x.shape)
+    code = Code(title=checked_call("finite_sum", fun, x), fun=fun, signature=Signature((x.shape,)))
     arrays = [_by_rows(part) for part in data]
     counts = [part.shape[0] if part.ndim else 0 for part in arrays]
     if not counts or not counts[0] > 0 or any(count != counts[0] for count in counts):
@@ -107,7 +196,7 @@ def finite_sum(fun: Callable[..., Any], x: Any, *data: Any, lipschitz: float | N
     op = SampledMean(
         title=code.title, population=population, lipschitz=checked_lipschitz(lipschitz)
     )
-    return CodeAtom(x, op)
+    return CodeAtom(op, (), x)
 
 
 def differentiated_sum(
@@ -163,7 +252,7 @@ def expectation(
     `draw(rng, size)` returns a batch, and `fun(array, batch)` its mean loss and that mean's
     gradient. Values and residuals are reported on one fixed batch of `samples` draws.
     """
-    code = Code(title=checked_call("expectation", fun, x), fun=fun, input_shape=x.shape)
+    code = Code(title=checked_call("expectation", fun, x), fun=fun, signature=Signature((x.shape,)))
     if not callable(draw):
         raise ModelError(f"lm.expectation needs a function draw(rng, size), not {draw!r}.")
     op = SampledMean(
@@ -172,4 +261,4 @@ def expectation(
         is_expectation=True,
         lipschitz=checked_lipschitz(lipschitz),
     )
-    return CodeAtom(x, op)
+    return CodeAtom(op, (), x)

@@ -18,7 +18,7 @@ from lcpg_model.autodiff.tape import Tape, Trace
 from lcpg_model.graph.graph import CONSTANT, VARIABLES
 from lcpg_model.graph.op import Reduction
 from lcpg_model.linalg.arrays import Array, Matrix, entries_of
-from lcpg_model.linalg.patterns import MOST_TERMS, Pattern, Product, Sum, check_terms
+from lcpg_model.linalg.patterns import MOST_TERMS, Pattern, PatternGrew, Product, Sum, check_terms
 
 # A row with more entries becomes a link, unless squaring all such rows takes only a few terms.
 LONGEST_SQUARED_ROW, FEW_TERMS = 16, 40_000
@@ -59,12 +59,13 @@ class Hessian:
 
 class SparseDerivatives:
     """`jacobian`, `links` and `hessian` are patterns. The last is an upper triangle, over the
-    variables and then the links' unknowns. May raise `TooDense`.
+    variables and then the links' unknowns. Planning may raise `TooDense`, and `first` and `second`
+    may raise `PatternGrew`.
     """
 
     def __init__(self, tape: Tape, most_terms: float = MOST_TERMS) -> None:
         self._tape, self._most_terms, size = tape, most_terms, tape.batches[VARIABLES].size
-        self._first_value = {VARIABLES: 0}
+        self._first_value, self._planned_on = {VARIABLES: 0}, tape.learned_patterns
         self._levels: list[_Level] = []
         self.terms = 0  # in all the planned products
         values = stack = Pattern.of_blocks(size, 1, 1)
@@ -172,11 +173,16 @@ class SparseDerivatives:
         self._is_fixed = first is not None and used.max(initial=0) < size + first.reads.shape[0]
         self._fixed_map: Matrix | None = None
 
+    def _check_patterns(self) -> None:
+        if self._planned_on and self._planned_on != self._tape.learned_patterns:
+            raise PatternGrew
+
     def first(self, trace: Trace) -> Expansion:
         values = np.ones(trace.values[VARIABLES].size)
         local, slopes, ops = [], [values], trace.ops
         for level in self._levels:
             own = [ops[b].jacobian_entries(trace.call(b)) for b in level.batches]
+            self._check_patterns()
             local.append(own[0] if len(own) == 1 else np.concatenate(own))
             slopes.append(level.to_args(level.weights, values))
             slopes.append(level.to_values(local[-1], slopes[-1]))
@@ -200,6 +206,7 @@ class SparseDerivatives:
             return at.trace.ops[number].hessian_entries(at.trace.call(number), adjoint)
 
         parts = [entries_of_op(number, own_adjoints(number)) for number in self._curved]
+        self._check_patterns()
         slopes = np.concatenate(at.slopes)
         own, spread = _joined(parts), self._spread(slopes[self._factor_entries])
         blocks = [

@@ -129,8 +129,18 @@ class Tape:
         return any(self.batches[b].op.family is None for b in self.varying)
 
     @cached_property
-    def takes_differences(self) -> bool:
-        return any(self.batches[b].op.takes_differences for b in self.varying)
+    def has_opaque_op(self) -> bool:
+        """Whether an op is known only by calling it, so that calls should be few and careful."""
+        return any(self.batches[b].op.is_opaque for b in self.varying)
+
+    @property
+    def learned_patterns(self) -> list[tuple[Any, ...]]:
+        """What users' code has shown of its sparsity. Plans hold only while this stays equal."""
+        return [op.learned_patterns for op in self._learners]
+
+    @cached_property
+    def _learners(self) -> list[Op]:
+        return [op for op in self._ops if op.learned_patterns]
 
     @cached_property
     def work(self) -> int:

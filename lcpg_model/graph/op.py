@@ -176,19 +176,30 @@ class Op:
         return self
 
     def _by_differences(self, call: Call, adjoint: Array, moves: list[Array]) -> list[Array]:
-        pairs = list(zip(call.args, moves))
+        pairs = zip(call.args, moves)
         longest = max(largest(move / np.maximum(np.abs(arg), LEAST_SIZE)) for arg, move in pairs)
         for sign in (1, -1) if longest and not self.linear else ():
-            length = sign * DIFFERENCE / longest
-            try:
-                value, saved = self.forward([arg + length * move for arg, move in pairs])
-            except Exception:  # a user's function may refuse a point that is no iterate
-                continue
-            there, here = (self.pullback(adjoint[None, :], at) for at in (saved, call.saved))
-            products = [dense(a - b)[0] / length for a, b in zip(there, here)]
-            if np.isfinite(value.sum() + sum(part.sum() for part in products)):
+            products = self.change_of_slopes(call, adjoint, moves, sign * DIFFERENCE / longest)
+            if products is not None:
                 return products
         return [np.zeros(move.size) for move in moves]
+
+    def change_of_slopes(
+        self, call: Call, adjoint: Array, moves: list[Array], length: float
+    ) -> list[Array] | None:
+        """Return the difference quotient of `adjoint @ jacobian` over `length * moves`.
+
+        The result is None if the function is undefined there, or refuses the point.
+        """
+        try:
+            value, saved = self.forward([arg + length * m for arg, m in zip(call.args, moves)])
+            there = self.pullback(adjoint[None, :], saved)
+        except Exception:  # a user's function may refuse a point that is no iterate
+            return None
+        here = self.pullback(adjoint[None, :], call.saved)
+        products = [dense(a - b)[0] / length for a, b in zip(there, here)]
+        is_finite = np.isfinite(value.sum() + sum(part.sum() for part in products))
+        return products if is_finite else None
 
     def jacobian_pattern(self, size: int, widths: list[int]) -> Pattern:
         """Its columns are the arguments' entries, laid end to end."""
@@ -231,8 +242,18 @@ class Op:
         return size + sum(widths)
 
     @property
-    def takes_differences(self) -> bool:
+    def is_opaque(self) -> bool:
+        """Whether it is known only by calling it, as users' code is."""
         return not self.linear and type(self).hessian is Op.hessian
+
+    def hessian_calls(self, widths: list[int]) -> int:
+        """Return how many further gradients a Newton step takes for its Hessian."""
+        return sum(widths) if self.is_opaque else 0
+
+    @property
+    def learned_patterns(self) -> tuple[Any, ...]:
+        """What its patterns rest on, if that is learned from calls and so may change."""
+        return ()
 
 
 @dataclass(eq=False, kw_only=True)

@@ -16,6 +16,10 @@ class TooDense(Exception):
     """A matrix of derivatives, or its factor, would not fit in memory."""
 
 
+class PatternGrew(Exception):
+    """Users' code has returned a nonzero outside the pattern on which a plan was made."""
+
+
 def check_terms(count: int, most: float = np.inf) -> None:
     if count > min(most, MOST_TERMS):
         raise TooDense

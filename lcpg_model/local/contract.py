@@ -34,6 +34,8 @@ class Proposal:
     stationarity: float | None = None
     hessian: Callable[[Array], Array] | None = None  # the product with it
     is_convex: bool = False  # that Hessian is, along the constraints
+    # Where that Hessian is an estimate, this returns the proposal with a measured one, or none.
+    remeasured: Callable[[], "Proposal"] | None = None
 
     @property
     def is_significant(self) -> bool:

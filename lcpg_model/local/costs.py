@@ -16,6 +16,7 @@ from lcpg_model.linalg.kkt.system import least_work
 from lcpg_model.linalg.patterns import TooDense
 from lcpg_model.local.barrier.plan import Newton
 from lcpg_model.local.request import Choice, Start, StepKind
+from lcpg_model.model.code import code_ops
 from lcpg_model.model.convex_parts import is_difference_of_convex
 from lcpg_model.model.derivatives import (
     ENTRY_WORK,
@@ -60,7 +61,7 @@ TOO_LARGE = Choice(StepKind.QUASI_NEWTON, "since the Hessian or its factor is to
 
 def has_cheap_newton_steps(model: Model, options: Options) -> bool:
     """Whether the model allows Newton steps, and is so light that planning them costs little."""
-    if options.solver or model.tape.takes_differences or epigraph_obstacle(model):
+    if options.solver or model.tape.has_opaque_op or epigraph_obstacle(model):
         return False
     has_cones = model.cones and not model.cone_terms
     return (
@@ -92,20 +93,20 @@ class Costs:
     def __init__(self, nlp: Instance, options: Options) -> None:
         self.nlp, self._model, self._options = nlp, nlp.model, options
         self._has_exact_steps = options.adapts
+        self._patterns, self._lacks_room = nlp.model.tape.learned_patterns, False
 
     @cached_property
     def _obstacle(self) -> str | None:
         """Why each step must be a convex subproblem."""
-        model, rows = self._model, self.nlp.rows
+        model = self._model
         if self._options.solver:
             return f"{self._options.solver} is to solve each subproblem"
         if has_spectral_steps(model, self._options) and self._options.step != "newton":
             return "spectral terms are kept exact"
         if model.cones and not model.cone_terms:
             return "cones need a conic solver"
-        is_confined = model.tape.takes_differences and (rows.is_affine & ~rows.is_term).any()
-        if is_confined and self._options.step != "newton":
-            return "users' code is evaluated only where the affine rows hold"
+        if self._lacks_room:
+            return "the affine rows, outside which users' code is not called, have no interior"
         node = epigraph_obstacle(model)
         return f"{node.op.title or node.op.name} needs a conic solver" if node else None
 
@@ -138,6 +139,34 @@ class Costs:
         for newton in {vars(self).pop(name, None) for name in ("newton", "padded_newton")}:
             if newton:
                 newton.release()
+
+    def after_new_patterns(self) -> Choice | None:
+        """Return the steps to begin with, if users' code has shown another sparsity than was known.
+
+        Every cost and plan is then worked out again.
+        """
+        if self._patterns == self._model.tape.learned_patterns:
+            return None
+        self._patterns = self._model.tape.learned_patterns
+        return self._afresh()
+
+    @cached_property
+    def is_confined(self) -> bool:
+        """Whether Newton steps must keep to affine rows or cones, for the sake of users' code."""
+        rows = self.nlp.rows
+        has_walls = (rows.is_affine & ~rows.is_term & ~rows.is_exact).any() or self.nlp.cones
+        return self._model.tape.has_opaque_op and bool(has_walls)
+
+    def without_room(self) -> Choice:
+        """Return the steps to take, now that confined Newton steps have found no interior."""
+        self._lacks_room = True
+        return self._afresh()
+
+    def _afresh(self) -> Choice:
+        self.__exit__()
+        for name in vars(self).keys() & vars(Costs).keys():  # the cached properties
+            delattr(self, name)
+        return self.first
 
     def rule_out_exact_steps(self) -> None:
         self._has_exact_steps = False
@@ -173,7 +202,7 @@ class Costs:
 
     @cached_property
     def _call_work(self) -> float:
-        return CODE_WORK * self._model.tape.takes_differences
+        return CODE_WORK * self._model.tape.has_opaque_op
 
     @cached_property
     def _crowding(self) -> float:
@@ -260,6 +289,9 @@ class Costs:
         if self.exact_work(self.first_order_work) <= self.first_order_work:
             cause = "the model has nonlinear equalities and " * rows.has_nonlinear_equality
             return Choice(StepKind.NEWTON, f"since {cause}the Hessian's factor is cheap")
+        if not all(op.jacobians.is_known for op in code_ops(model).values()):
+            reason = "since users' code is taken to be dense, unless its first Jacobian is sparse"
+            return Choice(StepKind.QUASI_NEWTON, reason)
         cause = "data makes the Hessian dense" if model.tape.has_data else "a factor is dear"
         return Choice(StepKind.QUASI_NEWTON, f"since {cause}, and gradients cost far less")
 

@@ -1,12 +1,14 @@
 """One descent: from one point, with one kind of step."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from lcpg_model.control.endings import Ending
+from lcpg_model.linalg.patterns import PatternGrew
 from lcpg_model.local.barrier.active_set import ActiveSetStep
 from lcpg_model.local.barrier.step import BarrierStep
 from lcpg_model.local.contract import StagedStep
@@ -22,11 +24,14 @@ from lcpg_model.local.proximal.working_set import WorkingSetStep, suits_working_
 from lcpg_model.local.request import Choice, Start, StepKind
 from lcpg_model.local.run import Run
 from lcpg_model.local.stages import Stages
+from lcpg_model.local.start.confinement import strictly_inside
 from lcpg_model.local.start.feasibility import PhaseOne
-from lcpg_model.local.start.points import Undefined, inside
+from lcpg_model.local.start.points import Undefined, inside, projections
 from lcpg_model.local.stopping.certificate import RowScales
 from lcpg_model.local.stopping.termination import Certified, Optimality, Visit
+from lcpg_model.model.code import measure_hessians
 from lcpg_model.model.convex_parts import WithConvexParts
+from lcpg_model.model.instance import Instance
 from lcpg_model.model.points import Evaluation, Linearization
 from lcpg_model.model.transforms import Rescaled
 from lcpg_model.stochastic.estimators import Estimator
@@ -95,6 +100,7 @@ class End:
 
 def make_descent(run: Run, attempt: Attempt) -> End:
     kind = attempt.steps.kind
+    run.costs.after_new_patterns()
     allowance = Allowance(
         run.costs, attempt.steps, attempt.patience, lambda: _is_spent(run, attempt)
     )
@@ -104,6 +110,8 @@ def make_descent(run: Run, attempt: Attempt) -> End:
         end = descent(run, attempt, allowance)
     except Undefined:
         return End(Ending.UNDEFINED)
+    except PatternGrew:
+        return End(Ending.OVERDUE, next_steps=run.costs.after_new_patterns() or run.costs.first)
     except MemoryError:
         if not kind.is_exact:
             raise
@@ -150,12 +158,14 @@ def _newton(run: Run, attempt: Attempt, allowance: Allowance) -> End:
     is_warm = attempt.steps.kind is StepKind.ACTIVE_SET
     if newton is None:  # Only the padded form was small enough.
         return End(Ending.OVERDUE, next_steps=TOO_LARGE)
-    if newton.nlp.contradiction:
-        return End(Ending.NOT_FEASIBLE) if is_warm else _by_barrier(run, attempt, allowance, None)
 
     # A missing value is put well inside its bounds, unless the model is undefined there.
     plain, is_missing = start.point, np.isnan(start.x)
-    x = np.where(is_missing, inside(run.nlp, plain), plain) if is_missing.any() else plain
+    x: Any = np.where(is_missing, inside(run.nlp, plain), plain) if is_missing.any() else plain
+    if run.costs.is_confined:
+        x = next(projections(run, run.nlp, x), None)
+    if x is None or newton.nlp.contradiction:
+        return End(Ending.NOT_FEASIBLE) if is_warm else _by_barrier(run, attempt, allowance, None)
     given, nlp = run.nlp.evaluate(run.nlp.clip(x)), newton.nlp
     if not is_warm and run.incumbent.best is None:
         if start.duals is None and (other := run.costs.for_basins(given)):
@@ -166,6 +176,7 @@ def _newton(run: Run, attempt: Attempt, allowance: Allowance) -> End:
     if not is_warm:
         return _by_barrier(run, attempt, allowance, given)
     step = ActiveSetStep(run, newton)
+    measure_hessians(nlp, given)  # These steps must converge at once, with no time to learn.
     found = step.start(given, None if start.duals is None else nlp.multipliers(start.duals))
     if found is None:
         return End(Ending.NOT_FEASIBLE)
@@ -173,19 +184,40 @@ def _newton(run: Run, attempt: Attempt, allowance: Allowance) -> End:
 
 
 def _by_barrier(run: Run, attempt: Attempt, allowance: Allowance, given: Evaluation | None) -> End:
-    """Descend from `given`, or from a point near the start if the model is undefined there."""
+    """Descend from `given`, or from a point near the start if the model is undefined there.
+
+    A user who asks for Newton steps gets them even where they cannot be confined.
+    """
     start, newton = attempt.start, run.costs.newton
     assert newton is not None
     stages = Stages(run, newton.nlp, attempt.is_gradual, StepKind.NEWTON)
     nlp = stages.nlp
     step = BarrierStep(run, newton.for_copy(nlp), attempt.is_restart)
     y = None if start.duals is None else nlp.multipliers(start.duals)
-    found = None if given is None else step.start(stages.begin(given), y)
-    if found is None and (admitted := PhaseOne(run).admit(start.point)):
-        found = step.start(stages.begin(nlp.evaluate(nlp.from_written(admitted[0].x))), y)
+    found = None
+    for point in _barrier_starts(run, nlp, start, given):
+        is_confined = run.costs.is_confined
+        if is_confined:
+            x = strictly_inside(run, point.x[: run.nlp.size], is_warm=y is not None)
+            if x is None and run.options.step != "newton":
+                return End(Ending.OVERDUE, next_steps=run.costs.without_room())
+            is_confined = x is not None
+            point = point if x is None else nlp.evaluate(nlp.from_written(x))
+        if found := step.start(stages.begin(point), y, is_confined):
+            break
     if found is None:
         return End(Ending.NOT_FEASIBLE)
     return _descend_in_stages(run, step, allowance, found, stages)
+
+
+def _barrier_starts(
+    run: Run, nlp: Instance, start: Start, given: Evaluation | None
+) -> Iterator[Evaluation]:
+    """Yield `given`, and then a nearby point of the smooth form at which the model is defined."""
+    if given is not None:
+        yield given
+    if admitted := PhaseOne(run).admit(start.point):
+        yield nlp.evaluate(nlp.from_written(admitted[0].x))
 
 
 def _report_start(run: Run, point: Evaluation) -> None:
@@ -238,6 +270,8 @@ def _proximal(run: Run, attempt: Attempt, allowance: Allowance) -> End:
     )
     if (found := phase_one.admit(start.point)) is None:
         return End(Ending.NOT_FEASIBLE)
+    if (steps := run.costs.after_new_patterns()) and steps.kind.is_newton:
+        return End(Ending.OVERDUE, next_steps=steps)
     run.note_size(found[0].objective)
     if kind is StepKind.RESCALED:
         duals = np.zeros(0) if start.duals is None else start.duals

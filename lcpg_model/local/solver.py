@@ -20,6 +20,7 @@ from lcpg_model.local.request import NO_CUTOFF, Choice, Cutoff, Effort, Settings
 from lcpg_model.local.run import Run
 from lcpg_model.local.strategy import follow_strategy
 from lcpg_model.model.bounds import Bounds
+from lcpg_model.model.code import with_own_code
 from lcpg_model.model.instance import Instance, Parameters
 from lcpg_model.model.model import Model
 from lcpg_model.stochastic.estimators import with_own_samples
@@ -91,7 +92,8 @@ class LocalSolver:
         cutoff: Cutoff,
         settings: Settings,
     ) -> Outcome:
-        nlp = Instance(model, with_own_samples(model, self.parameters), bounds)
+        parameters = with_own_code(model, with_own_samples(model, self.parameters))
+        nlp = Instance(model, parameters, bounds)
         run = Run(nlp, effort, limits, cutoff, settings)
         with run.costs:
             end = follow_strategy(run, start)

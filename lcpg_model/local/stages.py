@@ -99,7 +99,7 @@ class Stages:
         The guess is the largest variable, unless a move by the variables' lengths gives far less.
         """
         nlp, tape, most = self._run.nlp, self._run.nlp.model.tape, largest(point.x) or 1.0
-        if tape.takes_differences:  # Users' code is not called at arbitrary points.
+        if tape.has_opaque_op:  # Users' code is not called at arbitrary points.
             return dict.fromkeys(ops, most)
         x = self.nlp.as_written(point)[0]
         moves = nlp.sizes(nlp.evaluate(x)).lengths * np.random.default_rng(0).random(x.size)

@@ -4,6 +4,7 @@
 | ------------------------------- | ----------------------------------------------------------- |
 | overdue                         | dearer steps, from where it is                              |
 | stalled, after stages           | the same steps from the best point, without stages          |
+| stalled, on differences         | the same steps with differences of a higher order           |
 | stalled                         | the other family of steps, once                             |
 | without a feasible point        | descents from other points, as many as the effort allows    |
 | at a KKT point, or stalled anew | descents from points that may be lower, if the effort allows |
@@ -23,10 +24,12 @@ from lcpg_model.local.request import Start, StepKind
 from lcpg_model.local.run import Run
 from lcpg_model.local.stages import is_worth_softening
 from lcpg_model.local.start.restarts import restarts
+from lcpg_model.model.code import refine_differences
 
 # Where a cone has no interior, Newton steps stall next to the answer, and a few conic solves finish
 # it. More than this many would cost several times the descent so far.
 FINISHING_CONIC_STEPS = 2
+FINER_DIFFERENCES = "with differences of a higher order for users' code"
 
 
 def follow_strategy(run: Run, start: Start) -> End:
@@ -72,6 +75,8 @@ def _sequel(run: Run, attempt: Attempt, end: End) -> Attempt | None:
     if end.ending is Ending.OVERDUE and end.next_steps:
         start = Start(at.x, at.duals) if at else start
         return replace(attempt, start=start, steps=end.next_steps, patience=2 * attempt.patience)
+    if end.ending is Ending.STALLED and refine_differences(run.nlp):
+        return replace(attempt, start=start, steps=replace(attempt.steps, reason=FINER_DIFFERENCES))
     if attempt.stalled or not end.has_stalled(known, attempt):
         return None
     if attempt.steps.kind is StepKind.CONVEX_CONCAVE and end.ending is Ending.CONVERGED:

@@ -47,7 +47,7 @@ def _work_by_columns(model: Model) -> float:
 def differences(model: Model) -> int:
     """The gradients that a Hessian takes of the ops that have no second derivatives."""
     batches = (model.tape.batches[number] for number in model.tape.varying)
-    widest = max((sum(b.widths) for b in batches if b.op.takes_differences), default=0)
+    widest = max((batch.op.hessian_calls(batch.widths) for batch in batches), default=0)
     return min(widest, model.size)
 
 
@@ -75,6 +75,7 @@ class SecondOrder:
 
     def __init__(self, nlp: Instance) -> None:
         size, self._outputs = nlp.size, nlp.model.outputs.size
+        self._tape, self._patterns = nlp.model.tape, nlp.model.tape.learned_patterns
         self._sparse, self.work = _cheapest(nlp.model)
         if self._sparse is None:
             outputs, self.links = Pattern.of_blocks(1, self._outputs, size), Pattern.empty(0, size)
@@ -88,6 +89,11 @@ class SecondOrder:
         self.jacobian = own.above(Pattern(rows, columns, nlp.rows.matrix.shape))
         is_small = nlp.rows.count * size <= FEW_ENTRIES
         self._matrix = self.jacobian.array if is_small else self.jacobian.matrix
+
+    @property
+    def is_outgrown(self) -> bool:
+        """Whether users' code has shown other patterns since this was planned."""
+        return self._patterns != self._tape.learned_patterns
 
     def linearize(self, nlp: Instance, point: Evaluation) -> Linearization:
         """With a subgradient at every kink."""

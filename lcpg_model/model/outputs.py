@@ -11,7 +11,7 @@ from lcpg_model.autodiff.tape import Sweep, Tape, Trace
 from lcpg_model.graph.affine import Affine, concatenate
 from lcpg_model.graph.graph import Graph
 from lcpg_model.linalg.arrays import Array, Matrix, finite
-from lcpg_model.linalg.patterns import TooDense
+from lcpg_model.linalg.patterns import PatternGrew, TooDense
 from lcpg_model.model.instance import Instance
 
 
@@ -53,7 +53,11 @@ class Outputs:
         derivatives = self._derivatives
         if derivatives is None:
             return None
-        hessian = derivatives.second(derivatives.first(trace), weights)
+        try:
+            hessian = derivatives.second(derivatives.first(trace), weights)
+        except PatternGrew:
+            del self._derivatives
+            return self.hessian(trace, weights)
         upper = derivatives.hessian.matrix(finite(hessian.entries))
         identity = sp.eye_array(self.tape.batches[0].size)
         factor = sp.vstack([identity, derivatives.links.matrix(finite(hessian.links))])

@@ -52,7 +52,7 @@ def estimate_ranges(
     `is_cautious`, only its bounds or its value can show that it is large. Users' code is not called
     for this, so a model that has some is taken to be in ordinary units.
     """
-    if nlp.model.tape.takes_differences:
+    if nlp.model.tape.has_opaque_op:
         return Ranges(np.ones(nlp.size), np.ones(nlp.model.all_kinds.size), 1.0)
     # Propagation leaves a pinned variable a tiny range, which must not be taken for its unit.
     lower, upper = implied_bounds(nlp) if is_cautious else nlp.box

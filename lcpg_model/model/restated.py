@@ -40,7 +40,7 @@ class Restated:
     def __init__(self, source: Instance, is_integer: Array) -> None:
         self.nlp = source
         self._origin, self._units = np.zeros(source.size), np.ones(source.size)
-        if source.cones or source.contradiction or source.model.tape.takes_differences:
+        if source.cones or source.contradiction or source.model.tape.has_opaque_op:
             return
 
         ranges = estimate_ranges(source, np.zeros(source.size), is_integer).variables

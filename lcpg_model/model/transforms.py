@@ -84,13 +84,17 @@ def domains_as_rows(source: Instance, x: Array) -> Instance:
     return beside_affine_rows(source, domains.take(np.flatnonzero(is_known)), RowKind.DOMAIN)
 
 
+def affine_rows(model: Model) -> tuple[Affine, Array]:
+    """Return the user's affine constraints, and their kinds."""
+    is_affine = model.graph.row_maximum(model.all_rows, "degree") != NONLINEAR
+    ids = np.flatnonzero(is_affine & np.isin(model.all_kinds, (RowKind.AFFINE, RowKind.EQUALITY)))
+    return model.all_rows.take(ids), model.all_kinds[ids]
+
+
 def beside_affine_rows(source: Instance, added: Affine, kind: int) -> Instance:
     """The affine rows and `added <= 0`, with no objective."""
-    model = source.model
-    is_affine = model.graph.row_maximum(model.all_rows, "degree") != NONLINEAR
-    own = np.flatnonzero(is_affine & np.isin(model.all_kinds, (RowKind.AFFINE, RowKind.EQUALITY)))
-    rows = concatenate([model.all_rows.take(own), added])
-    kinds = np.append(model.all_kinds[own], np.full(added.size, kind))
+    model, (rows, kinds) = source.model, affine_rows(source.model)
+    rows, kinds = concatenate([rows, added]), np.append(kinds, np.full(added.size, kind))
     within = Model(model.graph, NO_OBJECTIVE, rows, kinds, model.cones)
     return Instance(within, source.parameters, source.box, source.calls)
 

@@ -19,7 +19,7 @@ from lcpg_model.errors import ModelError
 from lcpg_model.linalg.arrays import Array, Matrix, absolute, entry_rows, first_and_rest, largest
 from lcpg_model.linalg.kkt.system import KktSystem, least_work
 from lcpg_model.linalg.krylov import LinearMap, conjugate_gradients
-from lcpg_model.linalg.patterns import Pattern, TooDense
+from lcpg_model.linalg.patterns import Pattern, PatternGrew, TooDense
 from lcpg_model.model.derivatives import LIGHT_TAPE
 
 # The relative error of a solve in the Hessian's norm, as the longest step so far estimates it.
@@ -88,6 +88,7 @@ class KktEquations:
         self.ranges = np.where(ranges > 0, ranges, 1.0)
 
     def _plan_sparse(self) -> None:
+        self._sparse = None
         with suppress(TooDense):
             sparse = SparseDerivatives(self._tape)
             pattern = sparse.jacobian.take(np.arange(1, sparse.jacobian.shape[0]))[0]
@@ -100,7 +101,11 @@ class KktEquations:
             outputs = Sweep(tape, tape.outputs, np.zeros(1 + self.values.size))(trace)[0]
             outputs = sp.csr_array(outputs).sorted_indices()
         else:
-            self._expansion = self._sparse.first(trace)
+            try:
+                self._expansion = self._sparse.first(trace)
+            except PatternGrew:
+                self._plan_sparse()
+                return self._linearize(trace)
             outputs = self._sparse.jacobian.matrix(self._expansion.jacobian)
         self._gradient, self.jacobian = first_and_rest(outputs)
         self.jacobian.data = _finite(self.jacobian.data)
@@ -146,7 +151,12 @@ class KktEquations:
         dual, least = dual * self.ranges**2 / scale, np.where(self.is_free, self._usual, np.inf)
         self.is_exact = False
         if self._sparse is not None:
-            hessian = self._sparse.second(self._expansion, weights)
+            try:
+                hessian = self._sparse.second(self._expansion, weights)
+            except PatternGrew:
+                self._plan_sparse()
+                self._linearize(self.trace)
+                return self.factor(multipliers, is_held, is_weak, equal)
             entries = self.jacobian.data * self._is_row[entry_rows(self.jacobian)]
             self._system.load(_finite(hessian.entries), hessian.links, entries, least)
             self.is_exact = self._system.factor(NO_CURVATURE * self._usual, dual)

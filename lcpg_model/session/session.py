@@ -17,6 +17,7 @@ from lcpg_model.local.costs import Costs
 from lcpg_model.local.request import Choice, Effort, Settings, Start
 from lcpg_model.local.solver import LocalSolver
 from lcpg_model.local.start import points
+from lcpg_model.model.code import with_argument_ranges
 from lcpg_model.model.instance import Instance
 from lcpg_model.model.prox_terms import is_max_or_norm
 from lcpg_model.model.ranges import objective_unit
@@ -50,7 +51,9 @@ class Session:
         self.limits = Limits(self.started + options.time_limit)
         self.compiled = source = compiled(problem, options.step == "fixed", options.is_stochastic)
         self.model = source.model
-        self.parameters, self.bounds = source.read()
+        parameters, self.bounds = source.read()
+        with np.errstate(all="ignore"):
+            self.parameters = with_argument_ranges(self.model, parameters, self.bounds)
 
         self.needs = _needs(source, options)
         make = partial(make_solver, options.solver, dict(options.solver_opts), self.needs)

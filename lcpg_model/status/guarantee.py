@@ -3,7 +3,8 @@
 import math
 
 from lcpg_model.local.incumbent import Iterate
-from lcpg_model.ops.code import Differentiated
+from lcpg_model.model.code import differenced
+from lcpg_model.ops.code.framework import Differentiated
 from lcpg_model.session.session import Session
 from lcpg_model.verify.findings import Findings
 
@@ -52,6 +53,8 @@ def _caveats(session: Session, iterate: Iterate) -> list[str]:
             "If a network has kinks, as with ReLU, stationarity is for the slopes that its "
             "framework chooses there, and a descent direction may remain."
         )
+    if differenced(session.nlp):
+        caveats.append("Stationarity rests on differences of the values of users' code.")
     if error := source.smoothing_error(iterate.duals):
         caveats.append(
             f"Type-III certificate: the residuals are for nu-subgradients with nu = {error:.1e}, "

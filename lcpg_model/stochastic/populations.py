@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from lcpg_model.errors import ModelError
 from lcpg_model.linalg.arrays import Array, dense, first_not_finite, with_entries
-from lcpg_model.ops.code import Code
+from lcpg_model.ops.code.function import Code
 from lcpg_model.ops.sampled import Sample
 
 
@@ -28,11 +28,11 @@ def _read_only(data: Any) -> Any:
 def _call(code: Code, point: Array, *data: Any) -> tuple[float, Array]:
     """The data is used again, so the function gets it read-only, or a copy if it must write."""
     try:
-        value, jacobian = code.call(point, *map(_read_only, data))
+        value, jacobian = code.value_and_jacobian(point, *map(_read_only, data))
     except ValueError as error:
         if "read-only" not in str(error) and "not writeable" not in str(error).lower():
             raise
-        value, jacobian = code.call(point, *copy.deepcopy(data))
+        value, jacobian = code.value_and_jacobian(point, *copy.deepcopy(data))
     return float(value[0]), dense(jacobian)[0]
 
 

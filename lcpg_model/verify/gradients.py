@@ -1,16 +1,16 @@
 """Compares the derivatives that users' code returns with differences of its values."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from lcpg_model.autodiff.tape import Batch
-from lcpg_model.graph.graph import VARIABLES
 from lcpg_model.graph.op import Op, OpName
 from lcpg_model.linalg.arrays import Array
+from lcpg_model.model.code import argument_range
 from lcpg_model.model.instance import Instance
 from lcpg_model.model.model import Model
+from lcpg_model.ops.code.function import Code
 
 # The lengths of the differences, as shares of an entry's size. A simulator's noise spoils a short
 # one and a strong curvature a long one, so a derivative need agree with only one of them.
@@ -53,32 +53,40 @@ def wrong_derivative(nlp: Instance, x: Array) -> str:
         op, (point,) = trace.ops[number], trace.args[number]
         if not op.title:  # The compiler has made this sum from atoms.
             continue
-        check = _Check(op, point, *_argument_range(nlp, tape.batches[number]))
+        check = _Check(op, point, *argument_range(nlp, *tape.batches[number].args))
         if found := check.worst(np.arange(point.size)):
-            of_value = f"of value {found.output} " if check.value.size > 1 else ""
-            return (
-                f"The derivative that {op.title} returns disagrees with differences of its values. "
-                f"The worst is that {of_value}in entry {found.entries[0]} of its argument, counted "
-                f"row by row: it returns {found.claimed:.6g}, and they give {found.measured:.6g}."
-            )
+            return _described(op, found, check.value.size)
     return ""
 
 
-def _argument_range(nlp: Instance, batch: Batch) -> tuple[Array, Array]:
-    """Return the interval that the variables' bounds give each entry of a function's argument."""
-    (arg,), (lower, upper) = batch.args, nlp.box
-    if arg.blocks.keys() != {VARIABLES}:
-        return np.full(arg.offset.size, -np.inf), np.full(arg.offset.size, np.inf)
-    rows, columns, weights = arg.blocks[VARIABLES].triplets
-    ends = np.sort([weights * lower[columns], weights * upper[columns]], axis=0)
-    low, high = (arg.offset + np.bincount(rows, end, arg.offset.size) for end in ends)
-    return low, high
+def _described(op: Op, found: Mismatch, outputs: int) -> str:
+    entry, argument = int(found.entries[0]), "its argument"
+    if isinstance(op, Code) and op.signature.is_tuple:
+        ends = np.cumsum(op.signature.argument_sizes)
+        position = int(ends.searchsorted(entry, side="right"))
+        entry -= int(ends[position]) - op.signature.argument_sizes[position]
+        argument = f"its argument {position}"
+    of_value = f"of value {found.output} " if outputs > 1 else ""
+    where = f"The worst is that {of_value}in entry {entry} of {argument}, counted row by row"
+
+    if not (isinstance(op, Code) and op.is_differenced):
+        return (
+            f"The derivative that {op.title} returns disagrees with differences of its values. "
+            f"{where}: it returns {found.claimed:.6g}, and they give {found.measured:.6g}."
+        )
+    cause = "Its values may be too noisy or too coarsely rounded."
+    if op.jac == "cs":
+        cause = "It may use abs, norm or a conjugate, which spoil a complex step."
+    return (
+        f'The derivative that jac="{op.jac}" finds for {op.title} disagrees with longer '
+        f"differences. {where}: {found.claimed:.6g} against {found.measured:.6g}. {cause}"
+    )
 
 
 class _Check:
     """One function at one point. Every difference stays within the range of its argument."""
 
-    def __init__(self, op: Op, point: Array, lower: Array, upper: Array) -> None:
+    def __init__(self, op: Op, point: Array, lower: Any, upper: Any) -> None:
         self._op, self._point, self._room = op, point, {1: upper - point, -1: point - lower}
         self.value, saved = op.forward([point])
         (self._jacobian,) = op.pullback(sp.eye_array(self.value.size, format="csr"), saved)

@@ -25,7 +25,7 @@ def is_bounded_by_intervals(nlp: Instance) -> bool:
 def levels_off(nlp: Instance, start: Array, end: Array) -> bool:
     """Whether the objective tends to a finite limit as the variables that ran off go further."""
     has_run_off = np.abs(end) > RAN_OFF * max(largest(start), 1.0)
-    if not has_run_off.any() or nlp.model.tape.takes_differences:
+    if not has_run_off.any() or nlp.model.tape.has_opaque_op:
         return False  # Users' code is not called at such absurd points.
     points = [nlp.probe(np.where(has_run_off, end * EXTRAPOLATION**k, end)) for k in range(3)]
     values = [point.objective for point in points if point is not None]

@@ -4,6 +4,7 @@ import pytest
 
 import lcpg_model as lm
 from lcpg_model.local.solver import LocalSolver
+from tests.code import pendulum
 from tests.layers import models
 from tests.layers.models import TARGETS
 
@@ -126,3 +127,20 @@ def test_a_custom_vjp_and_a_boolean_mask_are_taken():
     sine.defvjp(lambda x: (sine(x), x), lambda x, seeds: (seeds * jax.numpy.cos(x),))
     assert lm.solve(with_term(lambda x: sine(x).sum())).value == pytest.approx(-0.9298623)
     assert lm.solve(with_term(lambda x: x[x > -9].sum())).value == pytest.approx(-1)
+
+
+def test_a_rowwise_blackbox_of_two_arguments():
+    def advance(x, u):
+        push = u * jnp.cos(x[:, 0] / 2) - jnp.sin(x[:, 0]) - 0.1 * x[:, 1] ** 2
+        return x + pendulum.STEP * jnp.stack([x[:, 1], push], 1)
+
+    ours = pendulum.Swing(lambda x, u, _: blackbox(advance, (x, u), size=2, rowwise=True), 200)
+    result, reference = (
+        lm.solve(ours.problem),
+        lm.solve(pendulum.Swing(pendulum.in_atoms, 200).problem),
+    )
+    assert (result.status, result.solver) == (cp.OPTIMAL, "NEWTON")
+    assert result.value == pytest.approx(reference.value, rel=1e-6)
+    assert result.subproblems <= reference.subproblems + 3
+    with pytest.raises(lm.ModelError, match="Repeat it for each row"):
+        blackbox(advance, (ours.x, cp.Variable()), size=2, rowwise=True)

@@ -84,8 +84,6 @@ def test_only_code_and_rare_matrix_atoms_take_differences():
     found = set()
     for case in CASES:
         tape = Oracle(build(case)).tape
-        found |= {
-            tape.batches[b].op.name for b in tape.varying if tape.batches[b].op.takes_differences
-        }
+        found |= {tape.batches[b].op.name for b in tape.varying if tape.batches[b].op.is_opaque}
     rare = {"pf_eigenvalue", "gen_lambda_max"}
     assert found == rare

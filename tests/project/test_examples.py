@@ -41,6 +41,15 @@ def test_demo_needs_no_extra():
     assert ["status", "optimal"] in [line.split() for line in done.stdout.splitlines()]
 
 
+def test_the_landing_obeys_the_dynamics_and_uses_the_fuel_that_ipopt_does(run):
+    script = run("landing")
+    state = script["FIRST"][None]
+    for thrust in script["thrust"]:
+        state = script["advance"](state, thrust[None], script["duration"])
+    assert np.abs(state[0, :6]).max() < 1e-3
+    assert script["FIRST"][6] - state[0, 6] == pytest.approx(2.369948, rel=1e-5)
+
+
 def test_circles_are_disjoint_inside_the_square_and_dense(run):
     script = run("circle_packing")
     centres, half_side = script["centres"], script["half_side"]

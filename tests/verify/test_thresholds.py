@@ -14,6 +14,7 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import lcpg_model as lm
 from tests.checks import minimise, violation
@@ -50,6 +51,10 @@ TERMS = {
     "log_det": lambda x: -cp.log_det(square(x) + square(x).T + 20 * np.eye(2)),
     "scad": lambda x: cp.sum(lm.scad(x, 0.1, 3.7)),
     "code": as_code,
+    "rowwise code": lambda x: cp.sum(lm.blackbox(np.cosh, x, jac="3-point", rowwise=True)),
+    "sparse code": lambda x: cp.sum(
+        lm.blackbox(lambda v: (np.cosh(v), sp.diags_array(np.sinh(v))), x, size=4)
+    ),
 }
 CONES = {
     "second-order cone": lambda x: cp.SOC(x[0] + 1, x[1:]),
@@ -81,6 +86,8 @@ THRESHOLDS = {
     "local.escape.attempts": {"FEW_VARIABLES": 1},
     "local.proximal.face": {"LIGHT_SWEEP": 10**9},
     "model.derivatives": {"MOST_COLUMNS": 1, "LIGHT_TAPE": 1, "LIGHT_TERMS": 1},
+    "model.code": {"FEW_COLOURS": 0},
+    "ops.code.sparsity": {"LEAST_SPARSE_WIDTH": 1, "MOST_ELEMENT_ENTRIES": 1},
     "model.model": {"MANY_OBSTACLES": 1},
     "model.gauss_newton": {"ROW_LIMIT": 1},
     "ops.linear": {"FOLD_LIMIT": 1},

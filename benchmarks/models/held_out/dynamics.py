@@ -152,7 +152,7 @@ def quadrotor_slalom(stages: int = 60) -> tuple[cp.Problem, float]:
         return _runge_kutta(_quadrotor_motion, rows[:, :6], rows[:, 6:], interval)
 
     inputs = cp.hstack([states[:-1], thrusts])
-    ends = lm.blackbox(advance, inputs, size=6, rowwise=True)  # type: ignore[call-arg]
+    ends = lm.blackbox(advance, inputs, size=6, rowwise=True)
     constraints = [
         states[0] == departure,
         states[stages] == arrival,
@@ -206,7 +206,7 @@ def epidemic_distancing(stages: int = 14) -> tuple[cp.Problem, float]:
             percentages[stage] = 100 * shares[2]
         return percentages
 
-    infectious = lm.blackbox(percent_infectious, distancing, size=stages, jac="2-point")  # type: ignore[call-arg]
+    infectious = lm.blackbox(percent_infectious, distancing, size=stages, jac="2-point")
     cost = interval * cp.sum_squares(distancing)
     return cp.Problem(cp.Minimize(cost), [infectious <= 3]), 12.752244
 

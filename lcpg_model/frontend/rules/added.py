@@ -1,5 +1,6 @@
 """Rules for this package's own atoms."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ from lcpg_model.errors import ModelError
 from lcpg_model.frontend.builder import Builder
 from lcpg_model.frontend.rules.affine import Lowered, identity
 from lcpg_model.frontend.terms import Term
-from lcpg_model.graph.affine import Affine
+from lcpg_model.graph.affine import Affine, concatenate
 from lcpg_model.graph.graph import Node
 from lcpg_model.graph.op import Op, OpName
 from lcpg_model.ops import elementwise, reductions
+from lcpg_model.ops.code.function import Code
 
 
 def smooth(build: Builder, atom: Any, arg: Term) -> Lowered:
@@ -20,8 +22,10 @@ def smooth(build: Builder, atom: Any, arg: Term) -> Lowered:
     return build.apply(elementwise.constant_given(atom.number), arg.vector)
 
 
-def code(build: Builder, atom: Any, arg: Term) -> Affine:
-    return build.apply(atom.op, arg.vector, size=atom.size)
+def code(build: Builder, atom: Any, *args: Term) -> Affine:
+    # Each node needs an op of its own, which is to hold the range of that node's argument.
+    op = replace(atom.op) if isinstance(atom.op, Code) else atom.op
+    return build.apply(op, concatenate([arg.vector for arg in args]), size=atom.size)
 
 
 def angle_of_point(build: Builder, atom: Any, y: Term, x: Term) -> Affine:

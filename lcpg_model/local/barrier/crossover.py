@@ -31,7 +31,10 @@ def on_active_bounds(
     # The least distance from a cusp shows in the objective, so that is worth more tries.
     for _ in range(MOST_CORRECTIONS if nlp.model.penalties else 2):
         x[slacks.variables[active]] = slacks.bounds[active]
-        if not (snapped := nlp.evaluate(nlp.on_kinks(x))).is_defined:
+        if (excess := barrier.held_excess(x := nlp.on_kinks(x))) is not None:
+            x = nlp.clip(x + equations.correction(-excess)[0])
+            continue
+        if not (snapped := nlp.evaluate(x)).is_defined:
             break
         if not (broken := nlp.rows.excess(snapped.rows) > allowed).any():
             return barrier.newton.defined(snapped)

@@ -7,6 +7,7 @@ import numpy as np
 
 from lcpg_model.autodiff.sparse_derivatives import Hessian
 from lcpg_model.linalg.arrays import Array, largest
+from lcpg_model.linalg.kkt.system import KktSystem
 from lcpg_model.local.barrier.blocks import Arc, BlockPair
 from lcpg_model.local.barrier.inertia import CAUTIOUS, COARSE, InertiaCorrection
 from lcpg_model.local.barrier.problem import PUSH, SCALE_FACTOR, SLIGHT, Barrier, State
@@ -47,11 +48,15 @@ class Direction(NamedTuple):
 
 class BarrierEquations:
     def __init__(self, barrier: Barrier) -> None:
-        self._barrier, self._system = barrier, barrier.newton.system
+        self._barrier = barrier
         self._held = np.where(barrier.slacks.is_fixed, np.inf, 1 / SCALE_FACTOR)
         self._stabiliser: Array | float = 0.0
         is_cautious = barrier.has_curved_walls or barrier.nlp.model.penalties
         self.inertia = InertiaCorrection(CAUTIOUS if is_cautious else COARSE)
+
+    @property
+    def _system(self) -> KktSystem:
+        return self._barrier.newton.system
 
     def _usual_curvature(self, state: State) -> Array:
         """Return the objective's scale over each variable's size squared."""

@@ -104,7 +104,9 @@ class Funnel:
 
     def _evaluated(self, state: State, x: Array) -> Evaluation | None:
         nlp = self._barrier.nlp
-        point = nlp.evaluate(nlp.clip(x))
+        if self._barrier.held_excess(x := nlp.clip(x)) is not None:
+            return None
+        point = nlp.evaluate(x)
         return point if point.is_defined and not nlp.crosses_pole(state.point, point) else None
 
     def _on_the_arc(

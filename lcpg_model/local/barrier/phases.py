@@ -39,6 +39,7 @@ class Restoration:
         self._first = self._violation(state)
         barrier.weight, barrier.mu = 0.0, scales.objective / max(barrier.slacks.count, 1)
         barrier.penalties = scales.objective / (scales.rows * barrier.worst_residual(state)) ** 2
+        barrier.penalties[barrier.is_held] = 0.0
 
     def _violation(self, state: State) -> float:
         return self._barrier.violation(state.residuals)

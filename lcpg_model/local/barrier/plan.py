@@ -36,9 +36,13 @@ class Newton:
     """One solve's use of the plan, on the smooth form of its instance. May raise `TooDense`."""
 
     def __init__(self, source: Instance, pads_norms: bool = False) -> None:
-        self.nlp = nlp = smooth_form(source, pads_norms)
+        self.nlp = smooth_form(source, pads_norms)
+        self._take_plan()
+
+    def _take_plan(self) -> None:
+        nlp = self.nlp
         plan = nlp.model.derived.get(NewtonPlan)
-        if plan is None or plan.pattern != nlp.rows.pattern:
+        if plan is None or plan.pattern != nlp.rows.pattern or plan.derivatives.is_outgrown:
             plan = nlp.model.derived[NewtonPlan] = NewtonPlan(nlp)
         self._plan, self.derivatives, self.system = plan, plan.derivatives, plan.system()
         self.work = self.derivatives.work + self.system.work
@@ -47,6 +51,12 @@ class Newton:
         """Return the same plan and system, at work on a copy of the instance."""
         other = copy.copy(self)
         other.nlp = nlp
+        return other
+
+    def replanned(self) -> "Newton":
+        """Return a copy that works on the patterns which users' code has shown by now."""
+        other = copy.copy(self)
+        other._take_plan()
         return other
 
     def release(self) -> None:

@@ -18,6 +18,7 @@ from lcpg_model.local.barrier.plan import Newton
 from lcpg_model.local.barrier.slacks import Slacks
 from lcpg_model.local.contract import ROUNDING
 from lcpg_model.local.run import Run
+from lcpg_model.model.instance import Instance
 from lcpg_model.model.points import Evaluation, Linearization
 
 # The first barrier parameter, as a share of the objective's scale.
@@ -34,6 +35,10 @@ BLOCK_ROUNDING = 1e-14
 # An eigenvalue of a block's slack costs this share of mu for each of its sizes. Matrix inequalities
 # are often homogeneous, and the barrier alone would push their variables out without limit.
 BLOCK_DRIFT = 0.3
+# A row notices a move that changes it by this share of its scale.
+NOTICED_SHARE = 0.1
+# A held row may be off by this share of its terms, which is what a solve with a factor leaves.
+HELD_TOLERANCE = 1e-8
 
 
 @dataclass(slots=True)
@@ -80,39 +85,62 @@ class Barrier:
         self.weight = 1.0
         self.softness = SLIGHT * (self.nlp.rows.is_two_sided | self.nlp.rows.has_nonlinear_equality)
         self.penalties: Array | None = None  # 0 for the rows that must hold
+        # The rows that hold wherever the model is evaluated, for the sake of users' code.
+        self.is_held = np.zeros(self.nlp.rows.count, dtype=bool)
+        self._reach: Array | float = 0.0
 
     def sizes(self, x: Array) -> Array:
         """Their distance from 0, or 1, unless that is an accident of their origin or units."""
         own = np.maximum(np.maximum(np.abs(x), self._least_sizes), self._lengths / SCALE_FACTOR)
-        return np.minimum(own, np.maximum(np.abs(x - self._origin), SCALE_FACTOR * self._lengths))
+        own = np.minimum(own, np.maximum(np.abs(x - self._origin), SCALE_FACTOR * self._lengths))
+        return np.maximum(own, self._reach)
+
+    def _reach_at(self, point: Evaluation, lin: Linearization) -> Array:
+        """Return how far each variable must move before any row notices.
+
+        A thrust of 0 newtons beside others of thousands is no variable of size 1. But a slope may
+        be small by accident, so no variable is taken to be larger than those it shares a row with.
+        """
+        pattern, sizes = self.newton.derivatives.jacobian, self.sizes(point.x)
+        rows = self._row_scales(point, lin, sizes * self._moves)
+        moves = np.full(sizes.size, np.inf)
+        np.minimum.at(moves, pattern.columns, rows[pattern.rows] / np.abs(lin.entries))
+
+        largest_in_row, neighbours = np.zeros(rows.size), np.zeros(sizes.size)
+        np.maximum.at(largest_in_row, pattern.rows, sizes[pattern.columns])
+        if self.blocks:
+            largest_in_row = self.blocks.levelled(largest_in_row)
+        np.maximum.at(neighbours, pattern.columns, largest_in_row[pattern.rows])
+        return NOTICED_SHARE * np.minimum(np.minimum(moves, neighbours), self._width)
 
     def first_state(
-        self, run: Run, given: Evaluation, share: float, y: Array | None
+        self, run: Run, given: Evaluation, share: float, y: Array | None, is_confined: bool
     ) -> State | None:
         """With `share` of the usual barrier. Slacks whose multipliers are known start smaller."""
         slacks, push = self.slacks, PUSH * share**0.5
         self._origin, self._lengths = given.x, self.nlp.sizes(given).lengths
-        model = self.nlp.model  # at a kink, the choice of a subgradient breaks the symmetry
-        is_shaken = y is None and given.is_defined and not (model.is_convex or model.sides.has_ties)
-        x = self._shaken(run, given.x) if is_shaken else given.x
-        if self._holds_curved_blocks(given):
-            tries = (given.x + (x - given.x) * part for part in (1.0, PUSH, SLIGHT))
-            x = next((z for z in tries if self._holds_curved_blocks(self.nlp.evaluate(z))), given.x)
-        if (found := self._inside(given, x, PUSH * share)) is None:
+        if is_confined:
+            found, self.is_held = self.newton.defined(given), held_rows(self.nlp, given)
+            self.softness = self.softness * ~self.is_held
+        else:
+            found = self._first_point(run, given, share, is_cold=y is None)
+        if found is None:
             return None
         point, lin = found
+        if self.nlp.rows.has_nonlinear_equality:
+            self._reach = self._reach_at(point, lin)
         self.scales = self._scales(point, lin, self.sizes(point.x))
         most = self.scales.total / max(slacks.count, 1)  # the gap is within the objective's range
         self.row_sizes = self.scales.rows
         self.mu = share * min(FIRST_MU * self.scales.objective, most)
-        least = push * self.scales.slacks[slacks.of_rows]
+        least = push * self.scales.slacks[slacks.of_rows] * ~self.is_held[slacks.rows]
         if y is not None:
             least = np.minimum(least, self.mu / np.abs(y[slacks.rows]))
         of_rows = np.maximum(-slacks.row_signs * point.rows[slacks.rows], least)
         of_bounds = slacks.bound_signs * (point.x[slacks.variables] - slacks.bounds)
         values, blocks = np.concatenate([of_bounds, of_rows]), None
         if self.blocks:
-            least = push * self.scales.rows
+            least = push * self.scales.rows * np.where(self.is_held, SLIGHT**2, 1.0)
             if y is not None:
                 least = np.minimum(least, self.mu / self.blocks.levelled(np.abs(y)))
             if self._holds_curved_blocks(point):
@@ -120,6 +148,30 @@ class Barrier:
             blocks = self._centred(self.blocks.raised_to(-point.rows, least))
         y = 0 * point.rows if y is None else y
         return self.state(point, lin, values, y, self.mu / values, blocks)
+
+    def _first_point(
+        self, run: Run, given: Evaluation, share: float, is_cold: bool
+    ) -> tuple[Evaluation, Linearization] | None:
+        model = self.nlp.model  # at a kink, the choice of a subgradient breaks the symmetry
+        is_shaken = is_cold and given.is_defined and not (model.is_convex or model.sides.has_ties)
+        x = given.x
+        if is_shaken:
+            x = shaken(run, x, np.minimum(self.sizes(x), self._width) * self._moves)
+        if self._holds_curved_blocks(given):
+            tries = (given.x + (x - given.x) * part for part in (1.0, PUSH, SLIGHT))
+            x = next((z for z in tries if self._holds_curved_blocks(self.nlp.evaluate(z))), given.x)
+        return self._inside(given, x, PUSH * share)
+
+    def held_excess(self, x: Array) -> Array | None:
+        """Return by how much a point breaks each held row, or None if users' code may see it."""
+        if not self.is_held.any():
+            return None
+        table, values = self.nlp.rows, np.zeros(self.is_held.size)
+        values[table.is_affine] = table.matrix @ x + self.nlp.offsets
+        terms = table.absolute_matrix @ np.abs(x) + np.abs(self.nlp.offsets)
+        excess = table.excess(values) * self.is_held
+        is_off = excess[table.is_affine] > HELD_TOLERANCE * np.maximum(terms, PUSH)
+        return np.sign(values) * excess if is_off.any() else None
 
     def _holds_curved_blocks(self, point: Evaluation) -> bool:
         """Whether there are nonlinear blocks, and the point is strictly inside them.
@@ -147,14 +199,6 @@ class Barrier:
         lower, upper = self.nlp.box
         x = np.minimum(np.maximum(x, lower + room * self._moves), upper - room * self._moves)
         return self.newton.defined(known if (x == known.x).all() else self.nlp.evaluate(x))
-
-    def _shaken(self, run: Run, x: Array) -> Array:
-        """Off any line of symmetry, along which the steps would converge to a saddle, and off any
-        point where a violated row has no slope.
-        """
-        noise = run.rng.standard_normal(x.size) * self._moves
-        sizes = np.minimum(self.sizes(x), np.minimum(self._width, np.where(x, np.abs(x), np.inf)))
-        return x + PUSH / SCALE_FACTOR * sizes * noise
 
     def state(
         self,
@@ -282,3 +326,25 @@ class Barrier:
         rows, is_equality = errors[1:], self.nlp.rows.is_nonlinear_equality
         np.minimum(rows, np.abs(state.residuals), out=rows, where=is_equality)
         return float(self.weight * errors[0] + np.abs(state.multipliers).dot(rows))
+
+
+def shaken(run: Run, x: Array, sizes: Array) -> Array:
+    """Return a point a little way off in a random direction, given the variables' sizes.
+
+    That leaves any line of symmetry, along which the steps would converge to a saddle, and any
+    point where a violated row has no slope.
+    """
+    sizes = np.minimum(sizes, np.where(x, np.abs(x), np.inf))
+    return x + PUSH / SCALE_FACTOR * sizes * run.rng.standard_normal(x.size)
+
+
+def held_rows(nlp: Instance, start: Evaluation) -> Array:
+    """Mark the rows of a smooth form that stand for the user's affine constraints and cones."""
+    table, (rows, columns, _) = nlp.rows, nlp.rows.entries
+    is_other = ~table.is_affine | table.is_term
+    is_other[np.flatnonzero(table.is_affine)[rows[columns >= nlp.units.size]]] = True
+    is_other |= np.where(table.is_block, table.excess(start.rows) > 0, table.is_exact)
+    is_other |= ~table.is_two_sided & ~table.is_block & (start.rows >= 0)
+    for _, block in table.blocks:
+        is_other[block] = is_other[block].any(axis=1, keepdims=True)
+    return ~is_other

@@ -149,12 +149,14 @@ class PatientSchedule(Schedule):
     def _raises(self, now: Situation) -> bool:
         """Steps that are cut short far from the centre need more room.
 
-        A start outside a cone gets it at once. One inside may only be changing its active set.
+        A start outside a cone gets it at once, unless nonlinear equalities may be what cuts the
+        steps. One inside may only be changing its active set.
         """
         barrier, direction = self._barrier, now.direction
         gaps = direction.decrement / (barrier.mu * barrier.slacks.count)
         if barrier.worst_residual(now.state) > SLIGHT:
             is_cramped = direction.longest < BLOCKED_STEP and gaps > 1
+            is_cramped &= not barrier.nlp.rows.has_nonlinear_equality
         else:
             is_cramped = self._short_steps >= 2 and gaps > SCALE_FACTOR
         if not (is_cramped and barrier.mu < min(barrier.scales.total, self._ceiling)):

@@ -2,11 +2,14 @@
 
 import math
 from collections import deque
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from lcpg_model.linalg.arrays import Array, largest
+from lcpg_model.linalg.patterns import PatternGrew
 from lcpg_model.local.barrier.blocks import BlockPair
 from lcpg_model.local.barrier.crossover import on_active_bounds
 from lcpg_model.local.barrier.equations import MOST_MULTIPLIER, BarrierEquations, Direction
@@ -26,11 +29,17 @@ from lcpg_model.local.contract import Proposal
 from lcpg_model.local.run import Run
 from lcpg_model.local.stopping.certificate import FEASIBILITY, RESOLVED
 from lcpg_model.local.stopping.stagnation import PATIENCE, PERSISTENT, Stagnation
+from lcpg_model.model.code import doubt_hessians, estimating, measure_hessians
+from lcpg_model.model.derivatives import differences
 from lcpg_model.model.points import Evaluation, Linearization
 from lcpg_model.model.rows import RowKind
 
 # A start near a minimum begins with this share of the usual barrier.
 WARM_SHARE = 1e-3
+# A Hessian that needs no more shift than this counts as positive definite.
+NEGLIGIBLE_SHIFT = FIRST_SHIFT / SCALE_FACTOR**2
+# The first steps know nothing of the curvature of users' code, and this damping stands in for it.
+BLIND_DAMPING = 1e-3
 # A step that is halved more often than this may have met a kink.
 KINK_HALVINGS = 3
 # Beside cones, the damping after a halved step starts from at least this.
@@ -69,15 +78,19 @@ class BarrierStep:
         self._stagnation, self._wandering = Stagnation(), Stagnation(PERSISTENT * PATIENCE)
 
     def start(
-        self, point: Evaluation, multipliers: Array | None
+        self, point: Evaluation, multipliers: Array | None, is_confined: bool = False
     ) -> tuple[Evaluation, Linearization] | None:
         """The first point, a little inside the bounds. None if the model is undefined there.
 
-        A start with `multipliers` is taken to be near a minimum.
+        A start with `multipliers` is taken to be near a minimum. One that `is_confined` is strictly
+        inside the user's affine rows and cones, which every later point then meets too.
         """
         barrier, share = self._barrier, 1.0 if multipliers is None else WARM_SHARE
-        if (state := barrier.first_state(self._run, point, share, multipliers)) is None:
+        state = barrier.first_state(self._run, point, share, multipliers, is_confined)
+        if state is None:
             return None
+        if estimating(state.point.trace):
+            self._damping = BLIND_DAMPING
         is_aimless = not (self.nlp.model.objective.sources or self.nlp.rows.has_terms)
         if (self._is_restart or is_aimless) and barrier.worst_residual(state) > SLIGHT:
             self._funnel = Funnel(barrier, self._equations, state)
@@ -115,6 +128,20 @@ class BarrierStep:
         return point, lin
 
     def propose(self, iteration: int, point: Evaluation, lin: Linearization) -> Proposal | None:
+        while True:
+            try:
+                return self._propose()
+            except PatternGrew:
+                self._replan()
+
+    def _replan(self) -> None:
+        """Go on from the same state, on the wider patterns that users' code has shown."""
+        if differences(self.nlp.model):  # It has proved dense, so other steps may be cheaper.
+            raise PatternGrew
+        self._barrier.newton = newton = self._barrier.newton.replanned()
+        self._state.lin = newton.linearize(self._state.point)
+
+    def _propose(self) -> Proposal | None:
         barrier, state, equations, phase = self._barrier, self._state, self._equations, self._phase
         self._direction = None
         self.nlp.calls.factorisations += 1
@@ -148,13 +175,38 @@ class BarrierStep:
             noise,
             stationarity=largest(left) / barrier.scales.objective,
             hessian=None if phase else partial(barrier.newton.times, equations.hessian),
-            is_convex=inertia.shift <= FIRST_SHIFT / SCALE_FACTOR**2,
+            is_convex=inertia.shift <= NEGLIGIBLE_SHIFT,
         )
+        if inertia.is_indefinite:
+            doubt_hessians(state.point)
+        if not phase and estimating(state.point.trace):
+            # A copy, since a proposal that referred to itself would outlive the solve.
+            self._proposal.remeasured = partial(self._remeasured, replace(self._proposal), state)
         return self._proposal
+
+    def _remeasured(self, proposal: Proposal, state: State) -> Proposal:
+        """Return a proposal whose claims about curvature rest on no estimate."""
+        newton, equations = self._barrier.newton, self._equations
+        with suppress(PatternGrew):
+            equations.inertia.forget()
+            if measure_hessians(self.nlp, state.point):
+                state = replace(state, lin=newton.linearize(state.point))
+                is_convex = equations.factor(state, 0.0)
+                is_convex &= equations.inertia.shift <= NEGLIGIBLE_SHIFT
+                hessian = partial(newton.times, equations.hessian)
+                return replace(proposal, hessian=hessian, is_convex=is_convex)
+        return replace(proposal, hessian=None, is_convex=False)
 
     def advance(
         self, point: Evaluation, lin: Linearization, error: float
     ) -> tuple[Evaluation, Linearization] | None:
+        try:
+            return self._advance(error)
+        except PatternGrew:
+            self._replan()
+            return self._state.point, self._state.lin
+
+    def _advance(self, error: float) -> tuple[Evaluation, Linearization] | None:
         barrier, state, direction = self._barrier, self._state, self._direction
         residual = barrier.worst_residual(state)
         if direction is None or self._has_stalled(error, residual):
@@ -176,7 +228,8 @@ class BarrierStep:
                 self._damping = max(self._damping, FIRST_SHIFT)
         elif residual > FEASIBILITY / 100:
             self._restorations += 1
-            barrier.softness[self.nlp.rows.is_two_sided] = 1.0  # degenerate, not merely stiff
+            is_yielding = self.nlp.rows.is_two_sided & ~barrier.is_held
+            barrier.softness[is_yielding] = 1.0  # degenerate, not merely stiff
             if self._restorations > PATIENCE:  # the steps keep undoing what restoration has done
                 return None
             self._restore(state)

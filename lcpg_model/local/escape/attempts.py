@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
 from itertools import chain
 
@@ -33,6 +34,9 @@ FEW_VARIABLES = 30
 def escapes(run: Run, start: Start, end: End) -> Iterator[Attempt]:
     if not isinstance(at := end.visit, Certified):
         return
+    run.costs.after_new_patterns()
+    if at.proposal.remeasured:
+        at = replace(at, proposal=at.proposal.remeasured())
     options, found = run.options, at.certificate
     gain = found.negligible if options.adapts else options.tol * found.size
     gain = SIGNIFICANCE * max(gain, min(at.proposal.noise, options.tol * found.size))

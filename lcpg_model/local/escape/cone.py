@@ -17,7 +17,7 @@ from lcpg_model.linalg.arrays import (
     take_rows,
 )
 from lcpg_model.linalg.kkt.system import HOLDING, KktSystem
-from lcpg_model.linalg.patterns import Pattern, TooDense
+from lcpg_model.linalg.patterns import Pattern, PatternGrew, TooDense
 from lcpg_model.local.barrier.plan import Newton
 from lcpg_model.local.barrier.problem import SLIGHT
 from lcpg_model.local.costs import SMALL_SIZE
@@ -71,9 +71,16 @@ class CriticalCone:
 
     def has_margin(self, newton: Newton | None) -> bool:
         """Whether one factorisation shows that no direction of the cone is flat or curves down."""
-        assert newton is not None
+        if newton is None:
+            return False
         lin, lengths = self._at.lin, self._at.certificate.sizes.lengths
-        hessian, margin = newton.hessian(lin, self.multipliers), self.flat / (lengths * lengths)
+        try:
+            if newton.nlp.model.tape.learned_patterns:  # The plan may be newer than the point.
+                lin = newton.linearize(self._at.point)
+            hessian = newton.hessian(lin, self.multipliers)
+        except PatternGrew:
+            return False
+        margin = self.flat / (lengths * lengths)
         least = np.where(self.units > 0, margin, np.inf)
         newton.system.load(hessian.entries, hessian.links, lin.entries, least)
         return newton.system.factor(-margin, np.where(self._is_active, 0.0, HOLDING))

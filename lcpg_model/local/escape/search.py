@@ -52,7 +52,7 @@ class SecondOrderSearch:
         # A long descent would hardly have stopped on a flat, and trials there can be dear.
         self._tries_flats = free > NEWTON_STEPS or nlp.calls.gradients <= PATIENCE // 2
         free = max(free, is_suspect * MOST_PRODUCTS / 2)
-        free = min(free, PATIENCE) if nlp.model.tape.takes_differences else free
+        free = min(free, PATIENCE) if nlp.model.tape.has_opaque_op else free
         self._most = int(min(max(PRODUCT_SHARE * nlp.calls.gradients, free, 2), MOST_PRODUCTS))
 
     def __iter__(self) -> Iterator[tuple[Array, bool]]:

@@ -104,9 +104,7 @@ class FaceNewton:
             multipliers - problem.multiplier_lower, problem.multiplier_upper - multipliers
         )
         active = np.flatnonzero(is_active(force=forces, least_force=0.0))
-        is_plain = not (
-            problem.prox_terms or problem.cones or self._nlp.model.tape.takes_differences
-        )
+        is_plain = not (problem.prox_terms or problem.cones or self._nlp.model.tape.has_opaque_op)
         has_pairs = problem.metric.basis is not None and problem.metric.matrix is None
         if self._rest >= 0 or active.size > FEW_ROWS or not (is_plain and has_pairs):
             return None

@@ -37,7 +37,7 @@ FALL = 1e-2
 
 def suits_working_sets(run: Run, lin: Linearization) -> bool:
     nlp, options = run.nlp, run.options
-    is_plain = not (nlp.cones or nlp.model.sides.prox_terms or nlp.model.tape.takes_differences)
+    is_plain = not (nlp.cones or nlp.model.sides.prox_terms or nlp.model.tape.has_opaque_op)
     is_free = options.adapts and not (options.is_stochastic or run.is_inexact)
     has_l1 = lin.l1 is not None and options.output == "last"
     is_large = nlp.size > SMALL_SIZE and nlp.model.tape.has_data and nlp.rows.count <= FEW_ROWS

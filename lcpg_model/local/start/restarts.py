@@ -1,9 +1,11 @@
 """Other points to try, where a descent has found no feasible one."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 from lcpg_model.control.endings import Ending
 from lcpg_model.linalg.arrays import Array
+from lcpg_model.linalg.patterns import PatternGrew
 from lcpg_model.local.descent import Attempt, End
 from lcpg_model.local.request import Start
 from lcpg_model.local.run import Run
@@ -45,8 +47,9 @@ def restarts(run: Run, start: Start, end: End) -> Iterator[Attempt]:
             x = perturbed(run.rng, nlp, closest, RADII[0])
             yield Attempt(Start(x), other, is_restart=True)
 
-    for x in deep_starts(run, start.point):
-        yield Attempt(Start(x), first)
+    with suppress(PatternGrew):  # The other restarts are still worth trying.
+        for x in deep_starts(run, start.point):
+            yield Attempt(Start(x), first)
     if (steep := off_the_flat(run, closest)) is not None:
         yield Attempt(Start(steep), first, is_restart=True)
     if is_kinked:

@@ -23,6 +23,7 @@ from lcpg_model.local.stopping.certificate import (
     RowScales,
 )
 from lcpg_model.local.stopping.divergence import Divergence, MultiplierTrail
+from lcpg_model.model.code import differenced, error_of_differences
 from lcpg_model.model.instance import Instance
 from lcpg_model.model.points import Evaluation, Linearization
 from lcpg_model.model.poles import is_indeterminate
@@ -261,11 +262,25 @@ class Optimality(Termination):
         self.visit = at
         if self._divergence.still_falls(at.point, at.certificate.residual):
             return Ending.UNBOUNDED
+        if ending is Ending.CONVERGED and differenced(at.nlp):
+            at.iterate.stationarity = max(at.iterate.stationarity, _by_other_differences(at))
+            ending = ending if at.iterate.stationarity <= self._tol else Ending.STALLED
         # Under short steps, multipliers climb from near 0 and then come to rest at a KKT point.
         is_regular = ending is Ending.CONVERGED and self._trail.has_come_to_rest
         return (
             Ending.DIVERGING_MULTIPLIERS if self._trail.is_diverging and not is_regular else ending
         )
+
+
+def _by_other_differences(at: Certified) -> float:
+    """Return the stationarity of a point if users' code is differenced in another way."""
+    found, (lower, upper) = at.certificate, at.nlp.box
+    errors = error_of_differences(at.nlp, at.point, found.multipliers)
+    # A bound takes up an error that pushes the variable against it.
+    held = found.bound_multipliers
+    residual = np.abs(found.residual + errors)
+    residual = np.where(held != 0, np.maximum(np.sign(held) * errors - np.abs(held), 0.0), residual)
+    return largest(np.where(lower < upper, np.nan_to_num(residual, nan=np.inf), 0.0) / found.scales)
 
 
 def _minorant(at: Visit, certificate: Certificate) -> Minorant:

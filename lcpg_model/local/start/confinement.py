@@ -1,0 +1,77 @@
+"""Finds a start for Newton steps that is strictly inside the affine constraints and the cones.
+
+Users' code may be undefined outside those, so it is called only where they hold. Newton steps keep
+to them once they have such a start. It is found by the same steps, on a model that has only those
+constraints and the distance from the user's start as its objective.
+"""
+
+import numpy as np
+
+from lcpg_model.control.endings import Ending
+from lcpg_model.graph.affine import Affine
+from lcpg_model.graph.graph import VARIABLES
+from lcpg_model.linalg.arrays import Array
+from lcpg_model.local.barrier.plan import Newton
+from lcpg_model.local.barrier.problem import HELD_TOLERANCE, PUSH, shaken
+from lcpg_model.local.barrier.step import WARM_SHARE, BarrierStep
+from lcpg_model.local.contract import Proposal
+from lcpg_model.local.driver import descend
+from lcpg_model.local.run import Run
+from lcpg_model.local.stopping.termination import Termination
+from lcpg_model.model.instance import Instance
+from lcpg_model.model.model import Model
+from lcpg_model.model.transforms import affine_rows
+from lcpg_model.ops import elementwise
+from lcpg_model.stochastic.estimators import Estimator
+
+# A convex problem of this kind takes about ten steps. Far more show that it has no interior.
+MOST_STEPS = 40
+# An inequality has room once it holds by this share of its terms.
+LEAST_ROOM = 1e-7
+
+
+def strictly_inside(run: Run, x: Array, is_warm: bool) -> Array | None:
+    """Return a point near `x` inside the affine constraints, or None if they leave no room."""
+    nlp, (lower, upper) = run.nlp, run.nlp.box
+    sizes = np.minimum(np.maximum(np.abs(x), 1.0), upper - lower)
+    target = x if is_warm else shaken(run, x, sizes)
+    newton = Newton(_distance_problem(nlp, target, np.where(sizes > 0, sizes, 1.0)))
+
+    step = BarrierStep(run, newton, is_restart=False)
+    found = step.start(newton.nlp.evaluate(newton.nlp.from_written(nlp.clip(target))), None)
+    if found is None:
+        return None
+    # Under a barrier of mu, a point that would rest on a constraint is about sqrt(mu) inside.
+    gap = PUSH**2 * (WARM_SHARE if is_warm else 1.0) * (1 + nlp.size + newton.nlp.rows.count)
+    step.aim_at(gap)
+    termination = _Inside(run, step, gap)
+    descend(step, Estimator(newton.nlp), termination, *found)
+    return None if termination.inside is None else termination.inside[: nlp.size]
+
+
+def _distance_problem(nlp: Instance, target: Array, sizes: Array) -> Instance:
+    model, graph = nlp.model, nlp.model.graph.branch()
+    offsets = Affine.of_node(VARIABLES, nlp.size).shifted(-target) * (1 / sizes)
+    distance = graph.apply(elementwise.SQUARE, [offsets], nlp.size).sum_segments(nlp.size)
+    nearest = Model(graph, distance, *affine_rows(model), model.cones, (), model.cone_terms)
+    return Instance(nearest, nlp.parameters, nlp.box)
+
+
+class _Inside(Termination):
+    """Keeps the last point that is strictly inside, and ends once one is near enough too."""
+
+    def __init__(self, run: Run, step: BarrierStep, gap: float) -> None:
+        super().__init__(run, step)
+        self._gap, self._steps = gap, 0
+        self.inside: Array | None = None
+
+    def on_proposal(self, proposal: Proposal | None) -> Ending | None:
+        table, point, terms = self.step.nlp.rows, self.visit.point, self.visit.lin.magnitudes[1:]
+        is_scalar = ~table.is_two_sided & ~table.is_block
+        excess = table.excess(point.rows + LEAST_ROOM * terms * is_scalar)
+        is_inside = (excess <= HELD_TOLERANCE / 10 * terms * table.is_two_sided).all()
+        if is_inside:
+            self.inside = point.x
+        self._steps += 1
+        is_near = proposal is not None and proposal.decrease <= self._gap
+        return Ending.REACHED if (is_inside and is_near) or self._steps > MOST_STEPS else None

@@ -1,0 +1,409 @@
+"""The op of `lm.blackbox`, which calls a user's function and gives its derivatives."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lcpg_model.errors import ModelError
+from lcpg_model.graph.op import DIFFERENCE, LEAST_SIZE, Call, HessianProduct, Op, OpName
+from lcpg_model.linalg.arrays import EPSILON, Array, Matrix, dense, largest
+from lcpg_model.linalg.patterns import Pattern, PatternGrew
+from lcpg_model.ops.code.differences import (
+    FIVE_POINT,
+    THREE_POINT,
+    TWO_POINT,
+    Range,
+    Scheme,
+    by_complex_steps,
+    by_real_steps,
+)
+from lcpg_model.ops.code.element_hessians import ElementHessians
+from lcpg_model.ops.code.signature import BadReturn, Signature, as_numbers, is_undefined
+from lcpg_model.ops.code.sparsity import Sparsity, Structure
+
+# The values of `jac` for a function that returns no derivative. A complex step needs no scheme.
+SCHEMES: dict[str, Scheme | None] = {"2-point": TWO_POINT, "3-point": THREE_POINT, "cs": None}
+# A change of a slope counts once it is this many times what rounding may do to it.
+SLOPE_NOISE = 10
+
+
+class LazyJacobian:
+    """The Jacobian at one point, which is worked out only if a step reads it."""
+
+    def __init__(self, find: Callable[[], Matrix]) -> None:
+        self._find = find
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        return self._find()
+
+
+@dataclass(eq=False, kw_only=True)
+class Code(Op):
+    """A user's function of one flat argument.
+
+    The op in the graph is shared by all solves. Each solve runs a copy from `for_one_solve`, which
+    may change its own `scheme` and keeps its own `estimate`.
+
+    Attributes:
+        fun, jac, hess: As `lm.blackbox` takes them.
+        signature: The shapes in which the user sees the argument and the value.
+        jacobians, hessians: What is known of the sparsity of those derivatives.
+        within: The range of the argument, which differences do not leave.
+        scheme: How values are differenced, if they are, and not by complex steps.
+        follows_steps: Whether second derivatives may be estimated from the points of a descent.
+        estimate: That estimate.
+    """
+
+    name: OpName = OpName.CODE
+    uses_blas: bool = True
+    fun: Callable[..., Any]
+    jac: Callable[..., Any] | str | bool = True
+    hess: Callable[..., Any] | None = None
+    signature: Signature
+    jacobians: Structure = field(default_factory=Structure)
+    hessians: Structure = field(default_factory=partial(Structure, has_elements=False))
+    within: Range = field(default_factory=Range)
+    scheme: Scheme | None = None
+    follows_steps: bool = False
+    estimate: ElementHessians | None = None
+
+    def __post_init__(self) -> None:
+        self._latest: tuple[Array, tuple[Array, LazyJacobian]] | None = None
+        if self.signature.is_rowwise and not self.jacobians.is_known:
+            self.jacobians = Structure(self.signature.rowwise_pattern)
+        if isinstance(self.jac, str) and self.scheme is None:
+            self.scheme = SCHEMES[self.jac]
+
+    def for_one_solve(self) -> "Code":
+        return replace(self, follows_steps=True, estimate=None)
+
+    @property
+    def identity(self) -> Hashable:
+        derivatives = self.jac if isinstance(self.jac, str) else id(self.jac), id(self.hess)
+        return self.title, id(self.fun), derivatives, self.signature, self.lipschitz
+
+    @property
+    def is_opaque(self) -> bool:
+        return True
+
+    # Values and Jacobians
+
+    def forward(self, args: list[Array]) -> tuple[Array, Any]:
+        """Return the value and the lazy Jacobian. Within one solve, a repeat costs no call."""
+        if self._latest and np.array_equal(self._latest[0], args[0]):
+            return self._latest[1]
+        point = args[0].copy()
+        found = self._evaluate(point)
+        self._latest = (point, found) if self.follows_steps else None
+        return found
+
+    def _evaluate(self, point: Array) -> tuple[Array, LazyJacobian]:
+        if self.jac is True:
+            value, jacobian = self.value_and_jacobian(point)
+            self._observe(point, jacobian)
+            return value, LazyJacobian(lambda: jacobian)
+        value = self._value(point)
+        return value, LazyJacobian(partial(self._jacobian, point, value))
+
+    def pullback(self, adjoint: Matrix, saved: Any) -> list[Matrix]:
+        return [adjoint @ saved.matrix]
+
+    def pushforward(self, call: Call, moves: list[Array]) -> Array:
+        return call.saved.matrix @ moves[0]
+
+    def value_and_jacobian(self, point: Array, *data: Any) -> tuple[Array, Matrix]:
+        """Call a function that returns both, and check them. Any `data` follows the arguments."""
+        signature = self.signature
+        undefined = np.full(signature.shape[0], np.nan), self._undefined_jacobian()
+        if not np.isfinite(point).all():
+            return undefined
+        returned = self.fun(*signature.split(point), *data)
+
+        is_sequence = isinstance(returned, tuple | list)
+        if is_sequence and signature.is_tuple and len(returned) == 1 + len(signature.arguments) > 2:
+            returned = returned[0], returned[1:]
+        is_pair = is_sequence and len(returned) == 2
+        if is_undefined(returned[0] if is_pair else returned):
+            return undefined
+        try:
+            if not is_pair:
+                raise BadReturn(f"a {type(returned).__name__}")
+            if returned[1] is None and np.isnan(as_numbers(returned[0])).any():
+                return undefined
+            return signature.flat_value(returned[0]), signature.flat_jacobian(returned[1])
+        except BadReturn as found:
+            raise self._error(str(found)) from None
+
+    def _value(self, point: Array) -> Array:
+        """Call a function that returns only its value, at a real or a complex point."""
+        undefined = np.full(self.signature.shape[0], np.nan)
+        if not np.isfinite(point).all():
+            return undefined
+        returned = self.fun(*self.signature.split(point))
+        if is_undefined(returned):
+            return undefined * (1 + 1j) if np.iscomplexobj(point) else undefined
+        try:
+            if not np.iscomplexobj(point):
+                return self.signature.flat_value(returned)
+            value = self.signature.flat_value(returned, complex)
+        except BadReturn as found:
+            raise self._error(str(found)) from None
+        if not np.iscomplexobj(returned):
+            raise ModelError(
+                f"The function in {self.title} returned real numbers for a complex argument, so "
+                'jac="cs" would find no slope. Let it carry complex numbers through, without abs, '
+                'norm or float, or pass jac="3-point".'
+            )
+        return value
+
+    def _probe(self, point: Array) -> Array:
+        """Return the value at a point that is no iterate, which the function may refuse."""
+        try:
+            return self._value(point)
+        except ModelError:
+            raise
+        except Exception:
+            return np.full(self.signature.shape[0], np.nan)
+
+    def _jacobian(self, point: Array, value: Array) -> Matrix:
+        """Return the Jacobian of a function that returns only its value."""
+        if not np.isfinite(value).all():
+            return self._undefined_jacobian()
+        if callable(self.jac):
+            try:
+                jacobian = self.signature.flat_jacobian(self.jac(*self.signature.split(point)))
+            except BadReturn as found:
+                raise ModelError(
+                    f"The jac of {self.title} returned {found}. It must return "
+                    f"{self._wanted_derivative()}."
+                ) from None
+        else:
+            jacobian = self.differenced(point, value, self.scheme)
+            changes = abs(jacobian) @ self.within.sizes(point)
+            is_drowned = (changes < SLOPE_NOISE * TWO_POINT.rounding * np.abs(value)).all()
+            if self.scheme is TWO_POINT and is_drowned:  # Rounding is all that they have seen.
+                jacobian = self.differenced(point, value, THREE_POINT)
+        self._observe(point, jacobian)
+        return jacobian
+
+    def differenced(self, point: Array, value: Array, scheme: Scheme | None) -> Matrix:
+        """Return the Jacobian by a scheme of differences, or for None by complex steps."""
+        signature = self.signature
+        if signature.is_rowwise:
+            columns = signature.row_columns
+            groups = [np.unique(column) for column in columns.T]
+            read = columns.repeat(value.size // len(columns), axis=0).T
+        else:
+            read = np.arange(point.size)[:, None]
+            groups = list(read)
+
+        if scheme is None:
+            slopes = by_complex_steps(self._complex_value, point, groups)
+        else:
+            slopes = by_real_steps(self._probe, point, value, self.within, scheme, groups, read)
+        if signature.is_rowwise:
+            return signature.rowwise_pattern.matrix(slopes.T.ravel())
+        return slopes.T
+
+    @property
+    def is_differenced(self) -> bool:
+        return isinstance(self.jac, str)
+
+    def second_opinion(self, call: Call) -> LazyJacobian:
+        """Return the Jacobian by other differences, whose errors are unrelated to those in use.
+
+        Their step is long, so that noise in the values or a coarse rounding of them shows.
+        """
+        is_same = self.scheme is FIVE_POINT
+        scheme = FIVE_POINT._replace(step=2 * FIVE_POINT.step) if is_same else FIVE_POINT
+        return LazyJacobian(partial(self.differenced, call.args[0], call.value, scheme))
+
+    def refine(self) -> bool:
+        """Change to differences of a higher order, and return whether there were any."""
+        if not self.is_differenced or self.scheme is FIVE_POINT:
+            return False
+        self.scheme = FIVE_POINT if self.scheme is THREE_POINT else THREE_POINT
+        self._latest = self.estimate = None
+        return True
+
+    def _complex_value(self, point: Array) -> Array:
+        try:
+            return self._value(point)
+        except TypeError as error:
+            raise ModelError(
+                f'The function in {self.title} fails on the complex argument that jac="cs" gives '
+                f'it: {error}. Pass jac="3-point" in its place.'
+            ) from error
+
+    def _undefined_jacobian(self) -> Matrix:
+        if (sparsity := self.jacobians.sparsity) is not None and sparsity.pattern.size:
+            return sparsity.pattern.matrix(np.full(sparsity.pattern.size, np.nan))
+        return np.broadcast_to(np.nan, self.signature.shape)
+
+    def _observe(self, point: Array, jacobian: Matrix) -> None:
+        """Learn from a Jacobian, and at the first one from the user's Hessian too."""
+        if not self.signature.is_rowwise:
+            self.jacobians.observe(jacobian)
+        if self.hess and not self.hessians.is_known and self.jacobians.is_known:
+            # Weights in general position keep the values' curvatures from cancelling.
+            self._given_hessian(point, 2 + np.cos(np.arange(self.signature.shape[0])))
+
+    @property
+    def learned_patterns(self) -> tuple[Any, ...]:
+        return self.jacobians.sparsity, self.hessians.sparsity
+
+    def jacobian_pattern(self, size: int, widths: list[int]) -> Pattern:
+        sparsity = self.jacobians.sparsity
+        return sparsity.pattern if sparsity else super().jacobian_pattern(size, widths)
+
+    def jacobian_entries(self, call: Call) -> Array:
+        return _on_pattern(call.saved.matrix, self.jacobians.sparsity)
+
+    # Second derivatives
+
+    def hessian_calls(self, widths: list[int]) -> int:
+        is_free = self.hess is not None or self.jacobians.sparsity is not None
+        return 0 if is_free else sum(widths)
+
+    def hessian_pattern(self, size: int, widths: list[int]) -> Pattern:
+        if self.hess and self.hessians.sparsity:
+            return self.hessians.sparsity.pattern
+        if not self.hess and self.jacobians.sparsity:
+            return self.jacobians.sparsity.hessian[0]
+        return super().hessian_pattern(size, widths)
+
+    def hessian(self, call: Call, adjoint: Array) -> HessianProduct:
+        if self.hess is None:
+            return super().hessian(call, adjoint)
+        matrix = self._given_hessian(call.args[0], adjoint)
+        return lambda moves: [matrix @ moves[0]]
+
+    def hessian_entries(self, call: Call, adjoint: Array) -> Array:
+        if self.hess:
+            return _on_pattern(self._given_hessian(call.args[0], adjoint), self.hessians.sparsity)
+        if (sparsity := self.jacobians.sparsity) is None:
+            return super().hessian_entries(call, adjoint)
+
+        if not self.follows_steps:
+            return self._measured(sparsity, call).weighted_sum(adjoint)
+        if self.estimate is None:  # The first steps do as well with no curvature, and spare calls.
+            self.estimate = ElementHessians(sparsity)
+        if self.estimate.sparsity is sparsity:
+            self._update(self.estimate, call, adjoint)
+        if self.estimate.sparsity is not sparsity or self.estimate.is_due:
+            self.measure(call)
+        return self.estimate.weighted_sum(adjoint)
+
+    @property
+    def estimates_hessian(self) -> bool:
+        """Whether `hessian_entries` may be an estimate, unless `measure` has just been called."""
+        return self.follows_steps and self.hess is None and self.jacobians.sparsity is not None
+
+    def measure(self, call: Call) -> None:
+        """Replace the estimate of the second derivatives by differences at this point."""
+        if (sparsity := self.jacobians.sparsity) is not None:
+            self.estimate = self._measured(sparsity, call)
+
+    def _given_hessian(self, point: Array, weights: Array) -> Matrix:
+        assert self.hess is not None
+        signature = self.signature
+        returned = self.hess(*signature.split(point), weights.reshape(signature.value or 1).copy())
+        try:
+            hessian = signature.flat_hessian(returned)
+        except BadReturn as found:
+            raise ModelError(
+                f"The hess of {self.title} returned {found}. It must return the Hessian of the "
+                f"weighted sum of the values, of shape {signature.hessian_shape}."
+            ) from None
+        self.hessians.observe(hessian)
+        return hessian
+
+    def difference_lengths(self, argument: Array) -> Array:
+        if self.scheme is None:
+            return DIFFERENCE * np.maximum(np.abs(argument), LEAST_SIZE)
+        # Slopes that are differences themselves need a longer step to rise above their rounding.
+        return self.scheme.rounding**0.5 * self.within.sizes(argument)
+
+    def _by_differences(self, call: Call, adjoint: Array, moves: list[Array]) -> list[Array]:
+        """Return a Hessian product from points within the range.
+
+        If the move leaves the range in both directions, its two parts are differenced apart.
+        """
+        (point,), (move,) = call.args, moves
+        product, longest = np.zeros(point.size), largest(move / self.difference_lengths(point))
+        if not longest:
+            return [product]
+        fits = {sign: self.within.holds(point + sign * move / longest, point) for sign in (1, -1)}
+        is_whole = fits[1].all() or fits[-1].all()
+        for part in [move] if is_whole else [move * fits[1], move * (fits[-1] & ~fits[1])]:
+            for sign in (1, -1) if part.any() else ():
+                if not fits[sign][part != 0].all():
+                    continue
+                if found := self.change_of_slopes(call, adjoint, [part], sign / longest):
+                    product += found[0]
+                    break
+        return [product]
+
+    def _measured(self, sparsity: Sparsity, call: Call) -> ElementHessians:
+        point, hessians = call.args[0], ElementHessians(sparsity)
+
+        def slopes_at(moved: Array) -> Array:
+            try:
+                jacobian = self._evaluate(self.within.clip(moved, point))[1].matrix
+            except Exception:  # The function may refuse a point that is no iterate.
+                jacobian = self._undefined_jacobian()
+            return _on_pattern(jacobian, sparsity)
+
+        steps = (point + self.within.steps(point, self.difference_lengths(point))) - point
+        hessians.measure(point, _on_pattern(call.saved.matrix, sparsity), steps, slopes_at)
+        return hessians
+
+    def _update(self, estimate: ElementHessians, call: Call, adjoint: Array) -> None:
+        point, pattern = call.args[0], estimate.sparsity.pattern
+        slopes = _on_pattern(call.saved.matrix, estimate.sparsity)
+        sizes = self.within.sizes(point)
+        terms = np.bincount(pattern.rows, np.abs(slopes) * sizes[pattern.columns], call.value.size)
+        rounding = self.scheme.rounding if self.scheme else EPSILON
+        noise = SLOPE_NOISE * rounding * (terms + np.abs(call.value))
+        estimate.update(point, slopes, adjoint, sizes, noise)
+
+    # Messages
+
+    def _wanted_derivative(self) -> str:
+        signature = self.signature
+        shapes = [signature.derivative_shape(shape) for shape in signature.arguments]
+        if signature.is_tuple:
+            return f"a tuple of derivatives of shapes {', '.join(map(str, shapes))}"
+        return f"a {'Jacobian' if signature.value else 'gradient'} of shape {shapes[0]}"
+
+    def _error(self, found: str) -> ModelError:
+        shape = self.signature.value
+        wanted = f"values of shape {shape}" if shape else "a number"
+        if self.jac is not True:
+            wanted = f"only {wanted}, since jac is given. For a value of another shape, pass size="
+        elif self.title.startswith("blackbox"):
+            wanted = (
+                f"a pair: {wanted}, and {self._wanted_derivative()}. If it has no derivative, pass "
+                'jac="2-point". For a value of another shape, pass size='
+            )
+        else:
+            wanted = f"a pair: {wanted}, and {self._wanted_derivative()}"
+        return ModelError(
+            f"The function in {self.title} returned {found}. It must return {wanted}."
+        )
+
+
+def _on_pattern(matrix: Matrix, sparsity: Sparsity | None) -> Array:
+    """Return a matrix's entries on a pattern, or all of them row by row if there is none."""
+    if sparsity is None:
+        return dense(matrix).ravel()
+    if (entries := sparsity.entries_of(matrix)) is not None:
+        return entries
+    if sp.issparse(matrix) and not np.isfinite(matrix.data).all():
+        return np.full(sparsity.pattern.size, np.nan)
+    raise PatternGrew
