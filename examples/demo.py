@@ -1,26 +1,50 @@
-"""A first model: an indefinite quadratic and an l1 term, under a nonconvex constraint."""
+"""The design from end to end, on a model that CVXPY refuses with a DCPError.
+
+The objective is a difference of convex functions plus an l1 term, and one constraint keeps x out
+of a ball. LCPG splits each function into a smooth or concave part f and a convex part chi, and
+solves one convex subproblem at each iterate.
+"""
 
 import cvxpy as cp
 import numpy as np
 
 import lcpg_model as lm
 
+START = np.array([1.0, 1.0, 1.0])
 
-def build(n: int = 50, seed: int = 0) -> cp.Problem:
-    rng = np.random.default_rng(seed)
-    G, b = rng.normal(size=(n, n)), 3 * rng.normal(size=n)
-    Q = (G + G.T) / np.sqrt(n)  # eigenvalues of both signs
-    F = rng.normal(size=(n, n)) / np.sqrt(n)
-    x = cp.Variable(n, name="x")
-    objective = 0.5 * cp.quad_form(x, Q) + b @ x + cp.norm1(x)
-    constraints = [cp.sum_squares(F @ x) - 0.2 * cp.sum_squares(x) <= 1, cp.norm(x) <= 4]
+
+def build() -> cp.Problem:
+    A = np.array([[2.0, 1.0, 0.0], [0.0, 1.0, 1.0], [1.0, 0.0, 3.0]])
+    b = np.array([2.0, -1.0, 1.0])
+    x = cp.Variable(3, name="x", value=START)
+    objective = cp.sum_squares(A @ x - b) - 0.5 * cp.sum_squares(x) + 3 * cp.norm1(x)
+    constraints = [cp.sum_squares(x) >= 2, cp.norm(x) <= 3]
     return cp.Problem(cp.Minimize(objective), constraints)
+
+
+def heading(text: str) -> None:
+    print(f"\n{text}\n{'-' * len(text)}")
+
+
+def solve_and_show(**options: str) -> None:
+    problem = build()
+    print(lm.solve(problem, **options))
+    print("x =", problem.var_dict["x"].value.round(4) + 0.0)
 
 
 if __name__ == "__main__":
     problem = build()
-    print(lm.reformulate(problem).explain(), end="\n\n")
-    print(lm.solve(problem), end="\n\n")
-    x = problem.var_dict["x"].value
-    print(f"{np.count_nonzero(abs(x) > 1e-8)} of {x.size} entries of x are nonzero.")
-    print("Multipliers:", *(f"{row.dual_value:.4f}" for row in problem.constraints))
+    print("Is the model DCP?", problem.is_dcp())
+    reformulation = lm.reformulate(problem, step="fixed")
+
+    heading("1. The split of each function into f and chi")
+    print(reformulation.explain())
+
+    heading("2. The first subproblem, a diagonal QCQP, as an ordinary cvxpy.Problem")
+    print(next(reformulation.subproblems()))
+
+    heading("3. A solve by LCPG steps, with each subproblem passed through CVXPY to Clarabel")
+    solve_and_show(step="proximal", solver="CLARABEL")
+
+    heading("4. The default solve, which chooses its own steps")
+    solve_and_show()

@@ -18,7 +18,7 @@ class Keywords(TypedDict, total=False):
 
     solver: str | None
     algorithm: Literal["lcpg", "lcspg", "lcsvrg"]
-    step: Literal["adaptive", "fixed", "newton"]
+    step: Literal["adaptive", "fixed", "newton", "proximal"]
     levels: Literal["geometric", "harmonic"]
     tol: float | None
     max_iter: int | None
@@ -104,6 +104,11 @@ class Options:
     def adapts(self) -> bool:
         """Whether the steps may use exact curvature. The paper's settings never do."""
         return self.step != "fixed" and self.levels == "geometric" and self.solver != "CONEX"
+
+    @property
+    def names_steps(self) -> bool:
+        """Whether the user has asked for one family of steps, which no other route may replace."""
+        return self.step in ("newton", "proximal")
 
     @property
     def is_plain(self) -> bool:

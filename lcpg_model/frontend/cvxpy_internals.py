@@ -159,3 +159,8 @@ def store_outcome(problem: cp.Problem, result: Result, values: dict[int, Any]) -
     problem._solver_stats = SolverStats(
         "LCPG", setup_time=result.compile_time, extra_stats=result, **stats
     )
+
+
+def given_name(constant: Any) -> str | None:
+    """Return the name that a Constant was made with. Without one, `name()` would print its data."""
+    return getattr(constant, "_name", None)

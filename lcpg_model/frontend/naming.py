@@ -1,5 +1,6 @@
 """Short text for an expression in a message. CVXPY's own prints data and class names."""
 
+import sys
 from typing import Any
 
 import cvxpy as cp
@@ -11,6 +12,7 @@ from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.constraints import PSD, Equality, Inequality
 
+from lcpg_model.frontend.cvxpy_internals import given_name
 from lcpg_model.linalg.arrays import dense
 
 SHOWN_DEPTH, SHOWN_ARGS = 7, 5  # deeper and later parts are shown as ...
@@ -28,16 +30,20 @@ def describe(item: Any, limit: int = 100) -> str:
     return text if len(text) <= limit else f"{text[: limit // 2]} ... {text[-limit // 2 :]}"
 
 
-def _text(item: Any, depth: int) -> str:
+def in_full(item: Any) -> str:
+    """Return an expression or a constraint on one line, with no part left out but long data."""
+    return one_line(_text(item, sys.maxsize, sys.maxsize))
+
+
+def _text(item: Any, depth: int, shown_args: int = SHOWN_ARGS) -> str:
     if isinstance(item, cp.Constant):
         return _data(item)
     if isinstance(item, cp.Variable | cp.Parameter):
         return str(item.name())
     if not hasattr(item, "args") or not depth:
         return "..."
-    args = [_text(arg, depth - 1) for arg in item.args[:SHOWN_ARGS]] + ["..."] * (
-        len(item.args) > SHOWN_ARGS
-    )
+    args = [_text(arg, depth - 1, shown_args) for arg in item.args[:shown_args]]
+    args += ["..."] * (len(item.args) > shown_args)
     label = f"{item.label}: " if getattr(item, "label", None) else ""
     return label + _form(item, args)
 
@@ -106,6 +112,6 @@ def _key(key: Any) -> str:
 
 def _data(constant: Any) -> str:
     if constant.size > 4 or constant.ndim > 1:
-        return f"<{'x'.join(map(str, constant.shape))} data>"
+        return given_name(constant) or f"<{'x'.join(map(str, constant.shape))} data>"
     numbers = ", ".join(f"{number:.6g}" for number in np.ravel(dense(constant.value)))
     return f"[{numbers}]" if constant.ndim else numbers

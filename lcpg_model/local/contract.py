@@ -1,4 +1,4 @@
-"""The interface between the loop of `driver.py` and a kind of step."""
+"""The interface between the loop of `algorithm.py` and a kind of step."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -61,7 +61,9 @@ TOO_LARGE = Choice(StepKind.QUASI_NEWTON, "since the Hessian or its factor is to
 
 def has_cheap_newton_steps(model: Model, options: Options) -> bool:
     """Whether the model allows Newton steps, and is so light that planning them costs little."""
-    if options.solver or model.tape.has_opaque_op or epigraph_obstacle(model):
+    if options.solver or options.step == "proximal":
+        return False
+    if model.tape.has_opaque_op or epigraph_obstacle(model):
         return False
     has_cones = model.cones and not model.cone_terms
     return (
@@ -99,6 +101,8 @@ class Costs:
     def _obstacle(self) -> str | None:
         """Why each step must be a convex subproblem."""
         model = self._model
+        if self._options.step == "proximal":
+            return "LCPG steps were asked for"
         if self._options.solver:
             return f"{self._options.solver} is to solve each subproblem"
         if has_spectral_steps(model, self._options) and self._options.step != "newton":
@@ -259,6 +263,8 @@ class Costs:
         options = self._options
         if options.step == "fixed":
             return Choice(StepKind.FIXED, "as asked")
+        if options.step == "proximal":
+            return Choice(StepKind.QUASI_NEWTON, "as asked")
         if options.step == "newton":
             return self._exact("as asked") or TOO_LARGE
         if (

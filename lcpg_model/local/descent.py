@@ -9,14 +9,13 @@ import numpy as np
 
 from lcpg_model.control.endings import Ending
 from lcpg_model.linalg.patterns import PatternGrew
+from lcpg_model.local.algorithm import descend, gap_schedule
 from lcpg_model.local.barrier.active_set import ActiveSetStep
 from lcpg_model.local.barrier.step import BarrierStep
 from lcpg_model.local.contract import StagedStep
 from lcpg_model.local.costs import TOO_LARGE, Allowance
-from lcpg_model.local.driver import descend
 from lcpg_model.local.incumbent import NO_POINT, Incumbent, Iterate, Rank
 from lcpg_model.local.proximal.convex_concave import ConvexConcaveStep
-from lcpg_model.local.proximal.levels import gap_schedule
 from lcpg_model.local.proximal.merit import Merit, is_strictly_inside
 from lcpg_model.local.proximal.step import ProximalStep
 from lcpg_model.local.proximal.units import equilibrating_units

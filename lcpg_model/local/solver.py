@@ -1,7 +1,7 @@
 """The local solver, through which every route, search and layer asks for a KKT point.
 
 It works on arrays, and knows nothing of CVXPY. `strategy.py` decides which descents one solve
-makes, and `driver.py` runs each of them.
+makes, and `algorithm.py` runs each of them.
 """
 
 from collections.abc import Callable

@@ -17,8 +17,8 @@ import numpy as np
 from lcpg_model.control.endings import Ending
 from lcpg_model.graph.op import Op, OpName
 from lcpg_model.linalg.arrays import Array, largest
+from lcpg_model.local.algorithm import descend
 from lcpg_model.local.contract import SIGNIFICANCE, Proposal, StagedStep
-from lcpg_model.local.driver import descend
 from lcpg_model.local.request import Start, StepKind
 from lcpg_model.local.run import Run
 from lcpg_model.local.stopping.termination import Optimality

@@ -34,13 +34,14 @@ def may_solve_whole(session: Session) -> bool:
     options = session.options
     if not options.is_plain or options.solver or options.inexact or options.max_iter == 0:
         return False
-    return session.compiled.is_dcp and not session.compiled.survey.has_markers
+    is_dcp = session.compiled.is_dcp and not session.compiled.survey.has_markers
+    return is_dcp and options.step != "proximal"
 
 
 def is_best_solved_whole(session: Session) -> bool:
     """Whether the model is mostly cones, so that no steps would beat one conic solve."""
     model, options, needs = session.model, session.options, session.needs
-    if not (needs.general or needs.groups) or options.callback or options.step == "newton":
+    if not (needs.general or needs.groups) or options.callback or options.names_steps:
         return False
     if not may_solve_whole(session):
         return False
@@ -56,7 +57,7 @@ def suits_a_short_descent(session: Session) -> bool:
     """Whether the model is small and convex, so that a conic solve should follow slow steps."""
     model, options = session.model, session.options
     is_small = model.is_convex and model.size <= SMALL_SIZE and model.tape.work <= LIGHT_TAPE
-    is_watched = options.callback or options.verbose or options.step == "newton"
+    is_watched = options.callback or options.verbose or options.names_steps
     if not is_small or is_watched or options.best_of > 1:
         return False
     return options.max_iter > SHORT_DESCENT_STEPS and may_solve_whole(session)

@@ -15,7 +15,8 @@ STEPS_BEFORE_SEARCH = 200
 
 def has_rules(session: Session) -> bool:
     """Whether some constraints have the form of a rule, and the solve should search them."""
-    if not (session.options.is_plain and Rules.of(session.model)):
+    options = session.options
+    if options.step == "proximal" or not (options.is_plain and Rules.of(session.model)):
         return False
     return not session.is_repeat(session.start)
 

@@ -75,7 +75,7 @@ class Estimator:
 
 class Stochastic(Estimator):
     def __init__(self, nlp: Instance, options: Options, rng: np.random.Generator) -> None:
-        self._rng, self._adapts = rng, options.step == "adaptive"
+        self._rng, self._adapts = rng, options.step != "fixed"
         self._reduces_variance = options.algorithm == "lcsvrg"
         self._count = max(term.population.count for term in sampled_terms(nlp.model).values())
         self._round = math.ceil(math.sqrt(self._count))

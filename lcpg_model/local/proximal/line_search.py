@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lcpg_model.linalg.arrays import Array, largest
+from lcpg_model.local.algorithm import LEVEL_FLOOR
 from lcpg_model.local.contract import MOST_CORRECTIONS, Proposal
-from lcpg_model.local.proximal.levels import LEVEL_FLOOR
 from lcpg_model.local.proximal.merit import Merit
 from lcpg_model.local.stopping.certificate import FEASIBILITY, TIGHT_FEASIBILITY
 from lcpg_model.model.points import Evaluation, Linearization

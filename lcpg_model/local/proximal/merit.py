@@ -1,13 +1,12 @@
 """The merit function of a descent: which rows are hard, at what levels, and what the rest cost."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from lcpg_model.linalg.arrays import Array, largest
+from lcpg_model.local.algorithm import LEVEL_FLOOR, Levels, Schedule, harmonic_gap
 from lcpg_model.local.contract import FIRST_PENALTY, LAST_PENALTY, PENALTY_GROWTH, Proposal
-from lcpg_model.local.proximal.levels import LEVEL_FLOOR, harmonic_gap
 from lcpg_model.local.stopping.certificate import RESOLVED, TIGHT_FEASIBILITY, RowScales
 from lcpg_model.model.instance import Instance
 from lcpg_model.model.points import Evaluation, Linearization
@@ -26,15 +25,13 @@ class Merit:
 
     objective_weight, may_hand_over = 1.0, True
 
-    def __init__(
-        self, nlp: Instance, point: Evaluation, soft: Array, gap_left: Callable[[int], float]
-    ) -> None:
-        self.nlp, self.soft, self.gap_left = nlp, soft, gap_left
+    def __init__(self, nlp: Instance, point: Evaluation, soft: Array, schedule: Schedule) -> None:
+        self.nlp, self.soft, self.schedule = nlp, soft, schedule
         self.leveled = nlp.rows.is_exact & ~soft
         self.exact = self.leveled  # the rows that a feasible point meets with no tolerance
         self.is_penalised = soft | nlp.rows.is_term
         self.linear = ~self.leveled & ~self.is_penalised
-        self.first_gap = np.where(self.leveled, -point.rows / 2, 0.0)
+        self._levels = Levels.above(np.where(self.leveled, point.rows, 0.0), schedule)
         self.weights = np.where(nlp.rows.is_term, self.objective_weight, 0.0)
         self.anchors = np.zeros(soft.size)  # penalised rows cost nothing at or below these
         self.adapts_weights = bool(soft.any())
@@ -44,15 +41,17 @@ class Merit:
         self._has_penalties = bool(self.is_penalised.any())
 
     def levels(self, iteration: int, point: Evaluation, lin: Linearization, floor: float) -> Array:
-        """The value that each row aims at or below."""
-        least_gap = floor * lin.magnitudes[1:]
-        gaps = np.minimum(self.first_gap * self.gap_left(iteration), -point.rows)
-        return np.where(self.leveled, -np.maximum(gaps, least_gap), self.anchors)
+        """Return the value that each row aims at or below.
+
+        A level is never below the row's present value, nor so near 0 that an error of `floor`
+        times the row's terms would break the constraint.
+        """
+        levels = np.maximum(self._levels.eta(iteration), point.rows)
+        return np.where(self.leveled, np.minimum(levels, -floor * lin.magnitudes[1:]), self.anchors)
 
     def increment(self, iteration: int) -> float:
         """The least rise of a level after this iteration."""
-        share = self.gap_left(iteration) - self.gap_left(iteration + 1)
-        return float(self.first_gap[self.leveled].min(initial=np.inf)) * share
+        return float(self._levels.delta(iteration)[self.leveled].min(initial=np.inf))
 
     def intervals(self) -> tuple[Array, Array]:
         """The bounds on the multipliers."""

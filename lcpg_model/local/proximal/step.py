@@ -7,12 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from lcpg_model.linalg.arrays import Array, Matrix, largest
+from lcpg_model.local.algorithm import LEVEL_FLOOR, diagonal_qcqp
 from lcpg_model.local.contract import ARMIJO, ROUNDING
 from lcpg_model.local.costs import NEWTON_STEPS, SMALL_SIZE
 from lcpg_model.local.proximal.exact import LEAST_EIGENVALUE, ExactHessian
 from lcpg_model.local.proximal.face import FaceNewton
 from lcpg_model.local.proximal.fixed import Curvature, Secant
-from lcpg_model.local.proximal.levels import LEVEL_FLOOR
 from lcpg_model.local.proximal.line_search import Accepted, LineSearch, Rejected, Trial
 from lcpg_model.local.proximal.merit import Merit
 from lcpg_model.local.proximal.progress import Progress
@@ -28,7 +28,7 @@ from lcpg_model.model.gauss_newton import gauss_newton
 from lcpg_model.model.points import Evaluation, Linearization
 from lcpg_model.stochastic.estimators import Estimator
 from lcpg_model.subproblem.choice import OWN_SOLVERS
-from lcpg_model.subproblem.data import Request, Solution, Subproblem
+from lcpg_model.subproblem.data import Metric, Request, Solution, Subproblem
 from lcpg_model.subproblem.screening import solve_screened
 
 # An iterate may come this much closer to the edge of a domain in one step.
@@ -41,6 +41,31 @@ PERTURBATION = 1e-2
 SOLVE_ATTEMPTS, FAILURE_DAMPING = 4, 100
 # A measured row constant has a margin of a fifth, so its term need be met only to this share.
 BEND_ERROR = 0.02
+
+
+def first_scale(point: Evaluation, slope: float) -> float:
+    """Return the curvature under which a first step is about as long as the point, or as 1."""
+    return slope / max(1.0, float(np.linalg.norm(point.x)))
+
+
+def posed(
+    merit: Merit,
+    point: Evaluation,
+    lin: Linearization,
+    metric: Metric,
+    constants: Array,
+    levels: Array,
+) -> Subproblem:
+    """Return the paper's subproblem, with the merit's penalties, and clear of domains' edges."""
+    nlp = merit.nlp
+    problem = diagonal_qcqp(nlp, point, lin, metric, constants, levels, merit.objective_weight)
+    if nlp.has_edges:
+        lower, upper = (
+            tighter(side.limit, side.edge + EDGE_APPROACH * np.nan_to_num(point.x - side.edge))
+            for side, tighter in ((nlp.lower, np.maximum), (nlp.upper, np.minimum))
+        )
+        problem = replace(problem, lower=lower, upper=upper)
+    return merit.reweighted(problem) if merit.is_penalised.any() else problem
 
 
 class ProximalStep:
@@ -76,7 +101,7 @@ class ProximalStep:
         run, nlp, rows = self.run, self.nlp, self.nlp.rows.count
         optimising = bool(self.merit.objective_weight)
         slope = max(lin.objective_norm, 0.1 * min(self._steepest, 1.0)) or 1.0
-        scale = (slope if optimising else 0.1) / max(1.0, float(np.linalg.norm(point.x)))
+        scale = first_scale(point, slope if optimising else 0.1)
         if optimising and run.settings.constants is not None:
             return Curvature(run.settings.constants[0] or scale, run.settings.constants[1:])
         if run.options.solver == "CONEX":
@@ -110,7 +135,7 @@ class ProximalStep:
         return gauss_newton(self.nlp.model.tape, point.trace, is_dense=is_small)
 
     def subproblem(self, iteration: int, point: Evaluation, lin: Linearization) -> Subproblem:
-        merit, nlp, weight = self.merit, self.nlp, self.merit.objective_weight
+        merit = self.merit
         if self._is_fresh:
             self.curvature, self.damping = self._first_curvature(point, lin), 1.0
         self._is_fresh, self._steepest = False, max(self._steepest, lin.objective_norm)
@@ -120,28 +145,8 @@ class ProximalStep:
         local = self.curvature.adapts and sp.issparse(lin.jacobian)
         local &= not isinstance(self.curvature, Frobenius)
         metric, constants = self.curvature.current(self.multipliers, local)
-        lower, upper = nlp.box
-        if nlp.has_edges:
-            lower, upper = (
-                tighter(side.limit, side.edge + EDGE_APPROACH * np.nan_to_num(point.x - side.edge))
-                for side, tighter in ((nlp.lower, np.maximum), (nlp.upper, np.minimum))
-            )
-        return Subproblem(
-            point.x,
-            weight * lin.gradient,
-            metric.times(self.damping),
-            lower,
-            upper,
-            point.rows - self._levels,
-            lin.jacobian,
-            np.where(nlp.rows.is_two_sided | nlp.rows.is_affine, 0.0, constants),
-            *merit.intervals(),
-            l1=lin.l1 if weight else None,
-            row_l1=lin.row_l1,
-            local=local,
-            prox_terms=lin.prox.for_subproblem(weight, point.rows.size),
-            cones=nlp.cones,
-        )
+        problem = posed(merit, point, lin, metric.times(self.damping), constants, self._levels)
+        return replace(problem, local=local)
 
     def propose(self, iteration: int, point: Evaluation, lin: Linearization) -> Trial | None:
         merit, problem = self.merit, self.subproblem(iteration, point, lin)

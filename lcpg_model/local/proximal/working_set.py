@@ -12,9 +12,9 @@ import numpy as np
 
 from lcpg_model.control.endings import Ending, Stop
 from lcpg_model.linalg.arrays import Array, combine_rows
+from lcpg_model.local.algorithm import descend
 from lcpg_model.local.contract import Proposal, Step
 from lcpg_model.local.costs import QUASI_NEWTON_STEPS, SMALL_SIZE
-from lcpg_model.local.driver import descend
 from lcpg_model.local.proximal.line_search import Accepted, Trial
 from lcpg_model.local.proximal.merit import Merit, is_strictly_inside
 from lcpg_model.local.proximal.step import ProximalStep
@@ -125,7 +125,7 @@ class WorkingSetStep(ProximalStep):
         settings = replace(whole.settings, options=whole.options)
         run = Run(nlp, Effort(QUASI_NEWTON_STEPS), whole.limits, NO_CUTOFF, settings)
         run.solver, run.rng, soft = whole.solver, whole.rng, np.zeros(nlp.rows.count, dtype=bool)
-        merit = Merit(nlp, found[0], soft, lambda k: self.merit.gap_left(self._iteration + k))
+        merit = Merit(nlp, found[0], soft, lambda k: self.merit.schedule(self._iteration + k))
         step, before = ProximalStep(run, merit, run.estimator), calls.products
         termination = Settled(run, step, FALL if is_growing else 0.0)
         with suppress(Stop):  # the whole solve stops in turn, if it is the time limit

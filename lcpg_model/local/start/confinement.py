@@ -11,11 +11,11 @@ from lcpg_model.control.endings import Ending
 from lcpg_model.graph.affine import Affine
 from lcpg_model.graph.graph import VARIABLES
 from lcpg_model.linalg.arrays import Array
+from lcpg_model.local.algorithm import descend
 from lcpg_model.local.barrier.plan import Newton
 from lcpg_model.local.barrier.problem import HELD_TOLERANCE, PUSH, shaken
 from lcpg_model.local.barrier.step import WARM_SHARE, BarrierStep
 from lcpg_model.local.contract import Proposal
-from lcpg_model.local.driver import descend
 from lcpg_model.local.run import Run
 from lcpg_model.local.stopping.termination import Termination
 from lcpg_model.model.instance import Instance

@@ -7,9 +7,9 @@ import numpy as np
 from lcpg_model.control.endings import Ending
 from lcpg_model.graph.affine import Affine, concatenate
 from lcpg_model.linalg.arrays import Array, largest
+from lcpg_model.local.algorithm import descend
 from lcpg_model.local.contract import Proposal
 from lcpg_model.local.costs import MANY_VIOLATIONS, Allowance
-from lcpg_model.local.driver import descend
 from lcpg_model.local.proximal.line_search import Trial
 from lcpg_model.local.proximal.merit import FeasibilityMerit, HomotopyMerit
 from lcpg_model.local.proximal.step import ProximalStep

@@ -24,10 +24,10 @@ from lcpg_model.linalg.arrays import Array, largest
 from lcpg_model.linalg.cones import Semidefinite
 from lcpg_model.linalg.patterns import TooDense
 from lcpg_model.linalg.symmetric import triangle
+from lcpg_model.local.algorithm import descend
 from lcpg_model.local.barrier.plan import Newton
 from lcpg_model.local.barrier.step import BarrierStep
 from lcpg_model.local.contract import Proposal, Step
-from lcpg_model.local.driver import descend
 from lcpg_model.local.run import Run
 from lcpg_model.local.stopping.termination import Termination
 from lcpg_model.model.bounds import Bounds
@@ -90,6 +90,8 @@ def _newton_for(run: Run) -> Newton | None:
     model = run.nlp.model
     names = {model.graph.nodes[number].op.name for number in model.sides.convex_kinks}
     if OpName.LAMBDA_MAX not in names or not run.options.adapts or run.options.is_stochastic:
+        return None
+    if run.options.step == "proximal":
         return None
     if epigraph_obstacle(model) or (model.cones and not model.cone_terms):
         return None
