@@ -54,7 +54,7 @@ class Rule(NamedTuple):
 def _is_same(result: Any, idle: Any) -> bool:
     if isinstance(result, tuple) and isinstance(idle, tuple):
         return all(map(_is_same, result, idle))
-    return result is idle or result is False
+    return result is idle or (isinstance(result, float) and result == idle) or result is False
 
 
 _BARRIER, _EQUATIONS = "barrier.problem.Barrier.", "barrier.equations.BarrierEquations."
@@ -62,6 +62,7 @@ _STEP, _PROXIMAL = "barrier.step.BarrierStep.", "proximal.step.ProximalStep."
 _PHASE_ONE = "start.feasibility.PhaseOne."
 RULES = {
     "shaken start": Rule("barrier.problem.shaken", unchanged(1)),
+    "trust region": Rule("trust_region.TrustRegion.share_to_keep", lambda *_: 1.0),
     "sizes from the rows": Rule(_BARRIER + "_reach_at", lambda *_: 0.0),
     "scales follow growth": Rule(_BARRIER + "follow_growth", has_result=False),
     "scales follow a fall": Rule(_BARRIER + "_follow_fall", has_result=False),

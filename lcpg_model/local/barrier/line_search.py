@@ -12,6 +12,7 @@ from lcpg_model.local.barrier.blocks import BlockPair, Interior
 from lcpg_model.local.barrier.equations import Arcs, BarrierEquations, Direction
 from lcpg_model.local.barrier.problem import SLIGHT, Barrier, State
 from lcpg_model.local.contract import ARMIJO, MOST_CORRECTIONS, ROUNDING, SIGNIFICANCE
+from lcpg_model.local.trust_region import TrustRegion
 from lcpg_model.model.points import Evaluation
 
 # The funnel starts at this many times the violation. A step that needs it halves what is spare.
@@ -45,6 +46,7 @@ class _Trial(NamedTuple):
 class Funnel:
     def __init__(self, barrier: Barrier, equations: BarrierEquations, state: State) -> None:
         self._barrier, self._equations = barrier, equations
+        self._trust = TrustRegion(barrier.nlp.model)
         self._width = FIRST_WIDTH * max(1.0, self._barrier.measure_state(state)[0])
 
     def admit(self, state: State) -> None:
@@ -69,14 +71,21 @@ class Funnel:
             self._width = (self._width + max(trial.violation, SLIGHT**2)) / 2
             return self._moved(state, trial)
 
-        length, halvings = direction.longest, 0
-        while length > (SHORTEST**3 if violation <= SLIGHT else SHORTEST) * direction.longest:
+        self._trust.begin_step()
+        length = longest = direction.longest
+        halvings, share = 0, SHORTEST**3 if violation <= SLIGHT else SHORTEST
+        while length > share * longest:
             trial = self._trial(state, direction, length)
+            if trial and (kept := self._share_to_keep(state, value, trial)) < 1:
+                longest = length = length * max(kept, SHORTEST)
+                continue
             if found := accepted(trial):
                 return Move(found, halvings)
             # The rows' curvature may be all that is wrong with the longest step.
             residuals, before = state.residuals, violation
-            for attempt in range(0 if halvings or direction.arcs else MOST_CORRECTIONS):
+            for attempt in range(
+                MOST_CORRECTIONS * (length == direction.longest and not direction.arcs)
+            ):
                 if not (trial and trial.violation) or (trial.violation < before) != (attempt > 0):
                     break
                 before, residuals = trial.violation, trial.length * residuals + trial.residuals
@@ -85,6 +94,16 @@ class Funnel:
                     return Move(found, 0)
             length, halvings = length / 2, halvings + 1
         return None
+
+    def _share_to_keep(self, state: State, value: float, trial: _Trial) -> float:
+        """Ask the trust region, with the gain in the Lagrangian. Steps beside cones are damped."""
+        direction, length = trial.direction, trial.length
+        if direction.arcs or self._barrier.penalties is not None:
+            return 1.0
+        y = state.multipliers + direction.multipliers
+        gain = value - trial.value + y.dot(state.residuals - trial.residuals)
+        predicted = (y.dot(state.residuals) - direction.slope) * (length - length**2 / 2)
+        return self._trust.share_to_keep(state.point, trial.point, gain, predicted)
 
     def _trial(self, state: State, direction: Direction, length: float) -> _Trial | None:
         barrier, of_blocks = self._barrier, None

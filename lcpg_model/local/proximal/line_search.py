@@ -10,6 +10,7 @@ from lcpg_model.local.algorithm import LEVEL_FLOOR
 from lcpg_model.local.contract import MOST_CORRECTIONS, Proposal
 from lcpg_model.local.proximal.merit import Merit
 from lcpg_model.local.stopping.certificate import FEASIBILITY, TIGHT_FEASIBILITY
+from lcpg_model.local.trust_region import TrustRegion
 from lcpg_model.model.points import Evaluation, Linearization
 from lcpg_model.subproblem.data import Solution, Subproblem
 
@@ -43,6 +44,7 @@ class LineSearch:
     lin: Linearization
     levels: Array
     solve: Callable[[Subproblem], Solution | None]
+    trust: TrustRegion | None
 
     def __call__(self, proposal: Trial, allowed: float) -> Accepted | Rejected:
         """Accepts a point that meets the hard constraints and has a merit of at most `allowed`."""
@@ -57,7 +59,12 @@ class LineSearch:
                 return Rejected(0.25)
             breach = self.breach(trial)
             if breach is None and merit(trial) <= allowed:
-                return Accepted(trial, solution)
+                kept = 1.0
+                if self.trust:
+                    # The proposal's decrease leaves out the metric's term, which takes back half.
+                    gains = merit(point) - merit(trial), proposal.decrease / 2
+                    kept = self.trust.share_to_keep(point, trial, *gains)
+                return Accepted(trial, solution) if kept == 1 else Rejected(kept)
 
             actual = trial.rows - self.levels
             missed = actual - proposal.rows

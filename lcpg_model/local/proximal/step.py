@@ -24,6 +24,7 @@ from lcpg_model.local.proximal.quasi_newton import (
 )
 from lcpg_model.local.request import StepKind
 from lcpg_model.local.run import Run
+from lcpg_model.local.trust_region import TrustRegion
 from lcpg_model.model.gauss_newton import gauss_newton
 from lcpg_model.model.points import Evaluation, Linearization
 from lcpg_model.stochastic.estimators import Estimator
@@ -81,6 +82,7 @@ class ProximalStep:
         self._last_decrease, self._precision = np.inf, LEVEL_FLOOR
         self._progress, self._is_fresh = Progress(merit, run.options.tol), True
         self._steepest, self._face = 0.0, FaceNewton(self.nlp)
+        self._trust = TrustRegion(self.nlp.model, spares_code=True)
 
     def resume(self, curvature: Curvature, multipliers: Array) -> None:
         """With what an earlier solve learned, if the rows are still the same."""
@@ -246,7 +248,11 @@ class ProximalStep:
     ) -> tuple[Evaluation, Linearization] | None:
         """The next point, or None. Its merit is lower, or within noise and no new high."""
         perturbed = self._perturbed(proposal)
-        search = LineSearch(self.merit, point, lin, self._levels, self._solve)
+        # The paper's constants bound the curvature, so its steps cross no hill.
+        is_limited = self.curvature.adapts and self.merit.objective_weight
+        self._trust.begin_step()
+        trust = self._trust if is_limited and not self._estimator.is_sampling else None
+        search = LineSearch(self.merit, point, lin, self._levels, self._solve, trust)
         if (moved := self._along_the_face(search, proposal)) is not None:
             return moved
         problem = proposal.problem
