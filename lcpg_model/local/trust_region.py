@@ -14,8 +14,8 @@ from lcpg_model.linalg.arrays import largest
 from lcpg_model.model.model import Model
 from lcpg_model.model.points import Evaluation
 
-# The first limit is under half a period of a sine. It grows by the factor with each step in a row
-# that it has cut, so a long way down takes only a few more steps.
+# The first limit is under half a period of a sine. It grows by the factor with each step that it
+# has cut, so a long way down takes only a few more steps.
 FIRST_STRIDES, STRIDE_GROWTH = 2.0, 1.5
 # A step is not cut if its gain is within this factor of what its model has predicted.
 AGREEMENT = 1.5
@@ -48,7 +48,8 @@ class TrustRegion:
         self._limit, self._has_cut = FIRST_STRIDES, False
 
     def begin_step(self) -> None:
-        self._limit = STRIDE_GROWTH * self._limit if self._has_cut else FIRST_STRIDES
+        if self._has_cut:
+            self._limit *= STRIDE_GROWTH
         self._has_cut = False
 
     def share_to_keep(

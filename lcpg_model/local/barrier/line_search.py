@@ -83,9 +83,8 @@ class Funnel:
                 return Move(found, halvings)
             # The rows' curvature may be all that is wrong with the longest step.
             residuals, before = state.residuals, violation
-            for attempt in range(
-                MOST_CORRECTIONS * (length == direction.longest and not direction.arcs)
-            ):
+            is_whole = length == direction.longest and not direction.arcs
+            for attempt in range(MOST_CORRECTIONS if is_whole else 0):
                 if not (trial and trial.violation) or (trial.violation < before) != (attempt > 0):
                     break
                 before, residuals = trial.violation, trial.length * residuals + trial.residuals
