@@ -16,7 +16,7 @@ from lcpg_model.model.points import Evaluation
 
 # The first limit is under half a period of a sine. It grows by the factor with each step that it
 # has cut, so a long way down takes only a few more steps.
-FIRST_STRIDES, STRIDE_GROWTH = 2.0, 1.5
+FIRST_STRIDES, STRIDE_GROWTH = 2.0, 2.0
 # A step is not cut if its gain is within this factor of what its model has predicted.
 AGREEMENT = 1.5
 # A step up to this many times the limit is let pass, so that a step which was cut to it does.
