@@ -2,7 +2,30 @@
 
 import math
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Any
+
+
+class Method(StrEnum):
+    """The words for what a solve has run. docs/results.md defines them."""
+
+    LCPG_FIXED = "LCPG steps (fixed constants)"
+    LCPG_ADAPTIVE = "LCPG steps (adaptive)"
+    LCPG_STOCHASTIC = "LCPG steps (stochastic)"
+    CONVEX_CONCAVE = "convex-concave steps"
+    INTERIOR_POINT = "Newton steps (interior point)"
+    ACTIVE_SET = "Newton steps (active set)"
+    CONIC = "one conic solve"
+    CONIC_CHECK = "a conic check of the convex constraints"
+    INTEGERS = "a search over integers"
+    FINITE_SETS = "a search over finite sets"
+    RULES = "a search over either-or rules"
+    SCIP = "a global search by SCIP"
+
+
+def counted(number: int, noun: str) -> str:
+    """Return a number with its noun, such as "1 step" or "1,200 steps"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 @dataclass(frozen=True)
@@ -53,20 +76,22 @@ class Result:
         status: One of CVXPY's.
         message: Why it ended, and what to try.
         value: The objective.
-        iterations: The number of the last iterate.
+        iterations: The number of the last iterate in `history`. Not every step yields one.
         kkt: The relative `stationarity` and `complementarity`, and the `violation`.
         guarantee: What held along the way, and what was searched.
-        solver: That of most subproblems, or "NEWTON".
+        solver: The solver of most subproblems behind the answer, or "NEWTON" after Newton steps.
         compile_time: Seconds.
         solve_time: Seconds.
-        evaluations: Of the model, over all starts.
-        gradients: Likewise.
-        subproblems: Likewise, with Newton steps.
+        evaluations: How often the model was evaluated, over all starts and searches.
+        gradients: How often its gradients were, counted in the same way.
+        subproblems: The convex subproblems and the Newton steps together, counted in the same way.
         history: A record for each iterate.
         conflict: After an infeasible ending, a few constraints that could not be met together.
         plain_kkt: As `kkt`, in the model's own units.
         bound: Proven, on the global optimum. None where nothing is.
         gap: Its relative distance from `value`.
+        method: The methods that ran, in the order of their first use, joined by ", then ".
+        newton_steps: How many of `subproblems` were Newton steps.
     """
 
     status: str
@@ -86,6 +111,8 @@ class Result:
     plain_kkt: KKT = KKT(math.inf, math.inf, math.inf)
     bound: float | None = None
     gap: float | None = None
+    method: str = ""
+    newton_steps: int = 0
 
     def __repr__(self) -> str:
         lines = {
@@ -99,11 +126,29 @@ class Result:
             "plain kkt": f"stationarity {self.plain_kkt.stationarity:.1e}, complementarity "
             f"{self.plain_kkt.complementarity:.1e}",
             "guarantee": self.guarantee,
-            "work": f"{self.iterations} iterations, {self.evaluations} evaluations, "
-            f"{self.gradients} gradients, {self.subproblems} subproblems by {self.solver}",
+            "method": self.method,
+            "work": self._work(),
+            **({"solver": self.solver} if self._has_used_solver() else {}),
             "time": f"{self.compile_time:.3f} s to compile, {self.solve_time:.3f} s to solve",
         }
         return "\n".join(["Result", *(f"  {name:<10} {text}" for name, text in lines.items())])
+
+    def _work(self) -> str:
+        """Return the counts of the whole solve in words, leaving out those that are 0."""
+        convex = "conic solve" if self.method == Method.CONIC else "convex subproblem"
+        counts = {
+            "Newton step": self.newton_steps,
+            convex: self.subproblems - self.newton_steps,
+            "function evaluation": self.evaluations,
+            "gradient evaluation": self.gradients,
+        }
+        parts = [counted(number, noun) for noun, number in counts.items() if number]
+        return ", ".join(parts) or "no steps"
+
+    def _has_used_solver(self) -> bool:
+        """Whether `solver` names a program that has run, and is no mere default."""
+        has_subproblems = self.subproblems > self.newton_steps
+        return self.solver == "HIGHS" or (has_subproblems and self.solver != "NEWTON")
 
     def plot(self) -> Any:
         """A Matplotlib figure of objective, slack and multipliers, or of the gap closing."""

@@ -45,6 +45,8 @@ def make_result(
         plain_kkt=plain_kkt,
         bound=float(source.sense * findings.bound) if has_bound else None,
         gap=findings.gap if has_bound and best.is_feasible else None,
+        method=", then ".join(findings.methods) or "none",
+        newton_steps=sum(calls.factorisations for calls in findings.work),
     )
 
 

@@ -53,9 +53,10 @@ def solve(problem: cp.Problem, **options: "Unpack[SolveKeywords]") -> Result:
     try:
         session = Session(problem, settings)
         compile_time = time.time() - session.started
+        stages = make_plan(problem, session)
         if settings.verbose:
-            progress.print_header(session, compile_time)
-        findings = run_plan(problem, session)
+            progress.print_header(session, stages, compile_time)
+        findings = run_stages(Job.begin(problem, session), stages)
     except MemoryError as error:
         raise TooLarge(
             f"The model does not fit in memory ({error or 'an allocation failed'}). Use sparse "

@@ -8,7 +8,7 @@ from lcpg_model.local.incumbent import NO_POINT, Iterate, Rank
 from lcpg_model.local.request import Start
 from lcpg_model.model.bounds import Bounds
 from lcpg_model.model.instance import Calls, Parameters
-from lcpg_model.result import Record
+from lcpg_model.result import Method, Record
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Outcome:
         is_conic: It is the answer of one conic solve of the whole model.
         has_multiplier: A mask over the model's rows, if fixed variables were eliminated. Rows
             that became constant are False, since the solve never saw them.
+        methods: The kinds of local step that it used, in the order of their first use.
     """
 
     ending: Ending
@@ -41,6 +42,7 @@ class Outcome:
     is_drawn: bool = False
     is_conic: bool = False
     has_multiplier: Array | None = None
+    methods: tuple[Method, ...] = ()
 
     @property
     def rank(self) -> Rank:

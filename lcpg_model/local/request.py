@@ -46,9 +46,6 @@ class Choice:
     kind: StepKind
     reason: str
 
-    def __str__(self) -> str:
-        return f"Steps: {self.kind.value}, {self.reason}."
-
 
 @dataclass(frozen=True)
 class Start:
@@ -153,7 +150,7 @@ class Settings:
         started: When the user's call began, on the clock of `time.time`.
         stream: Selects the random numbers, under the options' seed.
         observer: Is shown each iterate, and may stop the solve.
-        announce: Is told when the kind of step changes.
+        announce: Is told the kind of each descent's steps, with a reason if they have changed.
     """
 
     options: Options

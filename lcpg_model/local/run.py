@@ -1,5 +1,6 @@
 """The state that the parts of one local solve share."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,6 +9,7 @@ import numpy as np
 from lcpg_model.control.endings import Ending, Stop
 from lcpg_model.control.limits import Limits
 from lcpg_model.linalg.arrays import Array
+from lcpg_model.local.contract import Step
 from lcpg_model.local.costs import Costs, has_cheap_newton_steps, has_spectral_steps
 from lcpg_model.local.incumbent import Incumbent, Log
 from lcpg_model.local.request import Cutoff, Effort, Settings
@@ -33,6 +35,7 @@ class Run:
         self.settings, self.options = settings, options
         self.costs = Costs(nlp, options)
         self.steps = 0
+        self.on_descent: Callable[[Step], None] = lambda step: None  # is shown each one's step
         self.first_size = 0.0  # the first nonzero size of the objective, without its constant
         self.estimator = (
             Stochastic(nlp, options, self.rng) if options.is_stochastic else Estimator(nlp)

@@ -15,6 +15,7 @@ from lcpg_model.control.limits import Limits
 from lcpg_model.local.descent import End
 from lcpg_model.local.elimination import Elimination
 from lcpg_model.local.incumbent import Iterate, Observer
+from lcpg_model.local.methods import MethodRecord
 from lcpg_model.local.outcome import Outcome
 from lcpg_model.local.request import NO_CUTOFF, Choice, Cutoff, Effort, Settings, Start
 from lcpg_model.local.run import Run
@@ -67,7 +68,7 @@ class LocalSolver:
             cutoff: Ends the solve early if it is heading for nothing new.
             stream: Selects the random numbers, under the options' seed.
             observer: Is shown each iterate, and may stop the solve.
-            announce: Is told when the kind of step changes.
+            announce: Is told the kind of each descent's steps, with a reason if they have changed.
         """
         settings = replace(self.settings, stream=stream, observer=observer, announce=announce)
         if effort.tol is not None:
@@ -95,6 +96,8 @@ class LocalSolver:
         parameters = with_own_code(model, with_own_samples(model, self.parameters))
         nlp = Instance(model, parameters, bounds)
         run = Run(nlp, effort, limits, cutoff, settings)
+        record = MethodRecord(settings.options, settings.announce)
+        run.on_descent = record.note
         with run.costs:
             end = follow_strategy(run, start)
 
@@ -120,6 +123,7 @@ class LocalSolver:
             bounds=bounds,
             restart=_restart_from(end),
             is_drawn=is_drawn,
+            methods=tuple(record.methods),
         )
 
 

@@ -1,7 +1,10 @@
 """The log that `verbose=True` prints."""
 
-from lcpg_model.report.explain import size_summary, solver_summary
+import numpy as np
+
+from lcpg_model.report.summary import method_summary, size_summary
 from lcpg_model.result import Result
+from lcpg_model.routes.stage import Stage
 from lcpg_model.session.session import Session
 
 WIDTH = 79
@@ -11,12 +14,12 @@ def _banner(title: str, rule: str = "-") -> None:
     print(rule * WIDTH, title.center(WIDTH).rstrip(), rule * WIDTH, sep="\n")
 
 
-def print_header(session: Session, compile_time: float) -> None:
+@np.errstate(all="ignore")
+def print_header(session: Session, stages: list[Stage], compile_time: float) -> None:
     options = session.options
     _banner("LCPG", "=")
     print(size_summary(session))
-    print(f"Algorithm {options.algorithm}, {options.levels} levels.")
-    print(solver_summary(session))
+    print(*method_summary(session, stages), sep="\n")
     print(f"Compilation took {compile_time:.3f} s.")
     _banner("Iterations")
     widths = {

@@ -8,8 +8,19 @@ import numpy as np
 from lcpg_model.frontend.layout import Layout
 from lcpg_model.linalg.arrays import Array
 from lcpg_model.local.incumbent import Iterate, Observer
-from lcpg_model.result import Record
+from lcpg_model.local.methods import method_of
+from lcpg_model.local.request import Choice, StepKind
+from lcpg_model.options import Options
+from lcpg_model.result import Method, Record, counted
 from lcpg_model.session.session import Session
+
+# Where adaptive LCPG steps take their curvature from.
+_VARIANTS = {
+    StepKind.QUASI_NEWTON: "with quasi-Newton curvature",
+    StepKind.RESCALED: "in rescaled variables",
+    StepKind.SEEDED: "from a Hessian by finite differences",
+    StepKind.EXACT_METRIC: "with the exact Hessian",
+}
 
 
 @dataclass(frozen=True)
@@ -59,10 +70,42 @@ def print_start(index: int, count: int, history: list[Record]) -> None:
     print(f"Start {index + 1} of {count} reached {reached}.")
 
 
-def print_search(integers: int, rules: int) -> None:
-    parts = [
-        f"{count:,} {noun}{'' if count == 1 else 's'}"
-        for count, noun in ((integers, "integer"), (rules, "either-or choice"))
-        if count
-    ]
+def steps_in_words(choice: Choice, options: Options) -> str:
+    """Return the method behind a choice of steps, with its variant and the reason for it."""
+    method = method_of(choice.kind, options)
+    variant = _VARIANTS.get(choice.kind) if method is Method.LCPG_ADAPTIVE else None
+    words = f"{method} {variant}" if variant else str(method)
+    return f"{words}, {choice.reason}" if choice.reason else words
+
+
+class MethodLog:
+    """Prints a line whenever the method changes. The log's header has named the first."""
+
+    def __init__(self, options: Options) -> None:
+        self._options = options
+        self._present: Method | None = None
+
+    def steps(self, choice: Choice) -> None:
+        """Note the steps of a descent. A choice that has a reason is always news."""
+        method = method_of(choice.kind, self._options)
+        if choice.reason:
+            print(f"Changing to {steps_in_words(choice, self._options)}.")
+            self._present = method
+        else:
+            self.begin(method)
+
+    def begin(self, method: Method) -> None:
+        """Note the method that is about to run."""
+        if self._present not in (None, method):
+            print(f"Changing to {method}.")
+        self._present = method
+
+
+def print_search(integers: int, has_finite_sets: bool, rules: int) -> None:
+    """Say what a search ranges over, where `integers` counts only the user's own."""
+    parts = [counted(integers, "integer")] if integers else []
+    if has_finite_sets:
+        parts.append("the members of finite sets")
+    if rules:
+        parts.append(counted(rules, "either-or choice"))
     print(f"Searching over {' and '.join(parts)}. Each further line is a new best point.")

@@ -11,8 +11,10 @@ import numpy as np
 
 from lcpg_model.errors import ModelError, OptionError
 from lcpg_model.graph.graph import NONLINEAR
+from lcpg_model.result import Method
 from lcpg_model.routes import conic, diagnosis, disjunctions, integers, steps
 from lcpg_model.routes.proof import PROOF_STARTS, ScipProof
+from lcpg_model.routes.search_run import search_method
 from lcpg_model.routes.stage import Job, Stage
 from lcpg_model.session.session import Session
 from lcpg_model.verify.gradients import code_batches
@@ -38,7 +40,8 @@ def make_plan(problem: cp.Problem, session: Session) -> list[Stage]:
     starts = options.best_of
     if proof and starts == 1 and not has_integers:
         starts = PROOF_STARTS
-    stages = _integer_stages(starts) if has_integers else _continuous_stages(session, starts)
+    find_a_point = _integer_stages if has_integers else _continuous_stages
+    stages = find_a_point(session, starts)
     stages += [
         Stage(
             "Polish the point by local steps",
@@ -56,7 +59,12 @@ def make_plan(problem: cp.Problem, session: Session) -> list[Stage]:
 
     if proof:
         stages = [
-            Stage("Start SCIP in a second process", "since gap asks for a proof", proof.start),
+            Stage(
+                "Start SCIP in a second process",
+                "since gap asks for a proof",
+                proof.start,
+                method=Method.SCIP,
+            ),
             *stages,
             Stage(
                 "Wait for SCIP's bound, and polish its better points",
@@ -106,7 +114,9 @@ def _continuous_stages(session: Session, starts: int) -> list[Stage]:
     stages = []
     if conic.is_best_solved_whole(session):
         reason = "since it is convex, and each step would cost as much"
-        stages.append(Stage(whole, reason, conic.solve_whole, conic.is_unsolved))
+        stages.append(
+            Stage(whole, reason, conic.solve_whole, conic.is_unsolved, method=Method.CONIC)
+        )
     elif conic.suits_a_short_descent(session):
         stages += [
             Stage("Take a few local steps", "since it is small and convex", conic.descend_briefly),
@@ -168,13 +178,15 @@ def _descent_from_suggestion(reason: str) -> Stage:
     )
 
 
-def _integer_stages(starts: int) -> list[Stage]:
-    route = integers.IntegerRoute(starts)
+def _integer_stages(session: Session, starts: int) -> list[Stage]:
+    route, method = integers.IntegerRoute(starts), search_method(session.compiled)
+    choices = "the integers" if method is Method.INTEGERS else "the choices from finite sets"
     return [
         Stage(
-            "Search over the integers",
-            "by HiGHS if the model is linear, and else by dives, linear masters and exchanges",
+            f"Search over {choices}",
+            "by HiGHS if the model is linear, and else by rounding, linear models and exchanges",
             route.search,
+            method=method,
         ),
         Stage(
             "Search again",
@@ -183,7 +195,7 @@ def _integer_stages(starts: int) -> list[Stage]:
             is_needed=lambda job: route.has_guessed,
         ),
         Stage(
-            "Go on with local steps, with the integers fixed",
+            f"Go on with local steps, with {choices} fixed",
             "if the point rests on a limit that only the search has set",
             steps.resume,
             is_needed=lambda job: job.suggestion is not None,

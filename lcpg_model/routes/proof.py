@@ -18,7 +18,7 @@ from lcpg_model.linalg.arrays import Array
 from lcpg_model.local.incumbent import Iterate, Log
 from lcpg_model.local.outcome import Outcome
 from lcpg_model.local.request import Effort, Start
-from lcpg_model.result import Record
+from lcpg_model.result import Method, Record
 from lcpg_model.routes.search_run import SearchRun, choices_at
 from lcpg_model.routes.stage import Job
 from lcpg_model.search.big_m import tightened
@@ -90,6 +90,8 @@ class ScipProof:
     def finish(self, job: Job) -> None:
         """Wait for SCIP to close the gap, and record the bound, or why there is none."""
         findings, limits = job.findings, self._session.limits
+        if self._scip:
+            findings.note_method(Method.SCIP)
         job.limits, job.observer = limits, None
         with limits.catch_stop() as stop:
             ending = self._take_over(job) or self._wait(job)
@@ -272,7 +274,9 @@ class ScipProof:
         if self._scip.ending == FAILED:
             return f"SCIP failed: {self._scip.failure}"
         if not self._is_faithful:
-            return "A big M is too large for SCIP's bound to be safe. Bound its row's variables."
+            return (
+                "A big M is too large for SCIP's bound to be safe. Bound the variables beside it."
+            )
         if names := self._source.layout.names(self._is_unbounded):
             return f"A proof may need bounds on {names}."
         if ending is Ending.STALLED and self._translation and self._translation.has_atan2:

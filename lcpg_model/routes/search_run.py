@@ -8,12 +8,14 @@ import cvxpy as cp
 import numpy as np
 
 from lcpg_model.control.endings import Ending, Stop
+from lcpg_model.frontend.compiled import Compiled
 from lcpg_model.linalg.arrays import Array
 from lcpg_model.local.blas import blas_for
 from lcpg_model.local.elimination import renumbered_adjoints
 from lcpg_model.local.incumbent import Iterate, Log
 from lcpg_model.local.outcome import Outcome
 from lcpg_model.local.request import NODE_STEPS, Effort, Start
+from lcpg_model.result import Method
 from lcpg_model.routes.log import print_search
 from lcpg_model.routes.stage import Job
 from lcpg_model.search.big_m import tightened
@@ -41,6 +43,13 @@ def choices_at(session: Session, x: Array) -> Choices | None:
     if not rules:
         return None
     return with_choices(restated.nlp, rules, restated.from_original(x), session.compiled.is_integer)
+
+
+def search_method(source: Compiled) -> Method:
+    """Return the user's name for a search on this model."""
+    if source.layout.is_integer.any():
+        return Method.INTEGERS
+    return Method.FINITE_SETS if source.has_integers else Method.RULES
 
 
 class SearchRun:
@@ -100,12 +109,19 @@ class SearchRun:
     def search_from(self, starts: Iterable[Array]) -> Outcome:
         """Search from each start in turn, until one leaves no better point."""
         space = self._search.space
-        if self._job.is_verbose:
-            rules = space.nlp.size - self._size
-            print_search(space.integers.size - rules, rules)
+        self._announce()
         with self._job.limits.catch_stop() as stop, blas_for(space.nlp.model):
             ending = self._ending_from(starts)
         return self._outcome(stop.ending or ending)
+
+    def _announce(self) -> None:
+        """Record and log the search in the user's terms, whatever booleans stand for them."""
+        source = self._session.compiled
+        self._job.note_method(search_method(source))
+        if self._job.is_verbose:
+            has_sets = any(isinstance(each, cp.FiniteSet) for each in source.constraints)
+            rules = self._search.space.nlp.size - self._size
+            print_search(int(source.layout.is_integer.sum()), has_sets, rules)
 
     def solve_at(self, x: Array) -> Outcome:
         """Solve from a nearly optimal point, with its integers and its choices held."""
@@ -142,7 +158,7 @@ class SearchRun:
             search.work = search.work_at_best = 0.0
             heuristics = IntegerSearch(search, self._session.compiled.is_dcp)
             ending = heuristics.run(Start(self._in_search_variables(x)))
-            self.summary = heuristics.summary()
+            self.summary = f"In {search_method(self._session.compiled)}, {heuristics.summary()}."
             if heuristics.is_settled or ending not in OPEN_ENDINGS:
                 break
 

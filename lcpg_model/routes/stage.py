@@ -16,7 +16,8 @@ from lcpg_model.local.outcome import Outcome
 from lcpg_model.local.request import NO_CUTOFF, Cutoff, Effort, Start
 from lcpg_model.model.bounds import Bounds
 from lcpg_model.model.instance import Calls
-from lcpg_model.routes.log import user_observer
+from lcpg_model.result import Method
+from lcpg_model.routes.log import MethodLog, user_observer
 from lcpg_model.session.session import Session
 from lcpg_model.verify.findings import Findings
 
@@ -32,6 +33,7 @@ class Job:
         limits: Those of the present stage. Beside SCIP they are tighter than the user's.
         observer: Is shown each iterate, and may stop the solve.
         is_verbose: Whether the present stage prints its progress.
+        method_log: Prints the changes of method, if so.
         conic_verdict: The conic solver's answer on the whole model, once it has been asked.
         farkas: The verdict that holds a checked proof of infeasibility, if there is one.
         suggestion: A start that one stage has found for a later one to descend from.
@@ -44,6 +46,7 @@ class Job:
     limits: Limits
     observer: Observer | None
     is_verbose: bool
+    method_log: MethodLog
     conic_verdict: Verdict | None = None
     farkas: Verdict | None = None
     suggestion: Start | None = None
@@ -57,7 +60,14 @@ class Job:
         )
         findings = Findings(session.checker, session.scale, options.tol, best=nothing)
         observer = user_observer(session)
-        return Job(problem, session, findings, session.limits, observer, options.verbose)
+        log = MethodLog(options)
+        return Job(problem, session, findings, session.limits, observer, options.verbose, log)
+
+    def note_method(self, method: Method) -> None:
+        """Record and log that a method other than local steps is about to run."""
+        self.findings.note_method(method)
+        if self.is_verbose:
+            self.method_log.begin(method)
 
     def descend(
         self,
@@ -77,7 +87,7 @@ class Job:
             cutoff,
             stream=stream,
             observer=self.observer,
-            announce=print if self.is_verbose else None,
+            announce=self.method_log.steps if self.is_verbose else None,
         )
 
 
@@ -93,6 +103,7 @@ class Stage:
         applies: Whether the model allows it. This is asked only once the stage is needed, since
             CVXPY's test for DCP is slow on a large model.
         runs_after_stop: It runs even after a limit has ended the stages before it.
+        method: Its method, if it can begin a plan and does not take local steps.
     """
 
     action: str
@@ -101,6 +112,7 @@ class Stage:
     is_needed: Callable[[Job], bool] = field(default=lambda job: True)
     applies: Callable[[], bool] = field(default=lambda: True)
     runs_after_stop: bool = False
+    method: Method | None = None
 
     def __str__(self) -> str:
         return f"{self.action}, {self.reason}."

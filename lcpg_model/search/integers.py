@@ -124,12 +124,12 @@ class IntegerSearch:
 
     def summary(self) -> str:
         if self.is_settled:
-            return "its linear masters leave no better point"
+            return "bounds from relaxations left no better point"
         if len(self.search.seen) >= self._points:
-            return "every choice of the integers was tried"
+            return "every combination was tried"
         return (
-            f"none was better among the {TRIED_MOVES} best-scored flips and exchanges, nor among "
-            f"{len(self.search.seen):,} choices from dives, masters and random moves"
+            f"no better point was among the {TRIED_MOVES} most promising small changes, nor among "
+            f"the {len(self.search.seen):,} combinations tried"
         )
 
     def _finish(self) -> Ending:

@@ -12,6 +12,7 @@ from lcpg_model.local.incumbent import Iterate
 from lcpg_model.search.linear import PROVEN_GAP
 from lcpg_model.session.session import Session
 from lcpg_model.status import remarks
+from lcpg_model.status.caveats import caveats
 from lcpg_model.stochastic.estimators import sampled_terms
 from lcpg_model.verify.findings import Conflict, Findings, Proof
 
@@ -83,17 +84,20 @@ def _infeasible(session: Session, findings: Findings) -> Status:
     lower, upper = session.checker.box
     if names := source.layout.names(source.is_integer & (lower > upper)):
         return Status(cp.INFEASIBLE, f"The bounds of {names} leave no whole value.")
-    message = "No point with whole values for the integers meets the constraints."
+    message = "No choice from the finite sets meets the constraints."
+    if source.layout.is_integer.any():
+        message = "No point with whole values for the integers meets the constraints."
     return Status(cp.INFEASIBLE, message)
 
 
 def _not_feasible(session: Session, findings: Findings) -> Status:
     source, iterate = session.compiled, findings.best.iterate
     if source.has_integers:
+        whole = " with whole values" if source.layout.is_integer.any() else ""
         return Status(
             cp.INFEASIBLE_INACCURATE,
-            "No feasible point with whole values was found, which does not prove that there is "
-            "none. Check the constraints, or give a start.",
+            f"No feasible point{whole} was found, which does not prove that there is none. "
+            "Check the constraints, or give a start.",
         )
 
     conflict = findings.conflict
@@ -174,6 +178,7 @@ def _with_point(session: Session, findings: Findings) -> Status:
         return Status(cp.OPTIMAL if passes else cp.USER_LIMIT, message)
 
     notes = remarks.plateau(source, iterate.is_idle) + remarks.implied_domain(session, iterate.x)
+    notes += "".join(f" {sentence}" for sentence in caveats(session, findings))
     if best.is_certified and not any(
         t.is_expectation for t in sampled_terms(source.model).values()
     ):
@@ -210,7 +215,10 @@ def _converged(session: Session, findings: Findings, notes: str) -> str:
         scope = "local: a search found none better"
         if findings.gap <= PROVEN_GAP:
             scope = "global, as its bound shows"
-        return f"The integers are whole, and the rest is a KKT point for them ({scope}).{notes}"
+        held = "The integers are whole"
+        if not source.layout.is_integer.any():
+            held = "Members of the finite sets are chosen"
+        return f"{held}, and the rest is a KKT point for them ({scope}).{notes}"
 
     converged = f"Converged to a KKT point within tol={options.tol:g}"
     if source.model.is_convex or findings.best.is_conic:

@@ -10,6 +10,7 @@ from lcpg_model.linalg.arrays import Array, largest
 from lcpg_model.local.outcome import Outcome
 from lcpg_model.local.request import Start
 from lcpg_model.model.instance import Calls
+from lcpg_model.result import Method
 from lcpg_model.verify.objectives import ObjectiveScale
 from lcpg_model.verify.points import PointChecker
 
@@ -54,6 +55,7 @@ class Findings:
         tol: Objectives within this relative tolerance tie.
         best: The best outcome so far. It may have no point.
         work: The counts of every solve that was made.
+        methods: Those that have run, in the order of their first use.
         stop: The reason, if the user or the clock has ended the solve.
         needs_polish: The best point was moved so far by its repair that its KKT test has lapsed.
         proof: What has shown the model to be infeasible, if anything has.
@@ -71,6 +73,7 @@ class Findings:
     tol: float
     best: Outcome
     work: list[Calls] = field(default_factory=list)
+    methods: list[Method] = field(default_factory=list)
     stop: Ending | None = None
     needs_polish: bool = False
     proof: Proof | None = None
@@ -118,6 +121,11 @@ class Findings:
     def gap(self) -> float:
         return self.scale.gap(self.value, self.bound)
 
+    def note_method(self, method: Method) -> None:
+        """Record that a method has run."""
+        if method not in self.methods:
+            self.methods.append(method)
+
     def raise_bound(self, bound: float) -> None:
         """Note a lower bound that comes from a dual value or from a solver's proof."""
         self._bound = max(self._bound, bound)
@@ -125,6 +133,8 @@ class Findings:
     def checked(self, outcome: Outcome) -> Outcome:
         """Count an outcome's work, and return it with only the claims that the model confirms."""
         self.work.append(outcome.calls)
+        for method in outcome.methods:
+            self.note_method(method)
         given = outcome.iterate
         if given is None:
             return outcome

@@ -54,7 +54,8 @@ def test_explain_follows_the_markers():
         return lm.reformulate(minimise(marker(cp.log_sum_exp(x)) - cp.sum_squares(x))).explain()
 
     assert "CLARABEL" in explained(lm.prox) or "MOSEK" in explained(lm.prox)
-    assert "NATIVE" in explained(lm.smooth)
+    assert "chi  + prox(log_sum_exp(x))" in explained(lm.prox)
+    assert "f    + smooth(log_sum_exp(x))" in explained(lm.smooth)
 
 
 def test_explain_states_the_weaker_guarantee_of_a_kink_inside_a_smooth_function():

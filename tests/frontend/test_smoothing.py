@@ -29,7 +29,7 @@ def test_in_the_objective(name):
     reached = problem.objective.value
     best = cp.Problem(cp.Minimize(term + rest)).solve(solver="CLARABEL")
     assert result.status == cp.OPTIMAL
-    assert "Type-III" in result.guarantee
+    assert "lm.smoothed applied" in result.guarantee and "lm.smoothed applied" in result.message
     assert best - 1e-7 <= reached <= best + ACCURACY
 
 

@@ -119,27 +119,30 @@ def steps(problem, **options):
     return next(
         line
         for line in lm.reformulate(problem, **options).explain().splitlines()
-        if "Steps:" in line
+        if "First method:" in line
     )
 
 
 def test_explain_says_which_steps_and_why():
     control = engineering.steering(20)[0]
-    assert steps(control).startswith("Steps: Newton, since the model has nonlinear equalities")
+    newton = "First method: Newton steps (interior point)"
+    assert steps(control).startswith(f"{newton}, since the model has nonlinear equalities")
     assert "CLARABEL is to solve" in steps(control, solver="CLARABEL")
     dense = qcqp.build(qcqp.generate(300, False, 0, nonzeros_per_row=20))[0]
-    assert steps(dense).startswith("Steps: quasi-Newton, since data makes the Hessian dense")
-    assert steps(dense, step="newton").startswith("Steps: Newton, as asked")
-    assert steps(dense, step="fixed").startswith("Steps: the paper's")
+    assert "(adaptive) with quasi-Newton curvature, since data makes the Hessian" in steps(dense)
+    assert steps(dense, step="newton").startswith(f"{newton}, as asked")
+    assert steps(dense, step="fixed").startswith("First method: LCPG steps (fixed constants)")
 
 
 def test_the_log_shows_a_change_of_step(capsys):
     rng, x = np.random.default_rng(0), cp.Variable(600)
     data = rng.normal(size=(700, 600)) @ np.diag(np.geomspace(1e-4, 1, 600))
     data = data @ np.linalg.qr(rng.normal(size=(600, 600)))[0]
-    solve(minimise(cp.sum_squares(data @ x - 1)), verbose=True)
+    result = solve(minimise(cp.sum_squares(data @ x - 1)), verbose=True)
     log = capsys.readouterr().out
-    assert log.index("Steps: quasi-Newton") < log.index("quasi-Newton steps have cost as much")
+    change = log.index("Changing to Newton steps (interior point), since")
+    assert log.index("First method: LCPG steps") < change < log.index("steps have cost as much")
+    assert result.method == "LCPG steps (adaptive), then Newton steps (interior point)"
 
 
 def test_a_named_solver_takes_the_exact_hessian_in_its_own_subproblems():

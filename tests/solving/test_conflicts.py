@@ -104,4 +104,4 @@ def test_a_solver_that_keeps_failing_is_named():
 
 
 def test_the_guarantee_says_what_was_searched():
-    assert "Second order: no descent was found" in lm.solve(ring()).guarantee
+    assert "Check for a saddle point: no descent was found" in lm.solve(ring()).guarantee

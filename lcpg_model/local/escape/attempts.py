@@ -29,6 +29,7 @@ RESTART_RADII = (0.1, 0.5)
 # Up to this many variables a whole descent is cheap enough to try on a mere suspicion, and a
 # Newton step's own inertia is not trusted to show a minimum.
 FEW_VARIABLES = 30
+NONE_AT_A_TIE = "the other pieces tried at a tie gave no descent"
 
 
 def escapes(run: Run, start: Start, end: End) -> Iterator[Attempt]:
@@ -73,7 +74,7 @@ def escapes(run: Run, start: Start, end: End) -> Iterator[Attempt]:
                 yield Attempt(Start(x, iterate.duals), run.costs.cold(steps), to_beat=bar)
             if search.level is not None and is_small:
                 yield on_suspicion(Start(search.level, iterate.duals))
-            iterate.checked = f"no descent was found on {search.space}"
+            iterate.checked = f"no descent was found in {search.space}"
         # A mere suspicion is not worth several conic solves.
         is_dear = end.steps is not None and end.steps.kind is StepKind.CONVEX_CONCAVE
         if nlp.model.is_convex or (is_dear and not was_stationary):
@@ -83,9 +84,8 @@ def escapes(run: Run, start: Start, end: End) -> Iterator[Attempt]:
             yield from (on_suspicion(Start(x)) for x in off_the_plateau(at, is_idle & is_small))
         for x, duals in () if has_blocks else chain(other_branches(at), other_pieces(at, run)):
             yield on_suspicion(Start(x, duals))
-            iterate.checked += ", nor on the other pieces tried at a tie" * (
-                "tie" not in iterate.checked
-            )
+            if NONE_AT_A_TIE not in iterate.checked:
+                iterate.checked += f"; {NONE_AT_A_TIE}" if iterate.checked else NONE_AT_A_TIE
         is_opaque = was_stationary and (nlp.cones or nlp.model.sides.prox_terms)
         if end.ending is Ending.STALLED or (is_opaque and not (has_blocks and is_strict)):
             for radius in RESTART_RADII[: None if was_stationary else 1]:

@@ -43,7 +43,10 @@ class SecondOrderSearch:
         is_suspect: bool,
     ) -> None:
         self._at, self._cone, self._gain, self._rng, nlp = at, cone, gain, rng, at.nlp
-        self._value, self.space = cone.lagrangian(at.point), "0 directions of the critical cone"
+        self._value, self.space = (
+            cone.lagrangian(at.point),
+            "0 of the directions along the constraints",
+        )
         self.level: Array | None = None  # a point far off that is no higher, and may be no minimum
         # A small model may in any case spend on products what a usual descent's calls cost.
         free = (
@@ -107,9 +110,7 @@ class SecondOrderSearch:
         )
         taken = list(islice(steps, self._most))
         is_whole = not (taken and taken[-1].next_norm)
-        self.space = (
-            f"{'the whole' if is_whole else f'{len(taken)} directions of the'} critical cone"
-        )
+        self.space = f"{'any' if is_whole else len(taken)} of the directions along the constraints"
         vectors = np.reshape([step[:2] for step in taken], (len(taken), 2, size))
         return vectors[:, 0], vectors[:, 1]
 

@@ -78,6 +78,7 @@ class Termination:
 
     def __init__(self, run: Run, step: Step) -> None:
         self.run, self.step, self._scales = run, step, RowScales(step.nlp)
+        run.on_descent(step)
 
     def on_arrival(self, point: Evaluation, lin: Linearization) -> Ending | None:
         self.visit = Visit.of(self.step.nlp, point, lin, self._scales, self.step.exact)

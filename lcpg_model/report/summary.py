@@ -1,0 +1,65 @@
+"""The sentences on a model's size and first method, which `explain()` and the log share."""
+
+from lcpg_model.local.costs import SMALL_SIZE, Costs
+from lcpg_model.local.methods import method_of
+from lcpg_model.result import Method, counted
+from lcpg_model.routes.log import steps_in_words
+from lcpg_model.routes.stage import Stage
+from lcpg_model.session.session import Session
+from lcpg_model.subproblem.choice import Automatic
+
+# What a method makes of the split, where that is not what an LCPG step does.
+_USE_OF_SPLIT = {
+    Method.INTERIOR_POINT: "They use the second derivatives of f in place of L, and keep chi.",
+    Method.ACTIVE_SET: "They use the second derivatives of f in place of L, and keep chi.",
+    Method.CONVEX_CONCAVE: "They keep the convex terms of f as well as chi, and need no L.",
+    Method.LCPG_ADAPTIVE: "They estimate the curvature as they go, and need no global L.",
+}
+
+
+def size_summary(session: Session) -> str:
+    """Return the size of the model as the user wrote it, without what the compiler has added."""
+    source = session.compiled
+    variables = counted(sum(each.size for each in source.layout.variables), "scalar variable")
+    if integers := int(source.layout.is_integer.sum()):
+        variables += f" ({integers:,} integer)"
+    whole = "Its continuous relaxation" if source.has_integers else "The model"
+    verdict = "convex" if session.model.is_convex else "not known to be convex"
+    constraints = counted(len(source.constraints), "constraint")
+    return f"{variables} and {constraints}. {whole} is {verdict}."
+
+
+def method_summary(session: Session, stages: list[Stage], on_split: bool = False) -> list[str]:
+    """Return the lines that say which method the plan begins with, and why.
+
+    With `on_split`, they also say what that method makes of f, chi and L.
+    """
+    first = next(stage for stage in stages if stage.method is not Method.SCIP)  # SCIP runs beside.
+    if first.method is Method.CONIC:
+        return [f"First method: {first.method}, {first.reason}."]
+    if first.method:
+        return [f"First method: {first.method}, with local steps for the other variables."]
+
+    options = session.options
+    with Costs(session.nlp, options) as costs:
+        choice = costs.first_from(session.start)
+    method = method_of(choice.kind, options)
+    lines = [f"First method: {steps_in_words(choice, options)}."]
+    if on_split and method in _USE_OF_SPLIT:
+        lines.append(f"  {_USE_OF_SPLIT[method]}")
+    if not choice.kind.is_newton:
+        lines.append(f"Subproblem solver: {_subproblem_solver(session, method)}.")
+    if method in (Method.LCPG_FIXED, Method.LCPG_STOCHASTIC):
+        lines.append(f"Algorithm {options.algorithm}, with {options.levels} levels.")
+    return lines
+
+
+def _subproblem_solver(session: Session, method: Method) -> str:
+    if session.options.solver:
+        return f"{session.options.solver}, as asked"
+    if method is Method.CONVEX_CONCAVE:
+        return "a conic solver"
+    is_large = session.model.size > SMALL_SIZE
+    if session.needs.general or session.needs.groups:
+        return Automatic.describe(session.needs, session.nlp.rows.count, is_large)
+    return "NATIVE, IPM or CLARABEL, whichever suits each subproblem"
