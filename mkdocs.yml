@@ -28,6 +28,7 @@ nav:
   - index.md
   - Guide:
       - solving.md
+      - splitting.md
       - results.md
       - cones.md
       - code.md
