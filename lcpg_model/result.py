@@ -6,7 +6,7 @@ from enum import StrEnum
 from typing import Any
 
 
-class Method(StrEnum):
+class MethodName(StrEnum):
     """The words for what a solve has run. docs/results.md defines them."""
 
     LCPG_FIXED = "LCPG steps (fixed constants)"
@@ -135,7 +135,7 @@ class Result:
 
     def _work(self) -> str:
         """Return the counts of the whole solve in words, leaving out those that are 0."""
-        convex = "conic solve" if self.method == Method.CONIC else "convex subproblem"
+        convex = "conic solve" if self.method == MethodName.CONIC else "convex subproblem"
         counts = {
             "Newton step": self.newton_steps,
             convex: self.subproblems - self.newton_steps,

@@ -83,7 +83,7 @@ class Summand:
 
 
 @dataclass(frozen=True)
-class Part:
+class SplitTerm:
     """A term with its sign and weight, or a named share of one, and its treatment."""
 
     text: str
@@ -157,25 +157,25 @@ class Splitter:
         self._survey = Survey()
         self._lower = Lowering(build, self._survey, source.layout, freeze=True)
 
-    def parts(self, term: Summand) -> list[Part]:
+    def parts(self, term: Summand) -> list[SplitTerm]:
         """Return the term with its role, or its shares if some go to f and some to chi."""
         vector = self._vector(term.expr) * term.weight
         found = list(self._roles(vector, side=1))
         if not found:
-            return [Part(str(term), self._linear_role(term, vector))]
+            return [SplitTerm(str(term), self._linear_role(term, vector))]
 
         kept = [(node, role) for node, role in found if role.is_kept]
         rest = [(node, role) for node, role in found if not role.is_kept]
         if not (kept and rest):
-            return [Part(str(term), _common_role(found))]
+            return [SplitTerm(str(term), _common_role(found))]
         is_penalty = all(node.op.name in _PENALTY_PARTS for node, _ in found)
         kept_name = "the l1 part" if is_penalty else _names(kept)
         return [
-            Part(f"{term}, without {kept_name}", _common_role(rest)),
-            Part(f"{term}, only {kept_name}", _common_role(kept)),
+            SplitTerm(f"{term}, without {kept_name}", _common_role(rest)),
+            SplitTerm(f"{term}, only {kept_name}", _common_role(kept)),
         ]
 
-    def restatement(self, constraint: Any) -> tuple[Role, list[Part]] | None:
+    def restatement(self, constraint: Any) -> tuple[Role, list[SplitTerm]] | None:
         """Say how the compiler has removed a constraint's kink, if it has, and what it still keeps.
 
         A maximum becomes one inequality for each piece, and a bound on a 2-norm is squared.
@@ -187,7 +187,9 @@ class Splitter:
         if kinks <= set(rows.sources):
             return None
         kept = [(node, role) for node, role in self._roles(rows, side=1) if role.is_kept]
-        parts = [Part(f"{_names(kept)}, within the pieces", _common_role(kept))] if kept else []
+        parts = (
+            [SplitTerm(f"{_names(kept)}, within the pieces", _common_role(kept))] if kept else []
+        )
         return Role.PIECES if rows.size > written.size else Role.SQUARED, parts
 
     def rows(self, constraint: Any) -> Affine:

@@ -9,7 +9,7 @@ from lcpg_model.local.contract import Step
 from lcpg_model.local.proximal.convex_concave import ConvexConcaveStep
 from lcpg_model.local.request import Choice, StepKind
 from lcpg_model.options import Options
-from lcpg_model.result import Method
+from lcpg_model.result import MethodName
 
 # Every other step is one of LCPG's.
 _KINDS_BY_CLASS = {
@@ -18,19 +18,19 @@ _KINDS_BY_CLASS = {
     ConvexConcaveStep: StepKind.CONVEX_CONCAVE,
 }
 _METHODS_BY_KIND = {
-    StepKind.NEWTON: Method.INTERIOR_POINT,
-    StepKind.ACTIVE_SET: Method.ACTIVE_SET,
-    StepKind.CONVEX_CONCAVE: Method.CONVEX_CONCAVE,
+    StepKind.NEWTON: MethodName.INTERIOR_POINT,
+    StepKind.ACTIVE_SET: MethodName.ACTIVE_SET,
+    StepKind.CONVEX_CONCAVE: MethodName.CONVEX_CONCAVE,
 }
 
 
-def method_of(kind: StepKind, options: Options) -> Method:
+def method_of(kind: StepKind, options: Options) -> MethodName:
     """Return the user's name for a kind of step. The options tell LCPG's variants apart."""
     if kind in _METHODS_BY_KIND:
         return _METHODS_BY_KIND[kind]
     if options.is_stochastic:
-        return Method.LCPG_STOCHASTIC
-    return Method.LCPG_FIXED if options.step == "fixed" else Method.LCPG_ADAPTIVE
+        return MethodName.LCPG_STOCHASTIC
+    return MethodName.LCPG_FIXED if options.step == "fixed" else MethodName.LCPG_ADAPTIVE
 
 
 class MethodRecord:
@@ -38,7 +38,7 @@ class MethodRecord:
 
     def __init__(self, options: Options, announce: Callable[[Choice], Any] | None) -> None:
         self._options, self._announce = options, announce
-        self.methods: list[Method] = []
+        self.methods: list[MethodName] = []
 
     def note(self, step: Step) -> None:
         """Record that a descent begins with this step, and tell the log, with no reason given."""

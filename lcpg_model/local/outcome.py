@@ -8,7 +8,7 @@ from lcpg_model.local.incumbent import NO_POINT, Iterate, Rank
 from lcpg_model.local.request import Start
 from lcpg_model.model.bounds import Bounds
 from lcpg_model.model.instance import Calls, Parameters
-from lcpg_model.result import Method, Record
+from lcpg_model.result import MethodName, Record
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Outcome:
     is_drawn: bool = False
     is_conic: bool = False
     has_multiplier: Array | None = None
-    methods: tuple[Method, ...] = ()
+    methods: tuple[MethodName, ...] = ()
 
     @property
     def rank(self) -> Rank:

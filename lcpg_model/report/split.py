@@ -13,9 +13,9 @@ from cvxpy.constraints import Equality, Zero
 from lcpg_model.frontend.naming import describe
 from lcpg_model.frontend.rows import ALGEBRAIC
 from lcpg_model.frontend.splitting import (
-    Part,
     Role,
     Splitter,
+    SplitTerm,
     Summand,
     constraint_summands,
     objective_summands,
@@ -111,13 +111,13 @@ class SplitReport:
             lines.append("  This is the split of its side <= 0. The other side is split likewise.")
         return lines
 
-    def _parts(self, terms: list[Summand]) -> tuple[list[Part], int]:
+    def _parts(self, terms: list[Summand]) -> tuple[list[SplitTerm], int]:
         """Return the parts of the first terms, and the number of terms that were not looked at."""
         parts = [part for term in terms[:READ_TERMS] for part in self._splitter.parts(term)]
         return parts, max(len(terms) - READ_TERMS, 0)
 
     def _constant(
-        self, parts: list[Part], unread: int, outputs: Array, rows: Callable[[], Affine]
+        self, parts: list[SplitTerm], unread: int, outputs: Array, rows: Callable[[], Affine]
     ) -> str:
         """Return the words for L. `outputs` are the function's places among the solver's own."""
         fixed = self._session.solver.settings.constants
@@ -147,7 +147,7 @@ def _grouped(constraints: list[Any]) -> list[list[int]]:
     return list(groups.values())
 
 
-def _table(parts: list[Part], unread: int) -> list[str]:
+def _table(parts: list[SplitTerm], unread: int) -> list[str]:
     """Return the lines of f, and then those of chi."""
     widths = (len(part.text) for part in parts)
     width = max((each for each in widths if each <= ALIGNED_WIDTH), default=0)

@@ -2,7 +2,7 @@
 
 from lcpg_model.local.costs import SMALL_SIZE, Costs
 from lcpg_model.local.methods import method_of
-from lcpg_model.result import Method, counted
+from lcpg_model.result import MethodName, counted
 from lcpg_model.routes.log import steps_in_words
 from lcpg_model.routes.stage import Stage
 from lcpg_model.session.session import Session
@@ -10,10 +10,10 @@ from lcpg_model.subproblem.choice import Automatic
 
 # What a method makes of the split, where that is not what an LCPG step does.
 _USE_OF_SPLIT = {
-    Method.INTERIOR_POINT: "They use the second derivatives of f in place of L, and keep chi.",
-    Method.ACTIVE_SET: "They use the second derivatives of f in place of L, and keep chi.",
-    Method.CONVEX_CONCAVE: "They keep the convex terms of f as well as chi, and need no L.",
-    Method.LCPG_ADAPTIVE: "They estimate the curvature as they go, and need no global L.",
+    MethodName.INTERIOR_POINT: "They use the second derivatives of f in place of L, and keep chi.",
+    MethodName.ACTIVE_SET: "They use the second derivatives of f in place of L, and keep chi.",
+    MethodName.CONVEX_CONCAVE: "They keep the convex terms of f as well as chi, and need no L.",
+    MethodName.LCPG_ADAPTIVE: "They estimate the curvature as they go, and need no global L.",
 }
 
 
@@ -34,8 +34,10 @@ def method_summary(session: Session, stages: list[Stage], on_split: bool = False
 
     With `on_split`, they also say what that method makes of f, chi and L.
     """
-    first = next(stage for stage in stages if stage.method is not Method.SCIP)  # SCIP runs beside.
-    if first.method is Method.CONIC:
+    first = next(
+        stage for stage in stages if stage.method is not MethodName.SCIP
+    )  # SCIP runs beside.
+    if first.method is MethodName.CONIC:
         return [f"First method: {first.method}, {first.reason}."]
     if first.method:
         return [f"First method: {first.method}, with local steps for the other variables."]
@@ -49,15 +51,15 @@ def method_summary(session: Session, stages: list[Stage], on_split: bool = False
         lines.append(f"  {_USE_OF_SPLIT[method]}")
     if not choice.kind.is_newton:
         lines.append(f"Subproblem solver: {_subproblem_solver(session, method)}.")
-    if method in (Method.LCPG_FIXED, Method.LCPG_STOCHASTIC):
+    if method in (MethodName.LCPG_FIXED, MethodName.LCPG_STOCHASTIC):
         lines.append(f"Algorithm {options.algorithm}, with {options.levels} levels.")
     return lines
 
 
-def _subproblem_solver(session: Session, method: Method) -> str:
+def _subproblem_solver(session: Session, method: MethodName) -> str:
     if session.options.solver:
         return f"{session.options.solver}, as asked"
-    if method is Method.CONVEX_CONCAVE:
+    if method is MethodName.CONVEX_CONCAVE:
         return "a conic solver"
     is_large = session.model.size > SMALL_SIZE
     if session.needs.general or session.needs.groups:

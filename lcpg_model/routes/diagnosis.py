@@ -10,7 +10,7 @@ from lcpg_model.control.endings import Ending
 from lcpg_model.linalg.arrays import dense
 from lcpg_model.local.request import Start
 from lcpg_model.options import Options
-from lcpg_model.result import Method
+from lcpg_model.result import MethodName
 from lcpg_model.routes.conflict import can_meet_convex_constraints, local_conflict, proven_conflict
 from lcpg_model.routes.stage import Job
 from lcpg_model.routes.whole_model import ask_conic_solver, solve_as_cone_program
@@ -37,7 +37,7 @@ def check_convex_constraints(job: Job) -> None:
     has_others = len(source.convex_constraints) < len(source.constraints)
     if iterate and has_others and can_meet_convex_constraints(job, iterate.x):
         return
-    job.note_method(Method.CONIC_CHECK)
+    job.note_method(MethodName.CONIC_CHECK)
     verdict = ask_conic_solver(job, cp.Minimize(0), _convex_constraints(job))
     if verdict.has_point and verdict.x is not None:
         job.suggestion = Start(session.completed(verdict.x))
@@ -45,7 +45,7 @@ def check_convex_constraints(job: Job) -> None:
 
 def check_relaxed_constraints(job: Job) -> None:
     """Prove that the convex constraints conflict even with fractional integers, if they do."""
-    job.note_method(Method.CONIC_CHECK)
+    job.note_method(MethodName.CONIC_CHECK)
     ask_conic_solver(job, cp.Minimize(0), _convex_constraints(job))
 
 

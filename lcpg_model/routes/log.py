@@ -11,7 +11,7 @@ from lcpg_model.local.incumbent import Iterate, Observer
 from lcpg_model.local.methods import method_of
 from lcpg_model.local.request import Choice, StepKind
 from lcpg_model.options import Options
-from lcpg_model.result import Method, Record, counted
+from lcpg_model.result import MethodName, Record, counted
 from lcpg_model.session.session import Session
 
 # Where adaptive LCPG steps take their curvature from.
@@ -73,7 +73,7 @@ def print_start(index: int, count: int, history: list[Record]) -> None:
 def steps_in_words(choice: Choice, options: Options) -> str:
     """Return the method behind a choice of steps, with its variant and the reason for it."""
     method = method_of(choice.kind, options)
-    variant = _VARIANTS.get(choice.kind) if method is Method.LCPG_ADAPTIVE else None
+    variant = _VARIANTS.get(choice.kind) if method is MethodName.LCPG_ADAPTIVE else None
     words = f"{method} {variant}" if variant else str(method)
     return f"{words}, {choice.reason}" if choice.reason else words
 
@@ -83,7 +83,7 @@ class MethodLog:
 
     def __init__(self, options: Options) -> None:
         self._options = options
-        self._present: Method | None = None
+        self._present: MethodName | None = None
 
     def steps(self, choice: Choice) -> None:
         """Note the steps of a descent. A choice that has a reason is always news."""
@@ -94,7 +94,7 @@ class MethodLog:
         else:
             self.begin(method)
 
-    def begin(self, method: Method) -> None:
+    def begin(self, method: MethodName) -> None:
         """Note the method that is about to run."""
         if self._present not in (None, method):
             print(f"Changing to {method}.")

@@ -11,7 +11,7 @@ import numpy as np
 
 from lcpg_model.errors import ModelError, OptionError
 from lcpg_model.graph.graph import NONLINEAR
-from lcpg_model.result import Method
+from lcpg_model.result import MethodName
 from lcpg_model.routes import conic, diagnosis, disjunctions, integers, steps
 from lcpg_model.routes.proof import PROOF_STARTS, ScipProof
 from lcpg_model.routes.search_run import search_method
@@ -63,7 +63,7 @@ def make_plan(problem: cp.Problem, session: Session) -> list[Stage]:
                 "Start SCIP in a second process",
                 "since gap asks for a proof",
                 proof.start,
-                method=Method.SCIP,
+                method=MethodName.SCIP,
             ),
             *stages,
             Stage(
@@ -115,7 +115,7 @@ def _continuous_stages(session: Session, starts: int) -> list[Stage]:
     if conic.is_best_solved_whole(session):
         reason = "since it is convex, and each step would cost as much"
         stages.append(
-            Stage(whole, reason, conic.solve_whole, conic.is_unsolved, method=Method.CONIC)
+            Stage(whole, reason, conic.solve_whole, conic.is_unsolved, method=MethodName.CONIC)
         )
     elif conic.suits_a_short_descent(session):
         stages += [
@@ -180,7 +180,7 @@ def _descent_from_suggestion(reason: str) -> Stage:
 
 def _integer_stages(session: Session, starts: int) -> list[Stage]:
     route, method = integers.IntegerRoute(starts), search_method(session.compiled)
-    choices = "the integers" if method is Method.INTEGERS else "the choices from finite sets"
+    choices = "the integers" if method is MethodName.INTEGERS else "the choices from finite sets"
     return [
         Stage(
             f"Search over {choices}",

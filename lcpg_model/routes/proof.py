@@ -18,7 +18,7 @@ from lcpg_model.linalg.arrays import Array
 from lcpg_model.local.incumbent import Iterate, Log
 from lcpg_model.local.outcome import Outcome
 from lcpg_model.local.request import Effort, Start
-from lcpg_model.result import Method, Record
+from lcpg_model.result import MethodName, Record
 from lcpg_model.routes.search_run import SearchRun, choices_at
 from lcpg_model.routes.stage import Job
 from lcpg_model.search.big_m import tightened
@@ -91,7 +91,7 @@ class ScipProof:
         """Wait for SCIP to close the gap, and record the bound, or why there is none."""
         findings, limits = job.findings, self._session.limits
         if self._scip:
-            findings.note_method(Method.SCIP)
+            findings.note_method(MethodName.SCIP)
         job.limits, job.observer = limits, None
         with limits.catch_stop() as stop:
             ending = self._take_over(job) or self._wait(job)

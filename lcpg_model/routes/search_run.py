@@ -15,7 +15,7 @@ from lcpg_model.local.elimination import renumbered_adjoints
 from lcpg_model.local.incumbent import Iterate, Log
 from lcpg_model.local.outcome import Outcome
 from lcpg_model.local.request import NODE_STEPS, Effort, Start
-from lcpg_model.result import Method
+from lcpg_model.result import MethodName
 from lcpg_model.routes.log import print_search
 from lcpg_model.routes.stage import Job
 from lcpg_model.search.big_m import tightened
@@ -45,11 +45,11 @@ def choices_at(session: Session, x: Array) -> Choices | None:
     return with_choices(restated.nlp, rules, restated.from_original(x), session.compiled.is_integer)
 
 
-def search_method(source: Compiled) -> Method:
+def search_method(source: Compiled) -> MethodName:
     """Return the user's name for a search on this model."""
     if source.layout.is_integer.any():
-        return Method.INTEGERS
-    return Method.FINITE_SETS if source.has_integers else Method.RULES
+        return MethodName.INTEGERS
+    return MethodName.FINITE_SETS if source.has_integers else MethodName.RULES
 
 
 class SearchRun:

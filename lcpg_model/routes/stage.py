@@ -16,7 +16,7 @@ from lcpg_model.local.outcome import Outcome
 from lcpg_model.local.request import NO_CUTOFF, Cutoff, Effort, Start
 from lcpg_model.model.bounds import Bounds
 from lcpg_model.model.instance import Calls
-from lcpg_model.result import Method
+from lcpg_model.result import MethodName
 from lcpg_model.routes.log import MethodLog, user_observer
 from lcpg_model.session.session import Session
 from lcpg_model.verify.findings import Findings
@@ -63,7 +63,7 @@ class Job:
         log = MethodLog(options)
         return Job(problem, session, findings, session.limits, observer, options.verbose, log)
 
-    def note_method(self, method: Method) -> None:
+    def note_method(self, method: MethodName) -> None:
         """Record and log that a method other than local steps is about to run."""
         self.findings.note_method(method)
         if self.is_verbose:
@@ -112,7 +112,7 @@ class Stage:
     is_needed: Callable[[Job], bool] = field(default=lambda job: True)
     applies: Callable[[], bool] = field(default=lambda: True)
     runs_after_stop: bool = False
-    method: Method | None = None
+    method: MethodName | None = None
 
     def __str__(self) -> str:
         return f"{self.action}, {self.reason}."

@@ -10,7 +10,7 @@ from lcpg_model.control.endings import Ending, Stop
 from lcpg_model.convex.program import Verdict, solve_cone_program
 from lcpg_model.linalg.arrays import largest
 from lcpg_model.model.intervals import implied_bounds
-from lcpg_model.result import Method
+from lcpg_model.result import MethodName
 from lcpg_model.routes.stage import Job
 from lcpg_model.verify.findings import Proof
 
@@ -38,7 +38,7 @@ def ask_conic_solver(
 def solve_as_cone_program(job: Job) -> Verdict:
     """Solve the whole model once, and note any proof that it is infeasible or unbounded."""
     source = job.session.compiled
-    job.note_method(Method.CONIC)
+    job.note_method(MethodName.CONIC)
     verdict = ask_conic_solver(job, source.objective, source.constraints, job.session.options.tol)
     job.conic_verdict = verdict
     if verdict.status == cp.USER_LIMIT:

@@ -10,7 +10,7 @@ from lcpg_model.linalg.arrays import Array, largest
 from lcpg_model.local.outcome import Outcome
 from lcpg_model.local.request import Start
 from lcpg_model.model.instance import Calls
-from lcpg_model.result import Method
+from lcpg_model.result import MethodName
 from lcpg_model.verify.objectives import ObjectiveScale
 from lcpg_model.verify.points import PointChecker
 
@@ -73,7 +73,7 @@ class Findings:
     tol: float
     best: Outcome
     work: list[Calls] = field(default_factory=list)
-    methods: list[Method] = field(default_factory=list)
+    methods: list[MethodName] = field(default_factory=list)
     stop: Ending | None = None
     needs_polish: bool = False
     proof: Proof | None = None
@@ -121,7 +121,7 @@ class Findings:
     def gap(self) -> float:
         return self.scale.gap(self.value, self.bound)
 
-    def note_method(self, method: Method) -> None:
+    def note_method(self, method: MethodName) -> None:
         """Record that a method has run."""
         if method not in self.methods:
             self.methods.append(method)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import lcpg_model as lm
-from lcpg_model.result import Method
+from lcpg_model.result import MethodName
 from tests.checks import minimise
 
 MANUAL = Path(__file__).resolve().parents[2] / "docs" / "results.md"
@@ -110,4 +110,4 @@ def test_a_convex_model_has_no_such_caveat():
 
 def test_the_manual_defines_every_method():
     page = MANUAL.read_text("utf-8")
-    assert [method for method in Method if f"\n| {method} |" not in page] == []
+    assert [method for method in MethodName if f"\n| {method} |" not in page] == []
