@@ -27,6 +27,7 @@ from lcpg_model.options import Options
 from lcpg_model.session.warm_starts import WarmStarts
 from lcpg_model.stochastic.estimators import sampled_terms, with_own_samples
 from lcpg_model.subproblem.choice import Needs, make_solver
+from lcpg_model.subproblem.conic.mosek_support import Licence
 from lcpg_model.verify.objectives import ObjectiveScale
 from lcpg_model.verify.points import PointChecker
 
@@ -56,7 +57,9 @@ class Session:
             self.parameters = with_argument_ranges(self.model, parameters, self.bounds)
 
         self.needs = _needs(source, options)
-        make = partial(make_solver, options.solver, dict(options.solver_opts), self.needs)
+        make = partial(
+            make_solver, options.solver, dict(options.solver_opts), self.needs, Licence()
+        )
         if options.solver or options.solver_opts:
             make()  # A solver that cannot be used is refused before any work is done.
         _check_for_samples(source, options)

@@ -11,8 +11,9 @@ from cvxpy.reductions.solvers.defines import CONIC_SOLVERS, INSTALLED_SOLVERS, N
 from lcpg_model.errors import OptionError, UnusableSolver, suggestion
 from lcpg_model.subproblem.conex.solver import ConEx
 from lcpg_model.subproblem.conic.direct import DirectClarabel
+from lcpg_model.subproblem.conic.mosek_support import Licence, mosek_obstacle
 from lcpg_model.subproblem.conic.refinement import needs_refining
-from lcpg_model.subproblem.conic.through_cvxpy import Conic, mosek_obstacle
+from lcpg_model.subproblem.conic.through_cvxpy import Conic
 from lcpg_model.subproblem.data import Request, Solution, Solver, Subproblem
 from lcpg_model.subproblem.interior.solver import InteriorPoint
 from lcpg_model.subproblem.native.dual_newton import DualNewton
@@ -74,9 +75,9 @@ class Automatic:
 
     name = "automatic"
 
-    def __init__(self, needs: Needs) -> None:
+    def __init__(self, needs: Needs, licence: Licence | None = None) -> None:
         name = conic_name(needs) if needs.general or needs.groups else "CLARABEL"
-        self._conic = [Conic(name)] + [Conic("CLARABEL")] * (name == HAS_FALLBACK)
+        self._conic = [Conic(name, licence)] + [Conic("CLARABEL")] * (name == HAS_FALLBACK)
         self._newton, self._interior, self._direct = FirstTry(), InteriorPoint(), DirectClarabel()
         self._needs, self._spectral = needs, SpectralNewton(max_iter=50)
         self.used: dict[str, int] = {}
@@ -131,12 +132,14 @@ class Automatic:
         return best
 
 
-def make_solver(name: str | None, settings: dict[str, Any], needs: Needs) -> Solver:
+def make_solver(
+    name: str | None, settings: dict[str, Any], needs: Needs, licence: Licence | None = None
+) -> Solver:
     """A named solver is used or refused, never swapped."""
     if name is None:
         if settings:
             raise OptionError("solver_opts belong to one solver. Name it with solver=...")
-        return Automatic(needs)
+        return Automatic(needs, licence)
     if name in OWN_SOLVERS:
         obstacle = needs.general or (None if name == "CONEX" else needs.groups)
         if obstacle and not (name == "NATIVE" and needs.is_spectral):
@@ -163,7 +166,7 @@ def make_solver(name: str | None, settings: dict[str, Any], needs: Needs) -> Sol
         raise UnusableSolver(
             f"solver={name!r} is no installed convex solver.{suggestion(name, known)}"
         )
-    return Conic(name, **settings)
+    return Conic(name, licence, **settings)
 
 
 def name_of(solver: Solver) -> str:

@@ -1,4 +1,4 @@
-"""MOSEK: the choice and the error run anywhere, the rest where it is installed or licensed."""
+"""The choice of MOSEK, and its own solves where it is licensed. See also tests/mosek_route."""
 
 import importlib.machinery
 import sys
@@ -14,7 +14,8 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 import lcpg_model as lm
 from lcpg_model.subproblem import choice
 from lcpg_model.subproblem.choice import Needs, conic_name
-from lcpg_model.subproblem.conic.through_cvxpy import Conic, mosek_obstacle
+from lcpg_model.subproblem.conic.mosek_support import mosek_obstacle
+from lcpg_model.subproblem.conic.through_cvxpy import Conic
 from reproductions import qcqp
 
 
@@ -93,18 +94,6 @@ def test_a_partial_program_is_evaluated_by_a_named_solver():
 
 def paper_model(convex):
     return qcqp.build(qcqp.generate(30, convex, seed=0, nonzeros_per_row=3))[0]
-
-
-def test_problem_data_is_sparse_and_has_second_order_cones_only():
-    pytest.importorskip("mosek")
-    data = (
-        lm.reformulate(paper_model(False), step="fixed").subproblem().get_problem_data("MOSEK")[0]
-    )
-    dims = data[cp.settings.PARAM_PROB].cone_dims
-    assert dims.soc
-    assert not (dims.exp or dims.psd or dims.p3d)
-    assert np.isfinite(data["A"].data).all()
-    assert data["A"].nnz < 30 * 25
 
 
 @pytest.mark.parametrize("convex", [True, False])

@@ -1,9 +1,8 @@
 """The CVXPY route: each subproblem as a `cvxpy.Problem`, for Clarabel, MOSEK or another solver."""
 
-import importlib.util
 from collections.abc import Hashable, Iterable, Mapping
 from contextlib import nullcontext
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -14,6 +13,12 @@ from lcpg_model.errors import UnusableSolver, silenced, warn_the_caller
 from lcpg_model.subproblem.conic.dialects import raise_if_hidden, with_deadline
 from lcpg_model.subproblem.conic.direct import ClarabelSettings, call_clarabel, clarabel_error
 from lcpg_model.subproblem.conic.form import ConicForm
+from lcpg_model.subproblem.conic.mosek_support import (
+    Licence,
+    gap_asked_of_mosek,
+    is_licence_error,
+    mosek_attempts,
+)
 from lcpg_model.subproblem.conic.reduction import solve_reduced
 from lcpg_model.subproblem.conic.refinement import needs_refining, refined
 from lcpg_model.subproblem.conic.scaling import Scaling, tolerance_for, within_bounds
@@ -31,40 +36,24 @@ PIVOTS = 100
 TEMPLATES = 4
 
 
-@cache
-def mosek_obstacle() -> str | None:
-    """Why MOSEK cannot be used, or None. CVXPY itself finds out only in mid-solve."""
-    if importlib.util.find_spec("mosek") is None:
-        return 'MOSEK is not installed. Install the extra "mosek", and a licence.'
-    import mosek
-
-    try:
-        with mosek.Env() as environment:
-            environment.checkoutlicense(mosek.feature.pts)  # the base system
-            environment.checkoutlicense(mosek.feature.pton)  # the nonlinear extension, for cones
-    except mosek.Error as error:
-        return (
-            f"MOSEK is installed but has no usable licence ({error}). Put mosek.lic in a folder "
-            "named mosek in your home folder, or set MOSEKLM_LICENSE_FILE."
-        )
-    return None
-
-
-_MOSEK_TOLERANCES = tuple(
-    f"MSK_DPAR_INTPNT_CO_TOL_{name}" for name in ("PFEAS", "DFEAS", "REL_GAP")
-)
-
-
 class Conic:
-    def __init__(self, name: str, /, **settings: Any) -> None:
+    def __init__(self, name: str, licence: Licence | None = None, /, **settings: Any) -> None:
         self.name, self._given = name, settings
+        self._licence = licence or Licence()
+        self._failure: str | None = None  # not yet told to the user
         self._has_run = self._gives_duals = False
         self._templates: dict[Hashable, Template] = {}
         self._clarabel = ClarabelSettings()
 
     def solve(self, problem: Subproblem, request: Request) -> Solution | None:
+        if self._licence.has_lapsed:  # Each further call might wait for a licence server.
+            return None
         with silenced():
-            return solve_reduced(problem, request, partial(within_bounds, solve=self._solve))
+            solution = solve_reduced(problem, request, partial(within_bounds, solve=self._solve))
+        if self._failure:  # A warning from within `silenced` would be lost.
+            failure, self._failure = self._failure, None
+            warn_the_caller(failure)
+        return solution
 
     def _settings(self, form: ConicForm, request: Request) -> Iterable[dict[str, Any]]:
         """In turn. A solver that cannot reach a tight tolerance may return nothing at all."""
@@ -73,8 +62,7 @@ class Conic:
         if self.name == "HIGHS":  # its active-set method can cycle, and is deaf to Ctrl-C
             return [{"qp_iteration_limit": PIVOTS * (form.program.q.size + form.program.b.size)}]
         if self.name == "MOSEK":
-            tolerance = tolerance_for(form.source, form.scaling, request)
-            return [{"mosek_params": dict.fromkeys(_MOSEK_TOLERANCES, tolerance)}, {}]
+            return mosek_attempts(form, request, self._given)
         if self.name not in _ITERATION_LIMITS:
             return [{}]
         tolerance = max(tolerance_for(form.source, form.scaling, request) / 10, FIRST_ORDER)
@@ -85,14 +73,25 @@ class Conic:
         form, best = ConicForm(problem, scaling), None
         template, data = self._compiled(form)
         for settings in self._settings(form, request):
+            if self._licence.has_lapsed:
+                break
             if found := self._run(template, data, _merged(settings, self._given), problem, request):
                 answer, inverted = found
-                error = settings.get("eps_abs", ASSUMED) if inverted.status == cp.OPTIMAL else None
-                error = clarabel_error(answer, settings) if self.name == "CLARABEL" else error
+                error = self._relative_error(answer, inverted.status, settings)
                 best = _read(form, template, inverted, error)
             if request.is_overdue or (best and (best.converged or self.name != "CLARABEL")):
                 break
         return best
+
+    def _relative_error(self, answer: Any, status: str, settings: dict[str, Any]) -> float | None:
+        """Estimate the relative error of an answer. Return None if it may be large."""
+        if self.name == "CLARABEL":
+            return clarabel_error(answer, settings)
+        if status != cp.OPTIMAL:
+            return None
+        if self.name == "MOSEK":
+            return max(gap_asked_of_mosek(settings), ASSUMED)
+        return settings.get("eps_abs", ASSUMED)
 
     def _takes_quadratic(self, form: ConicForm) -> bool:
         has_cones = form.program.cones or form.atoms or form.source.cones
@@ -132,14 +131,9 @@ class Conic:
         except MemoryError:
             raise
         except Exception as error:  # each solver has errors of its own
-            reason = f"{self.name} failed with {type(error).__name__}: {error}"
-            if self._has_run:
-                warn_the_caller(reason)
-                return None
-            if self._given and not isinstance(error, cp.SolverError):
-                reason = f"{self.name} refused solver_opts or the model: {error}"
-            raise UnusableSolver(reason) from error
-        self._has_run = True
+            self._note_failure(error)
+            return None
+        self._has_run = self._licence.has_served = True
         if self.name == "CLARABEL" and needs_refining(problem, request):
             answer = refined(data, answer)
         inverted = template.chain.invert(answer, template.inverse)
@@ -154,6 +148,21 @@ class Conic:
             )
         self._gives_duals |= bool(template.posed.linear)
         return answer, inverted
+
+    def _note_failure(self, error: Exception) -> None:
+        """Keep a solver's error for a warning, or refuse the solver if it has never run."""
+        if self.name == "MOSEK" and is_licence_error(error):
+            self._licence.has_lapsed = True
+            reason = f"MOSEK's licence has lapsed, so this solve asks no more of it ({error})."
+            has_run = self._licence.has_served
+        else:
+            reason = f"{self.name} failed with {type(error).__name__}: {error}"
+            has_run = self._has_run
+            if not has_run and self._given and not isinstance(error, cp.SolverError):
+                reason = f"{self.name} refused solver_opts or the model: {error}"
+        if not has_run:
+            raise UnusableSolver(reason) from error
+        self._failure = reason
 
     def _answer(
         self, template: Template, data: dict[str, Any], settings: dict[str, Any], deadline: float
