@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
+# MOSEK stays off the environment's path: unlicensed, it breaks CVXPY's default solve().
+MOSEK_FOLDER = $(VENV)/mosek-for-tests
 
 option = $(if $(2),--$(1) $(2))
 DATA_OPTION = $(if $(DATA),--data "$(patsubst ~/%,$(HOME)/%,$(DATA))")
@@ -9,12 +11,13 @@ REPRODUCE = $(strip $(DATA_OPTION) $(call option,only,$(ONLY)) $(call option,siz
 	$(call option,seeds,$(SEEDS)) $(call option,time-limit,$(TIME_LIMIT)) \
 	$(call option,memory-limit,$(MEMORY_LIMIT)) $(call option,solver,$(SOLVER)) $(ARGS))
 
-.PHONY: help demo docs frameworks test bench reproduce reproduce-full clean
+.PHONY: help demo docs frameworks test test-mosek bench reproduce reproduce-full clean
 .NOTPARALLEL:
 
 help:
 	@echo 'make demo            solve a small nonconvex model'
 	@echo 'make test            lint, check imports and types, run the tests (ARGS= goes to pytest)'
+	@echo 'make test-mosek      test the route to MOSEK, which needs no licence (ARGS= goes to pytest)'
 	@echo 'make frameworks      install PyTorch, JAX and cvxpylayers, whose tests are otherwise skipped'
 	@echo 'make docs            build the manual in build/site'
 	@echo 'make bench           run the benchmarks (DATA=folder ONLY="name ..." ARGS=)'
@@ -37,6 +40,9 @@ test: $(VENV)/.extra-test
 	$(VENV)/bin/lint-imports --no-cache
 	$(RUN) -m mypy
 	$(RUN) -m pytest -n 2 $(ARGS)
+
+test-mosek: $(VENV)/.extra-test $(MOSEK_FOLDER)/.installed
+	PYTHONPATH="$(MOSEK_FOLDER)" $(RUN) -m pytest -rs tests/mosek_route $(ARGS)
 
 docs: $(VENV)/.extra-docs
 	$(RUN) -m mkdocs build
@@ -64,6 +70,12 @@ $(VENV)/.created:
 $(VENV)/.core: pyproject.toml $(VENV)/.created
 	$(RUN) -m pip install --quiet --disable-pip-version-check --editable .
 	@touch $@
+
+# Where pip finds no wheel, nothing is marked as installed, and the tests skip themselves.
+$(MOSEK_FOLDER)/.installed: pyproject.toml $(VENV)/.created
+	$(RUN) -m pip install --quiet --disable-pip-version-check --no-deps --only-binary :all: \
+		--upgrade --target "$(MOSEK_FOLDER)" 'mosek>=11,<12' && touch $@ \
+		|| echo 'MOSEK could not be installed here, so its tests are skipped.' >&2
 
 $(VENV)/.extra-%: pyproject.toml $(VENV)/.created
 	$(RUN) -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
