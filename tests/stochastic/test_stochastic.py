@@ -222,6 +222,45 @@ def test_the_papers_batches_and_feasible_iterates(algorithm, given, batch, optim
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_fixed_steps_are_those_of_algorithms_2_and_3(algorithm, monkeypatch):
+    """The paper's recursions, written out on the same batches, pass through the same objectives."""
+    batches, draw = {}, Sample.rows
+    monkeypatch.setattr(
+        Sample, "rows", lambda sample, count: batches.setdefault(sample, draw(sample, count))
+    )
+    period, steps = math.ceil(math.sqrt(N)), 80  # over two rounds of LCSVRG
+    w = cp.Variable(D, value=np.zeros(D))
+    problem = cp.Problem(cp.Minimize(cp.mean(logistic(A @ w))), [cp.sum_squares(w) <= 100])
+    result = lm.solve(problem, algorithm=algorithm, step="fixed", max_iter=steps)
+
+    def gradient(x, rows=slice(None)):
+        return logistic_code(x, A[rows], Y[rows])[1]
+
+    lipschitz = np.linalg.norm(A, 2) ** 2 / (4 * N)
+    drawn = list(batches.values())
+    x = previous = np.zeros(D)
+    rows_read, losses = 0, []
+    for k in range(steps):
+        if algorithm == "lcspg":
+            estimate = gradient(x, drawn[k])
+            rows_read += steps + 1
+        elif k % period == 0:
+            estimate = gradient(x)
+            rows_read += N
+        else:
+            estimate = estimate + gradient(x, drawn[k - 1]) - gradient(previous, drawn[k - 1])
+            rows_read += 2 * 8 * period
+        previous, x = x, x - estimate / lipschitz  # the ball is never reached
+        losses.append(logistic_code(x, A, Y)[0])
+    records = result.history[1:-1]  # the last record repeats the best point
+    assert records[-1].iteration >= 2 * period
+    for record in records:
+        assert record.objective == pytest.approx(losses[record.iteration - 1], rel=1e-6)
+    # The solver also corrects the estimate at the end of a round, where the paper does not.
+    assert result.history[-1].passes == pytest.approx(rows_read / N, rel=0.05)
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_passes_count_the_rows_read(algorithm):
     problem, calls = watched()
     read = []
