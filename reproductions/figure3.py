@@ -12,14 +12,16 @@ from lcpg_model.linalg.arrays import Array, Matrix
 from lcpg_model.report.plots import MARKERS, panels, png
 from lcpg_model.report.row import Row
 from lcpg_model.report.table import Column, Table
-from reproductions import datasets
+from reproductions import datasets, step_counts
 from reproductions.cells import Cell
 from reproductions.document import Block, Heading, Image
 from reproductions.grid import Results
 from reproductions.problems import pose_logistic
 from reproductions.section import Claim, Section
 from reproductions.settings import Settings
+from reproductions.step_counts import SMALL_BATCH
 
+METHODS = ("LCPG", "LCSPG", "LCSVRG")  # the paper's, on which its claims are judged
 STAND_IN = "news20, a stand-in for real-sim"
 SIGMAS = {"covtype": (0.4, 0.6), "real-sim": (0.1, 0.2), STAND_IN: (0.1, 0.2)}
 OVERSHOOT = 1.05  # runs stop at records, so their last ones do not quite coincide
@@ -89,17 +91,22 @@ EXPERIMENTS = {_experiment(name, sigma): name for name in SIGMAS for sigma in SI
 
 
 def _methods(rows: int, settings: Settings) -> dict[str, dict[str, Any]]:
-    # K iterations of LCSPG take batches of K + 1, so this K spends the passes. The other two
-    # are stopped by a callback.
-    iterations = math.ceil(math.sqrt(settings.passes * rows))
     paper = {"method": "lcpg", "step": "fixed", "levels": "harmonic", "seed": settings.seeds[0]}
+    # K iterations of LCSPG take batches of K + 1, so this K spends the passes.
+    lcspg_steps = math.ceil(math.sqrt(settings.passes * rows))
+    # A callback stops the others. Each step reads a row or more, so this limit never comes first.
+    unlimited = paper | {"max_iter": settings.passes * rows}
+    small_batch = step_counts.LEAST_BATCH * step_counts.period(rows)
     return {
-        name: paper | {"algorithm": name.lower(), "max_iter": max(iterations, settings.passes)}
-        for name in ("LCPG", "LCSPG", "LCSVRG")
+        "LCPG": unlimited | {"algorithm": "lcpg"},
+        "LCSPG": paper | {"algorithm": "lcspg", "max_iter": lcspg_steps},
+        "LCSVRG": unlimited | {"algorithm": "lcsvrg"},
+        SMALL_BATCH: unlimited | {"algorithm": "lcsvrg", "batch_size": small_batch},
     }
 
 
 def section(results: Results, data: Data, settings: Settings) -> Section:
+    results = _in_order(results)
     names = [name for name in EXPERIMENTS if any(cell.experiment == name for cell in results)]
     passes_allowed = max((cell.inputs.get("passes", 0) for cell in results), default=0)
     runs = {
@@ -131,49 +138,84 @@ def section(results: Results, data: Data, settings: Settings) -> Section:
         f"and batch sizes, for up to {passes_allowed} passes. "
         "Covtype's features are scaled to at most 1, and the text "
         "data's rows to unit length. Markers are where the full objective was recorded, as its "
-        "gap to the best of the three runs. "
-        "The table compares objectives at the last record of the sparsest curve that all three "
-        "methods reached; its other figures are for the whole run.",
+        "gap to the best of all the runs. "
+        "The table compares objectives at the last record of the sparsest curve that the paper's "
+        "three methods all reached; its other figures are for the whole run.",
         *(
             Image(f"figure3-{index}.png", f"Figure 3 on {name}", png(_plot(runs, name)))
             for index, name in enumerate(dict.fromkeys(map(EXPERIMENTS.__getitem__, names)), 1)
         ),
         table,
     ]
-    return Section(blocks, judge({name: c[1] for name, c in compared.items()}), {"figure3": table})
+    explanation = step_counts.explanation(results)
+    claims = judge({name: objectives for name, (_, objectives) in compared.items()})
+    exports = {"figure3": table, "figure3-steps": step_counts.table(results)}
+    return Section([*blocks, *explanation], claims, exports, explanation)
+
+
+def _in_order(results: Results) -> Results:
+    """Keep the cells of Figure 3, sorted by experiment and then by method."""
+    experiments = list(EXPERIMENTS)
+    own = [cell for cell in results if cell.experiment in EXPERIMENTS]
+    own.sort(key=lambda cell: (experiments.index(cell.experiment), cell.method))
+    return {cell: results[cell] for cell in own}
 
 
 def at_equal_passes(rows: dict[str, Row]) -> tuple[float | None, dict[str, float]]:
-    """Each method's objective at the last record of the sparsest curve that all have reached.
+    """Return a number of passes, and the objective there of each method that got so far.
 
-    LCSVRG is recorded once a round, many passes apart, and a chord between those would wrong it.
+    It is the last record of the sparsest curve that the paper's methods have all reached, since a
+    chord between distant records would wrong that curve.
     """
-    if not rows or not all(row.trace for row in rows.values()):
+    curves = {method: _curve(row) for method, row in rows.items() if row.trace}
+    judged = [method for method in METHODS if method in rows]
+    if not judged or not all(method in curves for method in judged):
         return None, {}
-    curves = {method: _curve(row) for method, row in rows.items()}
-    reached = OVERSHOOT * min(passes[-1] for passes, _ in curves.values())
-    records = min((passes[passes <= reached] for passes, _ in curves.values()), key=len)
+    recorded = [curves[method][0] for method in judged]
+    reached = OVERSHOOT * min(passes[-1] for passes in recorded)
+    records = min((passes[passes <= reached] for passes in recorded), key=len)
     if len(records) < 2:  # a method is still at its start
         return None, {}
     common = float(records[-1])
-    return common, {method: float(np.interp(common, *curve)) for method, curve in curves.items()}
+    return common, {
+        method: float(np.interp(common, passes, objectives))
+        for method, (passes, objectives) in curves.items()
+        if common <= OVERSHOOT * passes[-1]
+    }
 
 
 def judge(objectives: dict[str, dict[str, float]]) -> list[Claim]:
-    complete = {name: values for name, values in objectives.items() if len(values) == 3}
+    complete = {name: found for name, found in objectives.items() if set(METHODS) <= set(found)}
     claims = []
     for statement, (winner, losers) in CLAIMS.items():
-        wins = {n: all(v[winner] < v[loser] for loser in losers) for n, v in complete.items()}
+        wins = _wins(complete, winner, losers)
         failures = "; ".join(name for name, won in wins.items() if not won)
         evidence = f"True in {sum(wins.values())} of {len(wins)} cases"
         stood_in = any(STAND_IN in name for name in wins)
         evidence += ", with news20 standing in for real-sim." if stood_in else "."
         evidence += f" False on: {failures}." if failures else ""
+        if winner == "LCSVRG" and (variant := _wins(complete, SMALL_BATCH, losers)):
+            evidence += (
+                f" With a batch of {step_counts.LEAST_BATCH}T for the paper's "
+                f"{step_counts.PAPER_BATCH}T, it is best in {sum(variant.values())} of "
+                f"{len(variant)}. The table of steps for each pass shows what the batch costs."
+            )
         holds = all(wins.values()) if wins else None
         claims.append(
             Claim("Figure 3", statement, holds, evidence if wins else "No complete runs.")
         )
     return claims
+
+
+def _wins(
+    objectives: dict[str, dict[str, float]], method: str, rivals: list[str]
+) -> dict[str, bool]:
+    """Say, for each experiment that the method ran, whether it is below all its rivals."""
+    return {
+        name: found[method] < min(found[rival] for rival in rivals)
+        for name, found in objectives.items()
+        if method in found
+    }
 
 
 def _curve(row: Row) -> Array:
