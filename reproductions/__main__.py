@@ -1,21 +1,26 @@
 """Rebuild the LCPG paper's tables and figures, and check its claims against the runs."""
 
 import argparse
+import math
 import sys
 from pathlib import Path
 from typing import Any
 
 from lcpg_model.errors import ModelError, OptionError
 from reproductions.run import report_only, reproduce
-from reproductions.settings import FULL, PARTS, Settings, flag
+from reproductions.settings import DEFAULT_GRID_MINUTES, FULL, PARTS, Settings, flag
 
 _OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "sizes": ("the QCQP's dimensions", {"type": int, "nargs": "+", "metavar": "N"}),
     "seeds": ("one instance a size for each", {"type": int, "nargs": "+", "metavar": "SEED"}),
     "time_limit": ("for a cell", {"type": float, "metavar": "SECONDS"}),
+    "entry_budget": (
+        "for a method's instances of one size, of which the first always runs; none with --seeds",
+        {"type": float, "metavar": "SECONDS"},
+    ),
     "memory_limit": ("for a cell", {"type": float, "metavar": "GB"}),
     "total_limit": (
-        "for the whole run; the default grid has 16, others none",
+        f"for the whole run; the default grid has {DEFAULT_GRID_MINUTES:g}, others none",
         {"type": float, "metavar": "MINUTES"},
     ),
     "solver": ("behind CVXPY; by default MOSEK if licensed, else Clarabel", {"metavar": "NAME"}),
@@ -30,7 +35,7 @@ _OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
 
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m reproductions", description=__doc__)
-    parser.add_argument("--full", action="store_true", help="five instances, generous limits")
+    parser.add_argument("--full", action="store_true", help="every instance, generous limits")
     for name, (text, how) in _OPTIONS.items():
         default = getattr(Settings, name)
         text += f" (default: {default})" if default else ""
@@ -47,6 +52,8 @@ def main(arguments: list[str] | None = None) -> int:
     page, preset = given.pop("docs"), FULL if given.pop("full") else {}
     code = given.pop("report_only")
     given = {name: tuple(v) if isinstance(v, list) else v for name, v in given.items()}
+    if "seeds" in given:  # instances that are asked for by name all run
+        given.setdefault("entry_budget", math.inf)
     try:
         settings = Settings(**preset | given)
         claims = (

@@ -47,11 +47,21 @@ def _speedups(runs: Runs, method: str, baseline: str) -> dict[int, float]:
     }
 
 
+def excesses(runs: Runs, method: str, baseline: str) -> dict[int, list[float]]:
+    """Return, by size, the relative excess over the baseline's objective on shared instances."""
+    return {
+        n: [_relative_excess(ours.objective, theirs.objective) for ours, theirs in pairs]
+        for n, pairs in _pairs(runs, method, baseline).items()
+    }
+
+
+def _relative_excess(objective: float, reference: float) -> float:
+    return (objective - reference) / max(1.0, abs(reference))
+
+
 def _excess(runs: Runs, method: str, baseline: str) -> float | None:
     """The most by which the method's objective is above the baseline's, relatively."""
-    pairs = itertools.chain(*_pairs(runs, method, baseline).values())
-    excesses = ((a.objective - b.objective) / max(1.0, abs(b.objective)) for a, b in pairs)
-    return max(excesses, default=None)
+    return max(map(max, excesses(runs, method, baseline).values()), default=None)
 
 
 def _outlasted(runs: Runs, method: str, baseline: str) -> list[int]:

@@ -1,6 +1,8 @@
 """Run a grid of cells: reuse what is saved, skip what is hopeless, save the rest as it ends."""
 
 import itertools
+import math
+import statistics
 import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, as_completed
@@ -15,11 +17,16 @@ Results = dict[Cell, Measurement]
 
 
 def run_grid(
-    cells: Sequence[Cell], folder: Path, deadline: float, executor: Executor | None = None
+    cells: Sequence[Cell],
+    folder: Path,
+    deadline: float,
+    executor: Executor | None = None,
+    entry_budget: float = math.inf,
 ) -> Results:
     """Neighbours of one size and seed form a wave, which an executor may run at once.
 
-    Waves run in turn, since a cell that hits a limit rules out later ones.
+    Waves run in turn, since a cell that hits a limit rules out later ones. So does a method that
+    has too little left of `entry_budget`, the seconds for all its instances of one size.
     """
     results: Results = {}
     reused = 0
@@ -30,7 +37,8 @@ def run_grid(
             for cell in wave:
                 saved = _saved(folder, cell)
                 reused += saved is not None
-                if known := saved or _ruled_out(cell, results):
+                known = saved or _ruled_out(cell, results)
+                if known := known or _over_budget(cell, results, entry_budget):
                     results[cell] = known
                     bar.update()
                 else:
@@ -58,6 +66,20 @@ def _ruled_out(cell: Cell, results: Results) -> Measurement | None:
         same = (earlier.experiment, earlier.method) == (cell.experiment, cell.method)
         if same and earlier.size <= cell.size and measurement.row.outcome in ("timeout", "memory"):
             return skipped(cell, f"{measurement.row.reason} at n = {earlier.size}")
+    return None
+
+
+def _over_budget(cell: Cell, results: Results, budget: float) -> Measurement | None:
+    """Skip the cell if one more run of average length would take its entry past the budget."""
+    entry = cell.experiment, cell.method, cell.size
+    times = [
+        measurement.row.time
+        for earlier, measurement in results.items()
+        if (earlier.experiment, earlier.method, earlier.size) == entry
+        and measurement.row.time is not None
+    ]
+    if times and sum(times) + statistics.fmean(times) > budget:
+        return skipped(cell, f"another instance would pass the budget of {budget:g} s")
     return None
 
 

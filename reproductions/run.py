@@ -43,7 +43,7 @@ def reproduce(
     cells = [cell for batch in batches for cell in batch]
     # A folder for each pair of limits, so that a quick run does not overwrite a long one.
     folder = settings.out / "cells" / f"{settings.time_limit:g}s-{settings.memory_limit:g}GB"
-    results = run_grid(cells, folder, deadline, executor)
+    results = run_grid(cells, folder, deadline, executor, settings.entry_budget)
 
     return _report(results, settings, solver, data, page, settings.command())
 

@@ -9,8 +9,10 @@ from lcpg_model.errors import OptionError
 
 PARTS = ("tables", "example1", "figure3")
 
-FULL: dict[str, Any] = {"seeds": (0, 1, 2, 3, 4), "time_limit": 1800.0, "memory_limit": 16.0}
-DEFAULT_GRID_MINUTES = 16.0  # leaves four of twenty for installation and the report
+FULL: dict[str, Any] = {"entry_budget": math.inf, "time_limit": 1800.0, "memory_limit": 16.0}
+# No cell starts in the last of these minutes, which leaves three of twenty for installation and
+# the report.
+DEFAULT_GRID_MINUTES = 18.0
 
 
 @dataclass(frozen=True)
@@ -18,8 +20,9 @@ class Settings:
     """The defaults end within 20 minutes, installation included. FULL is the paper's grid."""
 
     sizes: tuple[int, ...] = (500, 1000, 2000, 3000, 4000)
-    seeds: tuple[int, ...] = (0,)
+    seeds: tuple[int, ...] = (0, 1, 2, 3, 4)  # the paper averages five instances
     time_limit: float = 60.0  # seconds for a cell
+    entry_budget: float = 50.0  # seconds for a method's instances of one size: five of ten each
     total_limit: float | None = None  # minutes; a cell that might overrun is not started
     memory_limit: float = 4.0  # GB for a cell
     solver: str | None = None  # None: MOSEK if it is licensed, else Clarabel
@@ -31,7 +34,8 @@ class Settings:
     out: Path = Path("build/report")
 
     def __post_init__(self) -> None:
-        for name in ("time_limit", "total_limit", "memory_limit", "iterations", "passes"):
+        limits = ("time_limit", "entry_budget", "total_limit", "memory_limit")
+        for name in (*limits, "iterations", "passes"):
             if getattr(self, name) is not None and not getattr(self, name) > 0:
                 raise OptionError(f"{flag(name)} must be positive, not {getattr(self, name)}.")
         for name, least in (("sizes", 1), ("seeds", 0)):
@@ -51,7 +55,7 @@ class Settings:
         """Only the default grid has a total limit unless one is given."""
         if self.total_limit is not None:
             return 60 * self.total_limit
-        grid = ("sizes", "seeds", "time_limit")
+        grid = ("sizes", "seeds", "time_limit", "entry_budget")
         default = all(getattr(self, name) == getattr(Settings, name) for name in grid)
         return 60 * DEFAULT_GRID_MINUTES if default else math.inf
 
@@ -59,7 +63,9 @@ class Settings:
         """A command that repeats this run, without the paths of the machine that made it."""
         words, default = ["python -m reproductions"], Settings()
         for name, value in vars(self).items():
-            if name == "out" or value == getattr(default, name):
+            # On the command line, --seeds lifts the budget unless one is given too.
+            is_needed = name == "entry_budget" and self.seeds != default.seeds
+            if name == "out" or (value == getattr(default, name) and not is_needed):
                 continue
             values = () if value is True else value if isinstance(value, tuple) else (value,)
             shown = (f"{v:g}" if isinstance(v, float) else str(v) for v in values)

@@ -2,6 +2,7 @@
 
 import functools
 import statistics
+from dataclasses import replace
 from typing import Any
 
 from lcpg_model.report.plots import MARKERS, panels, png
@@ -29,6 +30,7 @@ _FIGURES = {
 }
 _HEADLINE = [Column("method"), Column("baseline"), Column("n", "d")]
 _HEADLINE += [Column("speed-up", ".3g"), Column("excess", "+.0e")]
+_EXCESS = Column("excess", "+.1e")
 _WITH_SPREAD = ("objective", "time")
 _WORST = ("violation", "memory")
 
@@ -85,19 +87,27 @@ def section(results: Results, settings: Settings, solver: str) -> Section:
         Table(_HEADLINE, [line for t in TITLES for line in claims.headline(runs[t], t)]),
         Image("time.png", "Time against n for each method", png(_plot(runs, settings.time_limit))),
         "Figures are means over the instances that finished, ± one standard deviation; violation "
-        "and memory are the worst. Time includes compilation and excludes process start-up. Memory "
+        "and memory are the worst. Two methods' mean objectives may be over different instances, "
+        "so compare them by the excess, which in Tables 3 and 4 is the mean over the shared "
+        "instances: those that the baseline finished too. "
+        "Time includes compilation and excludes process start-up. Memory "
         "is the peak of the whole process. DNorm is the norm of the final multipliers, and Max "
         "DNorm the largest along the path. A hollow marker is a run that reached the time limit.",
     ]
     exports, digest = {}, list[Block]()
     for table, title in TITLES.items():
-        exports[table] = _details(runs[table])
-        times: list[Block] = [
+        baseline = BASELINES[table]
+        exports[table] = _details(runs[table], baseline)
+        summary: list[Block] = [
             Heading(title),
-            "Seconds (and instances):",
+            "Mean seconds ± one standard deviation (and the number of instances):",
             _times(runs[table], settings),
+            f"Mean relative excess of the objective over {baseline}'s, on the instances that both "
+            "methods finished (and their number):",
+            _objectives(runs[table], baseline, settings),
         ]
-        blocks, digest = [*blocks, *times, exports[table]], [*digest, *times]
+        blocks += [*summary, exports[table]]
+        digest += summary
     used = ((c.method, m.row.settings) for c, m in results.items() if c.experiment in TITLES)
     described = [list(pair) for pair in dict.fromkeys(used) if pair[1]]
     blocks += [
@@ -140,21 +150,47 @@ def _note(rows: list[Row]) -> str:
     return "; ".join(n for n in distinct if not any(f"skipped: {o} at" in n for o in distinct))
 
 
-def _details(runs: Runs) -> Table:
+def _details(runs: Runs, baseline: str) -> Table:
     columns = [Column("n", "d"), Column("method"), Column("runs", ""), *_FIGURES.values()]
+    columns += [Column("shared", "d"), _EXCESS, Column("note")]
+    excesses = _excesses(runs, baseline)
     lines = []
     for n in next(iter(runs.values())):
         for method, by_size in runs.items():
             rows = by_size[n]
             count = f"{sum(row.outcome == 'finished' for row in rows)} of {len(rows)}"
-            lines.append([n, method, count, *(_summary(rows, f) for f in _FIGURES), _note(rows)])
-    return Table([*columns, Column("note")], lines)
+            figures = [_summary(rows, name) for name in _FIGURES]
+            shared = excesses.get(method, {}).get(n)
+            comparison = [len(shared), statistics.fmean(shared)] if shared else [None, None]
+            lines.append([n, method, count, *figures, *comparison, _note(rows)])
+    return Table(columns, lines)
+
+
+def _excesses(runs: Runs, baseline: str) -> dict[str, dict[int, list[float]]]:
+    """Return the excesses over the baseline's objective, by method and then by size."""
+    ours = [method for method in runs if method != baseline]
+    return {method: claims.excesses(runs, method, baseline) for method in ours}
+
+
+def _objectives(runs: Runs, baseline: str, settings: Settings) -> Table:
+    def entry(shared: list[float] | None) -> _Mean | None:
+        if not shared:
+            return None
+        mean = _Mean(statistics.fmean(shared))
+        mean.spread = f" ({len(shared)})"
+        return mean
+
+    excesses = _excesses(runs, baseline)
+    columns = [Column("n", "d"), *(replace(_EXCESS, title=method) for method in excesses)]
+    lines = [[n, *(entry(by_size.get(n)) for by_size in excesses.values())] for n in settings.sizes]
+    return Table(columns, lines)
 
 
 def _times(runs: Runs, settings: Settings) -> Table:
     def entry(rows: list[Row]) -> Any:
-        if any(row.outcome == "timeout" for row in rows):
-            return f"over {settings.time_limit:g}"
+        if late := sum(row.outcome == "timeout" for row in rows):
+            started = sum(row.outcome != "skipped" for row in rows)
+            return f"over {settings.time_limit:g} ({late} of {started})"
         if (mean := _summary(rows, "time")) is None:
             return rows[0].outcome
         mean.spread += f" ({sum(row.outcome == 'finished' for row in rows)})"

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from sklearn.datasets import dump_svmlight_file, make_classification
 
-from reproductions import example1, figure3, qcqp, report
+from reproductions import example1, figure3, qcqp, report, step_counts
 from reproductions.__main__ import main
 from reproductions.claims import DEFAULTS, NATIVE, PAPER
 from reproductions.grid import run_grid
@@ -37,6 +38,7 @@ def test_a_killed_run_resumes_and_reports(tmp_path, capsys):
     out, page = tmp_path / "report", tmp_path / "page.md"
     page.write_text(f"Before.\n{report.BEGIN}\nstale\n{report.END}\nAfter.\n")
     arguments = ["--sizes", "40", "--iterations", "40", "--solver", "clarabel", "--offline"]
+    arguments += ["--seeds", "0"]
     arguments += ["--only", "tables", "figure3", "--out", str(out), "--docs", str(page)]
     command = [sys.executable, "-c", KILLED_RUN, *arguments]
     assert subprocess.run(command, cwd=Path(__file__).parents[2]).returncode == 9
@@ -83,13 +85,28 @@ def test_figure_3_runs_each_method_for_the_passes_given(tmp_path):
     settings = Settings(data=tmp_path, passes=20)
     data = figure3.gather(settings)
     cells = figure3.cells(data, settings)
-    results = run_grid(cells[:3], tmp_path / "cells", deadline=np.inf)
+    results = run_grid(cells[:4], tmp_path / "cells", deadline=np.inf)
     for measurement in results.values():
         row = measurement.row
         assert (row.outcome, row.violation) == ("finished", 0), row.reason
         assert row.objective < np.log(2) and 19 <= row.trace[-1].passes < 40
     section = figure3.section(results, data, settings)
     assert all("of 1 cases" in claim.evidence for claim in section.claims)
+    steps = {line[1]: line[2:] for line in section.exports["figure3-steps"].rows}
+    assert [batch for batch, *_ in steps.values()] == [300, 79, 8 * 18, 2 * 18]
+    for _, by_formula, measured, *_ in steps.values():
+        assert measured == pytest.approx(by_formula, rel=0.1)
+
+
+@in_process()
+def test_lcsvrg_spends_its_passes_even_in_more_steps_than_lcspg(tmp_path):
+    A, y = make_classification(100, 8, flip_y=0, class_sep=3, random_state=0)
+    data = figure3.Data({"real-sim": (sp.csr_array(A * np.logspace(0, 3, 8)), 2.0 * y - 1)}, [])
+    cells = figure3.cells(data, Settings(passes=400))[1:3]
+    lcspg, lcsvrg = (m.row for m in run_grid(cells, tmp_path, deadline=np.inf).values())
+    assert step_counts.break_even(cells[1]) == pytest.approx(17**2)
+    assert lcspg.iterations == 200 and lcsvrg.iterations > 220
+    assert lcsvrg.trace[-1].passes == pytest.approx(400, abs=4)
 
 
 @pytest.mark.parametrize("convex", [True, False])
@@ -118,6 +135,7 @@ def test_a_fixed_count_of_nonzeros_keeps_large_factors_sparse():
         (["--sizes", "0"], "--sizes"),
         (["--seeds", "-1"], "--seeds"),
         (["--time-limit", "0"], "--time-limit must be positive"),
+        (["--entry-budget", "0"], "--entry-budget must be positive"),
         (["--full", "--total-limit", "5"], "less than --total-limit"),
         (["--data", "no-such-folder"], "no-such-folder"),
         (["--solver", "clarable"], "CLARABEL"),
@@ -130,6 +148,28 @@ def test_bad_arguments_stop_the_run_before_any_cell(tmp_path, capsys, arguments,
     assert main([*arguments, "--offline", "--out", str(tmp_path)]) == 2
     assert words in capsys.readouterr().err
     assert not (tmp_path / "cells").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "instances", "budget"),
+    [
+        ([], 5, 50),
+        (["--full"], 5, np.inf),
+        (["--seeds", "0", "1", "2", "3", "4"], 5, np.inf),
+        (["--seeds", "3", "4", "--entry-budget", "50"], 2, 50),
+    ],
+)
+def test_seeds_that_are_named_have_no_budget_unless_given(
+    monkeypatch, arguments, instances, budget
+):
+    runs = []
+    monkeypatch.setattr(
+        "reproductions.__main__.reproduce", lambda settings, page: runs.append(settings) or []
+    )
+    main(arguments)
+    assert (len(runs[0].seeds), runs[0].entry_budget) == (instances, budget)
+    main(runs[0].command().split()[3:])
+    assert runs[1] == runs[0]
 
 
 def test_only_the_default_grid_has_a_total_limit():

@@ -4,13 +4,15 @@ import dataclasses
 import functools
 import json
 import math
+from collections import Counter
 
 import pytest
 
 from lcpg_model.report.row import Point, Row
-from reproductions import claims, figure3, grid, provenance, store, tables
+from reproductions import claims, figure3, grid, provenance, step_counts, store, tables
 from reproductions.cells import Measurement
 from reproductions.claims import NATIVE, PAPER
+from reproductions.document import markdown
 from reproductions.settings import Settings
 
 
@@ -85,6 +87,22 @@ def test_a_time_out_rules_out_its_size_and_larger_ones(tmp_path, monkeypatch):
     assert len(list(tmp_path.iterdir())) == 3
 
 
+def test_a_slow_method_runs_the_instances_that_fit_its_budget(tmp_path, monkeypatch):
+    def measure(cell, deadline):
+        row = Row(cell.method, "finished", time=float(cell.size))
+        return Measurement(row, cell.conditions())
+
+    def finished_sizes(budget):
+        results = grid.run_grid(wanted, tmp_path, math.inf, entry_budget=budget)
+        return Counter(cell.size for cell, m in results.items() if m.row.outcome == "finished")
+
+    monkeypatch.setattr(grid, "measure", measure)
+    wanted = cells(NATIVE, sizes=(9, 20, 55), seeds=range(5))
+    assert finished_sizes(50) == {9: 5, 20: 2, 55: 1}
+    assert finished_sizes(50) == {9: 5, 20: 2, 55: 1}  # saved cells count against the budget
+    assert finished_sizes(120) == {9: 5, 20: 5, 55: 2}
+
+
 def test_no_cell_starts_that_might_pass_the_total_limit(tmp_path):
     (measurement,) = grid.run_grid(cells(NATIVE), tmp_path, deadline=0.0).values()
     assert measurement.row.outcome == "skipped" and "total limit" in measurement.row.reason
@@ -127,6 +145,35 @@ def test_figure_3_is_judged_at_equal_passes():
     assert objectives == pytest.approx({"LCPG": 0.91, "LCSPG": 0.55, "LCSVRG": 0.64})
     assert [claim.holds for claim in figure3.judge({"data": objectives})] == [True, False]
     assert [claim.holds for claim in figure3.judge({"data": {}})] == [None, None]
+
+
+def test_the_small_batch_is_reported_but_decides_no_verdict():
+    objectives = {"LCPG": 0.9, "LCSPG": 0.5, "LCSVRG": 0.6, step_counts.SMALL_BATCH: 0.4}
+    claim = figure3.judge({"data": objectives})[1]
+    assert claim.holds is False and "it is best in 1 of 1" in claim.evidence
+
+
+def test_lcspg_is_read_at_a_number_of_steps_only_between_its_records():
+    trace = [Point(0.0, objective, passes) for passes, objective in enumerate((9.0, 4.0, 2.0))]
+    lcspg = finished(iterations=20, trace=trace)
+    found = [step_counts.objective_after(lcspg, steps) for steps in (5, 15, 25)]
+    assert found == [None, pytest.approx(3.0), None]
+
+
+def test_objectives_are_compared_only_on_the_instances_that_both_methods_ran():
+    settings = Settings(sizes=(40,), seeds=(0, 1, 2))
+    ours = [finished(time=1.0, objective=objective) for objective in (-99.0, -194.0, -900.0)]
+    theirs = [finished(time=4.0, objective=objective) for objective in (-100.0, -200.0)]
+    theirs.append(Row("", "skipped"))
+    results = {
+        cell: Measurement((theirs if cell.method in ("CVXPY", "DCCP") else ours)[seed])
+        for seed in settings.seeds
+        for cell in tables.cells(settings, "CLARABEL", seed)
+    }
+    section = tables.section(results, settings, "CLARABEL")
+    page = markdown(section.digest)
+    assert "| 40 | 4 ± 0 (2) | 1 ± 0 (3) |" in page and "| 40 | +2.0e-02 (2) |" in page
+    assert section.exports["table3"].rows[1][-3:-1] == [2, pytest.approx(0.02)]
 
 
 def test_tables_give_means_and_spread_over_the_finished_instances():
