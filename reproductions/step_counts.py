@@ -109,7 +109,7 @@ def explanation(results: Results) -> list[Block]:
         "of K + 1. LCSVRG takes T = sqrt(n) steps a round, and pays for one full gradient and "
         f"for {GRADIENTS_PER_ROW} gradients of each row in its batches of {PAPER_BATCH}T. That is "
         f"{round_passes} passes a round.",
-        f"So LCSVRG takes more steps than LCSPG only in a run of over {needed} passes, or of over "
+        f"So LCSVRG takes more steps than LCSPG only in runs longer than {needed} passes, or "
         f"{needed_if_cheaper} if a sampled row were counted once. These runs have {allowed}. The "
         "paper's Remark 4 likewise gives LCSVRG the better bound only once K is of a larger order "
         "than sqrt(n). The last column takes the cost of a step out of the comparison. A batch of "
