@@ -110,7 +110,7 @@ class Costs:
         if model.cones and not model.cone_terms:
             return "cones need a conic solver"
         if self._lacks_room:
-            return "the affine rows, outside which users' code is not called, have no interior"
+            return "your code is called only inside the affine constraints, which have no interior"
         node = epigraph_obstacle(model)
         return f"{node.op.title or node.op.name} needs a conic solver" if node else None
 
@@ -294,11 +294,15 @@ class Costs:
             return Choice(StepKind.QUASI_NEWTON, "since subproblems keep a penalty's kink exact")
         if self.exact_work(self.first_order_work) <= self.first_order_work:
             cause = "the model has nonlinear equalities and " * rows.has_nonlinear_equality
-            return Choice(StepKind.NEWTON, f"since {cause}the Hessian's factor is cheap")
+            return Choice(StepKind.NEWTON, f"since {cause}its Hessian is cheap to factorise")
         if not all(op.jacobians.is_known for op in code_ops(model).values()):
-            reason = "since users' code is taken to be dense, unless its first Jacobian is sparse"
+            reason = "since your code is taken to be dense, unless its first Jacobian is sparse"
             return Choice(StepKind.QUASI_NEWTON, reason)
-        cause = "data makes the Hessian dense" if model.tape.has_data else "a factor is dear"
+        cause = (
+            "data makes the Hessian dense"
+            if model.tape.has_data
+            else "the Hessian is costly to factorise"
+        )
         return Choice(StepKind.QUASI_NEWTON, f"since {cause}, and gradients cost far less")
 
     def first_from(self, start: Start) -> Choice:
@@ -315,7 +319,11 @@ class Costs:
         if not is_free or rows.has_nonlinear_equality or self._crowding < 2:
             return None
         has_choice = np.count_nonzero(start.rows[rows.is_exact] > 0) >= MANY_VIOLATIONS
-        return Choice(StepKind.QUASI_NEWTON, "since many rows are violated") if has_choice else None
+        return (
+            Choice(StepKind.QUASI_NEWTON, "since the start violates many constraints")
+            if has_choice
+            else None
+        )
 
     def cold(self, steps: Choice | None) -> Choice:
         """The same family of steps, for a start that is no answer."""

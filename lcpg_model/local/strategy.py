@@ -29,7 +29,7 @@ from lcpg_model.model.code import refine_differences
 # Where a cone has no interior, Newton steps stall next to the answer, and a few conic solves finish
 # it. More than this many would cost several times the descent so far.
 FINISHING_CONIC_STEPS = 2
-FINER_DIFFERENCES = "with differences of a higher order for users' code"
+FINER_DIFFERENCES = "with differences of a higher order for your code"
 
 
 def follow_strategy(run: Run, start: Start) -> End:

@@ -10,7 +10,8 @@ from lcpg_model.errors import ModelError
 from lcpg_model.frontend.compiled import compiled
 from lcpg_model.options import Keywords, parse_options
 from lcpg_model.reformulation.by_hand import ByHand
-from lcpg_model.report.explain import explain, size_summary
+from lcpg_model.report.explain import explain
+from lcpg_model.report.summary import size_summary
 from lcpg_model.session.session import Session
 
 
@@ -33,7 +34,7 @@ class Reformulation:
         return f"Reformulation({self._summary})"
 
     def explain(self) -> str:
-        """Row by row, what is kept exact and what is linearised, and which solver follows."""
+        """Return the split of each function into f and chi, and then the plan of the solve."""
         with np.errstate(all="ignore"):
             return Explanation(explain(self._problem, self._session()))
 

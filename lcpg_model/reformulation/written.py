@@ -25,7 +25,7 @@ from lcpg_model.subproblem.data import Subproblem
 from lcpg_model.subproblem.terms import Argument, ConvexTerm
 
 # An offset that is this small a share of the terms it was worked out from is rounding.
-CANCELLED = 1e-14
+OFFSET_ROUNDING = 1e-14
 
 
 class LegibleProblem(cp.Problem):
@@ -168,7 +168,7 @@ class _Surrogates:
     def _argument(self, argument: Argument) -> Any:
         jacobian, center = sp.csr_array(argument.jacobian), self._center
         offset, parts = argument.value - jacobian @ center, []
-        offset[np.abs(offset) <= CANCELLED * (abs(jacobian) @ np.abs(center))] = 0.0
+        offset[np.abs(offset) <= OFFSET_ROUNDING * (abs(jacobian) @ np.abs(center))] = 0.0
         for _, entries, flat in self._variables:
             parts += _times(jacobian[:, entries], flat, "A")
         for inner, weights in argument.inner:

@@ -25,7 +25,7 @@ from lcpg_model.ops import elementwise
 from lcpg_model.stochastic.estimators import Estimator
 
 # A convex problem of this kind takes about ten steps. Far more show that it has no interior.
-MOST_STEPS = 40
+MOST_CENTRING_STEPS = 40
 # An inequality has room once it holds by this share of its terms.
 LEAST_ROOM = 1e-7
 
@@ -74,4 +74,6 @@ class _Inside(Termination):
             self.inside = point.x
         self._steps += 1
         is_near = proposal is not None and proposal.decrease <= self._gap
-        return Ending.REACHED if (is_inside and is_near) or self._steps > MOST_STEPS else None
+        return (
+            Ending.REACHED if (is_inside and is_near) or self._steps > MOST_CENTRING_STEPS else None
+        )

@@ -79,7 +79,7 @@ FIVE_POINT = Scheme(
     Stencil((1, -1, 2, -2), (2 / 3, -2 / 3, -1 / 12, 1 / 12)),
 )
 # A complex step subtracts nothing, so it can be far too short to show any curvature.
-COMPLEX_STEP = 1e-30
+IMAGINARY_STEP = 1e-30
 
 
 def by_real_steps(
@@ -144,6 +144,6 @@ def by_complex_steps(probe: Callable[[Array], Array], point: Array, groups: list
     slopes = []
     for group in groups:
         moved = point.astype(complex)
-        moved[group] += 1j * COMPLEX_STEP
-        slopes.append(probe(moved).imag / COMPLEX_STEP)
+        moved[group] += 1j * IMAGINARY_STEP
+        slopes.append(probe(moved).imag / IMAGINARY_STEP)
     return np.array(slopes)
