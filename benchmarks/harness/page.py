@@ -21,6 +21,7 @@ FAMILIES = {
         "fresh": "ten more: ",
         "growth": "",
     },
+    "Large models on grids": {"grids": ""},
     "MINLPLib": {"minlplib": ""},
     "Integers": {"integers": "MINLPLib: ", "discrete": "models: "},
     "Global optima": {"global": ""},
@@ -47,7 +48,7 @@ FAMILIES = {
 # Their runs repeat others, or set LCPG against itself or against peers that work on a proof.
 UNPROFILED = ("cold", "resolves", "integers", "discrete", "global", "layers")
 # The page shows the tables of these sections, model by model, under their figures.
-TABULATED = ("hand_loops", "held_out", "cone_growth", "landings", "held_out_dynamics")
+TABULATED = ("hand_loops", "held_out", "cone_growth", "landings", "held_out_dynamics", "grids")
 MOST_NAMED = 4  # of the models on which a peer wins in one way
 
 

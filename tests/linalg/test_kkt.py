@@ -9,9 +9,17 @@ from scipy.linalg import null_space
 
 from lcpg_model.linalg.kkt import forms, system
 from lcpg_model.linalg.kkt.fill import Fill, estimate_fill
+from lcpg_model.linalg.kkt.sparse import SparseLdl
 from lcpg_model.linalg.patterns import Pattern
 
-FORMS = [forms.Pivoted, forms.SparseLdl, forms.Condensed, forms.RowSchur]
+
+def multifrontal(*patterns):
+    form = SparseLdl(*patterns)
+    form.is_heavy = True
+    return form
+
+
+FORMS = [forms.Pivoted, SparseLdl, multifrontal, forms.Condensed, forms.RowSchur]
 
 
 def random_system(form, seed, monkeypatch):
@@ -73,7 +81,7 @@ def test_fixed_variables_stay_and_earlier_use_leaves_no_trace(form, seed, monkey
         (np.ones((5, 20)), forms.Pivoted),
         (np.ones((10, 1000)), forms.RowSchur),
         (np.ones((1000, 50)), forms.Condensed),
-        (sp.eye_array(300, 1000, format="csr"), forms.SparseLdl),
+        (sp.eye_array(300, 1000, format="csr"), SparseLdl),
     ],
 )
 def test_the_form_follows_the_shape(rows, form):

@@ -1,15 +1,14 @@
-"""Four ways to hold and factorise a KKT matrix."""
+"""The contract of a factorised KKT matrix, and the forms of it that LAPACK factorises."""
 
 import math
 from typing import Protocol
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
 from lcpg_model.linalg.arrays import Array, Matrix, dense, scale_rows
-from lcpg_model.linalg.patterns import Pattern, distinct
+from lcpg_model.linalg.patterns import Pattern
 
 # A sparse product costs about this many times more for each multiplication than BLAS does.
 SPARSE_PRODUCT_COST = 150
@@ -47,7 +46,7 @@ class Pivoted:
     def __init__(self, hessian: Pattern, links: Pattern, jacobian: Pattern) -> None:
         self.links, self._primal = links.shape[0], sum(links.shape)
         self._total = self._primal + self.links + jacobian.shape[0]
-        self._keys = _upper_keys(hessian, links, jacobian)
+        self._keys = upper_keys(hessian, links, jacobian)
         self._minus_ones = np.full(self.links, -1.0)
 
     def load(self, hessian: Array, links: Array, jacobian: Array) -> None:
@@ -66,49 +65,6 @@ class Pivoted:
 
     def times(self, vector: Array) -> Array:
         return blas.dsymv(1.0, self._upper, vector)
-
-
-class SparseLdl:
-    """QDLDL, which orders once and never pivots. It relies on the regularisation instead."""
-
-    regularisation = 1e-9, 1e-11
-    _solver = None
-
-    def __init__(self, hessian: Pattern, links: Pattern, jacobian: Pattern) -> None:
-        self.links, self._primal = links.shape[0], sum(links.shape)
-        total = self._primal + self.links + jacobian.shape[0]
-        diagonal = np.arange(total) * (total + 1)
-        keys, self._targets = distinct(np.append(diagonal, _upper_keys(hessian, links, jacobian)))
-        columns, rows = np.divmod(keys, total)
-        starts = columns.searchsorted(np.arange(total + 1))
-        self.upper = sp.csc_matrix((1.0 * (rows == columns), rows, starts), shape=(total, total))
-        self._lower, self._diagonal = self.upper.T, starts[1:] - 1  # they share their entries
-
-    def analyse(self) -> Array:
-        """The entries in each column of the factor. It takes as long as a factorisation."""
-        self._solver = qdldl.Solver(self.upper, upper=True)
-        return np.diff(self._solver.factors()[0].indptr)
-
-    def load(self, hessian: Array, links: Array, jacobian: Array) -> None:
-        self._solver = self._solver or qdldl.Solver(self.upper, upper=True)
-        parts = [np.zeros(self._diagonal.size), hessian, links, -np.ones(self.links), jacobian]
-        self.upper.data[:] = np.bincount(self._targets, np.concatenate(parts))
-        self._own = self.upper.data[self._diagonal]
-
-    def factor(self, diagonal: Array, scale: Array) -> bool:
-        assert self._solver is not None
-        self.upper.data[self._diagonal] = self._whole = self._own + diagonal
-        self._solver.update(self.upper, upper=True)  # it stops in silence at a zero pivot
-        pivots = self._solver.factors()[1]
-        positive, negative = np.count_nonzero(pivots > 0), np.count_nonzero(pivots < 0)
-        return positive == self._primal == pivots.size - negative
-
-    def solve(self, right: Array) -> Array:
-        assert self._solver is not None
-        return self._solver.solve(right)
-
-    def times(self, vector: Array) -> Array:
-        return self.upper @ vector + self._lower @ vector - self._whole * vector
 
 
 class RowSchur:
@@ -234,7 +190,7 @@ def _product(first: Matrix, second: Matrix) -> Array:
     return dense(first).T @ dense(second) if by_blas < sparse else dense(first.T @ second)
 
 
-def _upper_keys(hessian: Pattern, links: Pattern, jacobian: Pattern) -> Array:
+def upper_keys(hessian: Pattern, links: Pattern, jacobian: Pattern) -> Array:
     """Places by columns, of the Hessian, the links, each link's own -1, and the Jacobian."""
     (m, n), k = jacobian.shape, links.shape[0]
     rows = [hessian.rows, links.columns, np.arange(n, n + k), jacobian.columns]

@@ -17,10 +17,10 @@ from lcpg_model.linalg.kkt.forms import (
     Form,
     Pivoted,
     RowSchur,
-    SparseLdl,
     is_full,
     product_work,
 )
+from lcpg_model.linalg.kkt.sparse import SparseLdl
 from lcpg_model.linalg.patterns import Pattern, TooDense
 
 # Up to this many unknowns, pivoting costs no more than setting up and refining a sparse factor.
@@ -32,6 +32,10 @@ MOST_FACTOR_ENTRIES = 50_000_000
 # In LAPACK's multiplications: one of QDLDL's, an entry of its factor, an entry of the condensed
 # matrix, and one of the dense rows behind a Schur complement.
 QDLDL_COST, FACTOR_ENTRY_COST, DENSE_ENTRY_COST, BORDER_ENTRY_COST = 15, 150, 200, 50
+# The multifrontal factor is not copied, so more entries fit in the same memory.
+MOST_MULTIFRONTAL_ENTRIES = 150_000_000
+# Likewise: one of the multifrontal method's multiplications, and its overhead for each unknown.
+FRONTAL_COST, FRONT_COST = 3, 20_000
 # Refinement ends at this relative residual, or when a move gains less than this share of its
 # square.
 REFINED, LEAST_REFINEMENT_GAIN, MOST_REFINEMENTS = 1e-9, 0.05, 10
@@ -153,9 +157,11 @@ def _cheapest(hessian: Pattern, links: Pattern, jacobian: Pattern) -> tuple[Form
         if total <= SAFE_SYSTEM and entries < size**2 / 8:
             fill = Fill.of(form.analyse())
         else:
-            fill = estimate_fill(form.upper, MOST_FACTOR_ENTRIES)
-        if _sparse_work(fill) < work:
-            return form, _sparse_work(fill)
+            fill = estimate_fill(form.upper, MOST_MULTIFRONTAL_ENTRIES)
+            form.is_heavy = _multifrontal_work(fill, total) < _sparse_work(fill)
+        sparse_work = _multifrontal_work(fill, total) if form.is_heavy else _sparse_work(fill)
+        if sparse_work < work:
+            return form, sparse_work
     if work == np.inf:
         raise TooDense
     return by_blas(hessian, links, jacobian), work
@@ -164,6 +170,12 @@ def _cheapest(hessian: Pattern, links: Pattern, jacobian: Pattern) -> tuple[Form
 def _sparse_work(fill: Fill) -> float:
     fits = fill.entries <= MOST_FACTOR_ENTRIES
     return QDLDL_COST * fill.work + FACTOR_ENTRY_COST * fill.entries if fits else np.inf
+
+
+def _multifrontal_work(fill: Fill, unknowns: int) -> float:
+    if fill.entries > MOST_MULTIFRONTAL_ENTRIES:
+        return np.inf
+    return FRONTAL_COST * fill.work + FACTOR_ENTRY_COST * fill.entries + FRONT_COST * unknowns
 
 
 def _cheapest_by_blas(

@@ -1,0 +1,81 @@
+"""One way to write a smooth model, from which both a CVXPY problem and a CasADi one are made.
+
+Both solvers then get the same formulas, bounds and start. Vectors are flat, and data matrices are
+SciPy's sparse ones. Sums, and products with numbers, are written with Python's operators.
+"""
+
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+
+class Program(NamedTuple):
+    """Minimise `cost` subject to each vector of `zeros` being 0."""
+
+    cost: Any
+    zeros: list[Any]
+
+
+class CvxpyAlgebra:
+    """The operations that a model may use."""
+
+    def variable(self, start: np.ndarray, lower: Any = -np.inf, upper: Any = np.inf) -> Any:
+        bounds = [np.broadcast_to(end, start.shape).copy() for end in (lower, upper)]
+        return cp.Variable(start.size, bounds=bounds, value=start)
+
+    def apply(self, matrix: Any, vector: Any) -> Any:
+        return matrix @ vector
+
+    def times(self, first: Any, second: Any) -> Any:
+        return cp.multiply(first, second)
+
+    def each(self, function: str, vector: Any) -> Any:
+        """Apply exp, sqrt, sin or cos to each entry."""
+        return getattr(cp.nlp if function in ("sin", "cos") else cp, function)(vector)
+
+    def square(self, vector: Any) -> Any:
+        return cp.square(vector)
+
+    def sum(self, vector: Any) -> Any:
+        return cp.sum(vector)
+
+    def sum_squares(self, vector: Any) -> Any:
+        return cp.sum_squares(vector)
+
+
+class CasadiAlgebra(CvxpyAlgebra):
+    """The same operations on CasADi's matrix symbols. It records the variables that it makes."""
+
+    def __init__(self) -> None:
+        import casadi  # A missing peer then only skips its section.
+
+        self._casadi = casadi
+        self.symbols: list[Any] = []
+        self.numbers: list[np.ndarray] = []  # for each, its start and its bounds, shape (3, size)
+
+    def variable(self, start: np.ndarray, lower: Any = -np.inf, upper: Any = np.inf) -> Any:
+        self.symbols.append(self._casadi.MX.sym(f"v{len(self.symbols)}", start.size))
+        self.numbers.append(np.array(np.broadcast_arrays(start, lower, upper)))
+        return self.symbols[-1]
+
+    def apply(self, matrix: Any, vector: Any) -> Any:
+        columns = sp.csc_matrix(matrix)
+        columns.sum_duplicates()
+        return self._casadi.DM(columns) @ vector
+
+    def times(self, first: Any, second: Any) -> Any:
+        return first * second
+
+    def each(self, function: str, vector: Any) -> Any:
+        return getattr(self._casadi, function)(vector)
+
+    def square(self, vector: Any) -> Any:
+        return vector**2
+
+    def sum(self, vector: Any) -> Any:
+        return self._casadi.sum1(vector)
+
+    def sum_squares(self, vector: Any) -> Any:
+        return self._casadi.sumsqr(vector)

@@ -1,0 +1,124 @@
+"""A sparse KKT matrix, and the two libraries that compute its factorisation L D L'.
+
+QDLDL works column by column, with no overhead, which suits a light factor. FERAL is multifrontal:
+it works on dense blocks, and is several times faster where the factor has many full columns.
+"""
+
+from typing import Protocol
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from lcpg_model.linalg.arrays import Array, Matrix, with_entries
+from lcpg_model.linalg.kkt.forms import upper_keys
+from lcpg_model.linalg.patterns import Pattern, distinct
+
+
+class Engine(Protocol):
+    """Factorises symmetric matrices of one pattern, given by their upper triangles."""
+
+    def factor(self, upper: Matrix) -> tuple[int, int]:
+        """Return the counts of positive and negative eigenvalues. They fall short if it failed."""
+
+    def solve(self, right: Array) -> Array: ...
+
+
+class Qdldl:
+    """It orders once and never pivots, and relies on the matrix's regularisation instead."""
+
+    def __init__(self, upper: Matrix) -> None:
+        self._solver = qdldl.Solver(upper, upper=True)
+
+    def column_counts(self) -> Array:
+        """Return the number of entries in each column of the factor."""
+        return np.diff(self._solver.factors()[0].indptr)
+
+    def factor(self, upper: Matrix) -> tuple[int, int]:
+        self._solver.update(upper, upper=True)  # It stops in silence at a zero pivot.
+        pivots = self._solver.factors()[1]
+        return int(np.count_nonzero(pivots > 0)), int(np.count_nonzero(pivots < 0))
+
+    def solve(self, right: Array) -> Array:
+        return self._solver.solve(right)
+
+
+class Multifrontal:
+    """FERAL, which pivots only within each dense block, so that the factor's size is known."""
+
+    def __init__(self, upper: Matrix) -> None:
+        import feral  # Most solves never need it.
+
+        # FERAL reads the lower triangle by columns, which is the upper one by rows.
+        places = sp.csc_array((np.arange(upper.nnz), upper.indices, upper.indptr)).tocsr()
+        self._order, self._failure = places.data, feral.FeralError
+        starts, rows = (each.astype(np.int64) for each in (places.indptr, places.indices))
+        self._matrix = feral.CscMatrix(upper.shape[0], starts, rows, upper.data[self._order])
+        # Approximate minimum fill gives factors as small as METIS's, in a fraction of its time.
+        self._solver = feral.Solver(
+            ordering="amf", scaling="none", pivot_threshold=0.0, parallel=False
+        )
+
+    def factor(self, upper: Matrix) -> tuple[int, int]:
+        self._matrix.set_values(upper.data[self._order])
+        try:
+            inertia = self._solver.factor(self._matrix)[1]
+        except self._failure:
+            return 0, 0
+        return (0, 0) if inertia is None else (inertia.n_pos, inertia.n_neg)
+
+    def solve(self, right: Array) -> Array:
+        return self._solver.solve(right)
+
+
+class SparseLdl:
+    """The form of a KKT matrix that is held as a sparse triangle.
+
+    Attributes:
+        upper: That triangle, with its whole diagonal stored.
+        is_heavy: Whether the multifrontal library is to factorise it.
+    """
+
+    regularisation = 1e-9, 1e-11
+
+    def __init__(self, hessian: Pattern, links: Pattern, jacobian: Pattern) -> None:
+        self.links, self._primal = links.shape[0], sum(links.shape)
+        total = self._primal + self.links + jacobian.shape[0]
+        diagonal = np.arange(total) * (total + 1)
+        keys, self._targets = distinct(np.append(diagonal, upper_keys(hessian, links, jacobian)))
+        columns, rows = np.divmod(keys, total)
+        starts = columns.searchsorted(np.arange(total + 1))
+        self.upper = sp.csc_matrix((1.0 * (rows == columns), rows, starts), shape=(total, total))
+        self._lower, self._diagonal = self.upper.T, starts[1:] - 1  # They share their entries.
+        self.is_heavy = False
+        self._engine: Engine | None = None
+
+    def analyse(self) -> Array:
+        """Return the entries in each column of QDLDL's factor, at the cost of one factorisation."""
+        self._engine = engine = Qdldl(self.upper)
+        return engine.column_counts()
+
+    def load(self, hessian: Array, links: Array, jacobian: Array) -> None:
+        if self._engine is None:
+            self._engine = (Multifrontal if self.is_heavy else Qdldl)(self.upper)
+        parts = [np.zeros(self._diagonal.size), hessian, links, -np.ones(self.links), jacobian]
+        self.upper.data[:] = np.bincount(self._targets, np.concatenate(parts))
+        self._own = self.upper.data[self._diagonal]
+
+    def factor(self, diagonal: Array, scale: Array) -> bool:
+        assert self._engine is not None
+        self.upper.data[self._diagonal] = self._whole = self._own + diagonal
+        self._scale, scaled = scale, self.upper
+        if self.is_heavy:  # FERAL chooses pivots by their size, and takes a tiny one for 0.
+            columns = np.repeat(scale, np.diff(scaled.indptr))
+            scaled = with_entries(scaled, scaled.data * scale[scaled.indices] * columns)
+        return self._engine.factor(scaled) == (self._primal, diagonal.size - self._primal)
+
+    def solve(self, right: Array) -> Array:
+        assert self._engine is not None
+        if self.is_heavy:
+            return self._scale * self._engine.solve(self._scale * right)
+        return self._engine.solve(right)
+
+    def times(self, vector: Array) -> Array:
+        return self.upper @ vector + self._lower @ vector - self._whole * vector
