@@ -1,5 +1,7 @@
 """The KKT system against dense linear algebra."""
 
+import functools
+
 import numpy as np
 import pytest
 import qdldl
@@ -8,8 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import null_space
 
 from lcpg_model.linalg.kkt import forms, system
-from lcpg_model.linalg.kkt.fill import Fill, estimate_fill
-from lcpg_model.linalg.kkt.sparse import SparseLdl
+from lcpg_model.linalg.kkt.sparse import Fill, SparseLdl, predicted_fill
 from lcpg_model.linalg.patterns import Pattern
 
 
@@ -108,4 +109,13 @@ def test_the_estimate_of_fill_is_near_the_factors(name):
     graph = graphs()[name]
     upper = sp.csc_matrix(sp.triu(graph + graph.T) + 1e4 * sp.eye_array(graph.shape[0]))
     true = Fill.of(np.diff(qdldl.Solver(upper, upper=True).factors()[0].indptr))
-    assert true.entries / 2 <= estimate_fill(upper, np.inf).entries <= 8 * true.entries
+    assert true.entries / 2 <= predicted_fill(upper).entries <= 3 * true.entries
+
+
+@pytest.mark.parametrize(("dimensions", "side", "is_heavy"), [(1, 4000, False), (3, 16, True)])
+def test_only_a_heavy_factor_is_multifrontal(dimensions, side, is_heavy):
+    line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    laplacian = sp.csr_array(functools.reduce(sp.kronsum, [line] * dimensions))
+    size = laplacian.shape[0]
+    patterns = Pattern.of_blocks(size, 1, 1), Pattern.empty(0, size), Pattern.of(laplacian)
+    assert system._cheapest(*patterns)[0].is_heavy == is_heavy

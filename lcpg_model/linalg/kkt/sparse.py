@@ -4,8 +4,9 @@ QDLDL works column by column, with no overhead, which suits a light factor. FERA
 it works on dense blocks, and is several times faster where the factor has many full columns.
 """
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
+import feral
 import numpy as np
 import qdldl
 import scipy.sparse as sp
@@ -13,6 +14,33 @@ import scipy.sparse as sp
 from lcpg_model.linalg.arrays import Array, Matrix, with_entries
 from lcpg_model.linalg.kkt.forms import upper_keys
 from lcpg_model.linalg.patterns import Pattern, distinct
+
+# Approximate minimum fill gives factors about as small as METIS's, in a fraction of its time.
+ORDERING = "amf"
+
+
+class Fill(NamedTuple):
+    """The size of a factor, and the multiplications that computing it takes."""
+
+    entries: float
+    work: float
+
+    @staticmethod
+    def of(column_counts: Array) -> "Fill":
+        counts = np.asarray(column_counts, dtype=float)
+        return Fill(counts.sum(), counts @ counts / 2)
+
+
+def predicted_fill(upper: Matrix) -> Fill:
+    """Return the fill of a pattern's factor without computing it, which QDLDL cannot do."""
+    return Fill.of(feral.analyze(_for_feral(upper)[0], ordering=ORDERING).col_counts)
+
+
+def _for_feral(upper: Matrix) -> tuple[feral.CscMatrix, Array]:
+    """Return the lower triangle by columns, and where each of its entries is in `upper.data`."""
+    places = sp.csc_array((np.arange(upper.nnz), upper.indices, upper.indptr)).tocsr()
+    starts, rows = (each.astype(np.int64) for each in (places.indptr, places.indices))
+    return feral.CscMatrix(upper.shape[0], starts, rows, upper.data[places.data]), places.data
 
 
 class Engine(Protocol):
@@ -47,23 +75,21 @@ class Multifrontal:
     """FERAL, which pivots only within each dense block, so that the factor's size is known."""
 
     def __init__(self, upper: Matrix) -> None:
-        import feral  # Most solves never need it.
-
-        # FERAL reads the lower triangle by columns, which is the upper one by rows.
-        places = sp.csc_array((np.arange(upper.nnz), upper.indices, upper.indptr)).tocsr()
-        self._order, self._failure = places.data, feral.FeralError
-        starts, rows = (each.astype(np.int64) for each in (places.indptr, places.indices))
-        self._matrix = feral.CscMatrix(upper.shape[0], starts, rows, upper.data[self._order])
-        # Approximate minimum fill gives factors as small as METIS's, in a fraction of its time.
+        self._matrix, self._order = _for_feral(upper)
+        # Its pool of threads would not survive a fork, and solves may already run side by side.
         self._solver = feral.Solver(
-            ordering="amf", scaling="none", pivot_threshold=0.0, parallel=False
+            ordering=ORDERING,
+            scaling="none",
+            pivot_threshold=0.0,
+            static_pivoting=True,
+            parallel=False,
         )
 
     def factor(self, upper: Matrix) -> tuple[int, int]:
         self._matrix.set_values(upper.data[self._order])
         try:
             inertia = self._solver.factor(self._matrix)[1]
-        except self._failure:
+        except feral.FeralError:
             return 0, 0
         return (0, 0) if inertia is None else (inertia.n_pos, inertia.n_neg)
 

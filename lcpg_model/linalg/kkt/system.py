@@ -11,7 +11,6 @@ import math
 import numpy as np
 
 from lcpg_model.linalg.arrays import Array
-from lcpg_model.linalg.kkt.fill import Fill, estimate_fill
 from lcpg_model.linalg.kkt.forms import (
     Condensed,
     Form,
@@ -20,7 +19,7 @@ from lcpg_model.linalg.kkt.forms import (
     is_full,
     product_work,
 )
-from lcpg_model.linalg.kkt.sparse import SparseLdl
+from lcpg_model.linalg.kkt.sparse import Fill, SparseLdl, predicted_fill
 from lcpg_model.linalg.patterns import Pattern, TooDense
 
 # Up to this many unknowns, pivoting costs no more than setting up and refining a sparse factor.
@@ -157,7 +156,7 @@ def _cheapest(hessian: Pattern, links: Pattern, jacobian: Pattern) -> tuple[Form
         if total <= SAFE_SYSTEM and entries < size**2 / 8:
             fill = Fill.of(form.analyse())
         else:
-            fill = estimate_fill(form.upper, MOST_MULTIFRONTAL_ENTRIES)
+            fill = predicted_fill(form.upper)
             form.is_heavy = _multifrontal_work(fill, total) < _sparse_work(fill)
         sparse_work = _multifrontal_work(fill, total) if form.is_heavy else _sparse_work(fill)
         if sparse_work < work:
