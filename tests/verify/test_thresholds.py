@@ -74,6 +74,7 @@ THRESHOLDS = {
     "frontend.pieces": {"MOST_FILL": 1},
     "linalg.arrays": {"SMALL": 1, "FEW_ENTRIES": 1},
     "linalg.kkt.system": {"SMALL_SYSTEM": 1},
+    "local.barrier.problem": {"MANY_SLACKS": 1},
     "local.blas": {"SERIAL_LENGTH": 1},
     "local.costs": {
         "SMALL_SIZE": 1,

@@ -35,6 +35,8 @@ BLOCK_ROUNDING = 1e-14
 # An eigenvalue of a block's slack costs this share of mu for each of its sizes. Matrix inequalities
 # are often homogeneous, and the barrier alone would push their variables out without limit.
 BLOCK_DRIFT = 0.3
+# Beyond so many slacks, a first barrier that is too high lifts the iterate far from the answer.
+MANY_SLACKS = 1000
 # A row notices a move that changes it by this share of its scale.
 NOTICED_SHARE = 0.1
 # A held row may be off by this share of its terms, which is what a solve with a factor leaves.
@@ -130,7 +132,11 @@ class Barrier:
         if self.nlp.rows.has_nonlinear_equality:
             self._reach = self._reach_at(point, lin)
         self.scales = self._scales(point, lin, self.sizes(point.x))
-        most = self.scales.total / max(slacks.count, 1)  # the gap is within the objective's range
+        # The first gap is within the objective's range. On a fine grid the slopes overstate that.
+        span = self.scales.total
+        if slacks.count > MANY_SLACKS:
+            span = min(span, FIRST_MU * self.nlp.sizes(point).objective or np.inf)
+        most = span / max(slacks.count, 1)
         self.row_sizes = self.scales.rows
         self.mu = share * min(FIRST_MU * self.scales.objective, most)
         least = push * self.scales.slacks[slacks.of_rows] * ~self.is_held[slacks.rows]

@@ -44,7 +44,7 @@ class LineSearch:
     lin: Linearization
     levels: Array
     solve: Callable[[Subproblem], Solution | None]
-    trust: TrustRegion | None
+    trust: TrustRegion | None = None
 
     def __call__(self, proposal: Trial, allowed: float) -> Accepted | Rejected:
         """Accepts a point that meets the hard constraints and has a merit of at most `allowed`."""
