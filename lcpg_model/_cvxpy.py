@@ -5,7 +5,9 @@ import sys
 from typing import Any
 
 _modules: dict[str, Any] = sys.modules
-_hides_jax = "jax" not in _modules and importlib.util.find_spec("mpax") is None
+# CVXPY imports these solvers if they are installed, and each would then conclude that JAX is not.
+_has_user_of_jax = any(importlib.util.find_spec(name) for name in ("mpax", "moreau"))
+_hides_jax = "jax" not in _modules and not _has_user_of_jax
 if _hides_jax:
     _modules["jax"] = None
 try:

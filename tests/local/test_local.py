@@ -17,7 +17,7 @@ import lcpg_model as lm
 from lcpg_model.control import limits
 from lcpg_model.control.endings import Ending
 from lcpg_model.frontend.compiled import Compiled
-from lcpg_model.linalg.kkt import forms
+from lcpg_model.linalg.kkt import sparse
 from lcpg_model.linalg.kkt.system import KktSystem
 from lcpg_model.local import strategy
 from lcpg_model.local.request import Cutoff, Effort, Start
@@ -164,7 +164,7 @@ def boxes(size):
 @pytest.mark.parametrize("size", [6, 120])
 def test_bounds_change_with_no_compiling_or_analysis(size):
     call, makers = Call.of(chain(size)[0], step="newton"), (Compiled, Model, SecondOrder, KktSystem)
-    with mock.patch.object(forms.qdldl, "Solver", wraps=forms.qdldl.Solver) as analysis:
+    with mock.patch.object(sparse.qdldl, "Solver", wraps=sparse.qdldl.Solver) as analysis:
         first, analyses = call(effort=Effort()), analysis.call_count
         assert analyses == (size > 6)
         with ExitStack() as stack:
