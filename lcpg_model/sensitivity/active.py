@@ -70,7 +70,7 @@ class ActiveSet:
             # One general change of the Parameters shows whether any would meet a kink.
             noise = np.random.default_rng(0).normal(size=self._given.size)
             self._change(noise * self._spans[self._given], weak, knots)
-        return -(equations.hessian @ change + multipliers @ equations.jacobian)[self._given]
+        return -(equations.hessian @ change + equations.force_of(multipliers))[self._given]
 
     def _change(self, given: Array, weak: Array, knots: set[int]) -> Array:
         """Of the whole point. It is refused if it opens one of these rows or crosses a knot."""

@@ -6,7 +6,6 @@ Otherwise a diagonal stands in for it, and data is never squared.
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -14,13 +13,14 @@ import scipy.sparse as sp
 
 from lcpg_model.autodiff.products import HessianProducts, single_precision_ops
 from lcpg_model.autodiff.sparse_derivatives import SparseDerivatives
-from lcpg_model.autodiff.tape import Sweep, Tape, Trace
+from lcpg_model.autodiff.tape import Sweep, Trace
 from lcpg_model.errors import ModelError
 from lcpg_model.linalg.arrays import Array, Matrix, absolute, entry_rows, first_and_rest, largest
 from lcpg_model.linalg.kkt.system import KktSystem, least_work
 from lcpg_model.linalg.krylov import LinearMap, conjugate_gradients
 from lcpg_model.linalg.patterns import Pattern, PatternGrew, TooDense
 from lcpg_model.model.derivatives import LIGHT_TAPE
+from lcpg_model.sensitivity.plans import FacePlan, SystemWithoutBounds
 
 # The relative error of a solve in the Hessian's norm, as the longest step so far estimates it.
 DERIVATIVE_ACCURACY = 1e-5
@@ -40,7 +40,10 @@ LEAST_PULL = 1e-7
 # A flat direction is blamed on the entries that move by this share of the most.
 BLAMED_SHARE = 0.1
 
-_finite = partial(np.nan_to_num, posinf=0, neginf=0)
+
+def _finite(values: Array) -> Array:
+    """Return the values with 0 in place of each one that is not finite."""
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 class UnderDiagonal:
@@ -67,16 +70,17 @@ class UnderDiagonal:
 
 
 class KktEquations:
-    """Output 0 of the tape is the objective. An entry whose length is 0 does not move."""
+    """Output 0 of the plan's tape is the objective. An entry whose length is 0 does not move."""
 
     def __init__(
         self,
-        tape: Tape,
+        plan: FacePlan,
         run: Callable[[Array], Trace],
         point: Array,
         lengths: Array,
         names: Callable[[Array], str],
     ) -> None:
+        self._plan, tape = plan, plan.tape
         self._tape, self._run, self._moves, self._names = tape, run, lengths > 0, names
         self._lengths, self.scale = np.where(self._moves, lengths, 1.0), 0.0
         self._sparse: SparseDerivatives | None = None
@@ -90,9 +94,8 @@ class KktEquations:
     def _plan_sparse(self) -> None:
         self._sparse = None
         with suppress(TooDense):
-            sparse = SparseDerivatives(self._tape)
-            pattern = sparse.jacobian.take(np.arange(1, sparse.jacobian.shape[0]))[0]
-            self._system, self._sparse = KktSystem(sparse.hessian, sparse.links, pattern), sparse
+            plan = self._plan.sparse()
+            self._system, self._sparse = plan.lend_system(self), plan.derivatives
 
     def _linearize(self, trace: Trace) -> None:
         tape, self.trace = self._tape, trace
@@ -109,6 +112,11 @@ class KktEquations:
             outputs = self._sparse.jacobian.matrix(self._expansion.jacobian)
         self._gradient, self.jacobian = first_and_rest(outputs)
         self.jacobian.data = _finite(self.jacobian.data)
+        self._transposed = self.jacobian.T  # SciPy would build it for each product from the left.
+
+    def force_of(self, multipliers: Array) -> Array:
+        """Return the sum of the rows' gradients, weighted by these multipliers."""
+        return self._transposed @ multipliers
 
     def length(self, step: Array) -> float:
         return largest(step * self._moves / self._lengths)
@@ -160,7 +168,7 @@ class KktEquations:
             entries = self.jacobian.data * self._is_row[entry_rows(self.jacobian)]
             self._system.load(_finite(hessian.entries), hessian.links, entries, least)
             self.is_exact = self._system.factor(NO_CURVATURE * self._usual, dual)
-        self._solver: KktSystem | UnderDiagonal = (
+        self._solver: SystemWithoutBounds | UnderDiagonal = (
             self._system
             if self.is_exact
             else UnderDiagonal(self.jacobian, self._is_row, self.is_free, self._usual, dual)
@@ -187,16 +195,16 @@ class KktEquations:
         if not self._is_held.any():
             return np.zeros(self.values.size)
         noise = self._is_held * np.random.default_rng(0).normal(size=self.values.size) / self.shares
-        force = noise @ self.jacobian
+        force = self.force_of(noise)
         others = self._projected(force)[1] * self._is_row
-        others[self._fixing] = (force - others @ self.jacobian)[self._fixed] / self._fixing_slopes
+        others[self._fixing] = (force - self.force_of(others))[self._fixed] / self._fixing_slopes
         return noise - others
 
     def newton_step(self, accuracy: float) -> tuple[Array, Array]:
         """Onto the rows, with the multipliers at its end. `accuracy` is in the lengths."""
         onto = np.zeros(self._moves.size)
         onto[self._fixed] = -self.values[self._fixing] / self._fixing_slopes
-        gradient = np.nan_to_num(self._gradient + self._multipliers @ self.jacobian)
+        gradient = np.nan_to_num(self._gradient + self.force_of(self._multipliers))
         residual = -gradient - self._times(onto)
         shifts = -(self.values + self.jacobian @ onto) * self._is_row
         if not self.is_exact:
@@ -204,7 +212,7 @@ class KktEquations:
                 step, change = self.solve(residual, shifts, accuracy)
                 return onto + step, self._multipliers + change
         step, change = self._solver.solve(residual * self.is_free, shifts)
-        residual -= (self._times(step) if self.is_exact else 0.0) + change @ self.jacobian
+        residual -= (self._times(step) if self.is_exact else 0.0) + self.force_of(change)
         change[self._fixing] = residual[self._fixed] / self._fixing_slopes
         return onto + step, self._multipliers + change
 
@@ -225,14 +233,16 @@ class KktEquations:
     def solve(self, right: Array, shifts: Array, floor: float = 0.0) -> tuple[Array, Array]:
         """The variables' and the multipliers' change. An error of length `floor` is no matter."""
         right, cheaper = np.nan_to_num(right) * self._moves, self._cheaper_hessian()
-        move = start = self._solver.solve(0 * right, shifts * self._is_row)[0]
+        move = start = np.zeros(right.size)
+        if shifts.any():
+            move = start = self._solver.solve(start, shifts * self._is_row)[0]
         residual, multipliers = right - self._times(start), np.zeros(shifts.size)
         decrease, longest, steps_left = 0.0, 0.0, STEPS_FOR_EACH * (1 + self.is_free.sum())
 
         def precondition(residual: Array) -> Array:
             downhill, change = self._projected(residual)
             multipliers[:] += change
-            residual -= change @ self.jacobian
+            residual -= self.force_of(change)
             if cheaper is None:
                 return downhill
             inner = conjugate_gradients(
@@ -245,7 +255,7 @@ class KktEquations:
                 raise ModelError(
                     "The KKT system at the solution is too ill-conditioned to differentiate."
                 )
-            energy = min(decrease, abs(move @ (right - residual - multipliers @ self.jacobian)))
+            energy = min(decrease, abs(move @ (right - residual - self.force_of(multipliers))))
             rounding = NO_CURVATURE * largest(right * self._lengths)
             is_rounding = largest(residual * self.is_free * self._lengths) <= rounding
             allowed = max(DERIVATIVE_ACCURACY**2 * energy, floor**2 * self.scale)

@@ -25,6 +25,7 @@ from lcpg_model.sensitivity.kinks import (
 )
 from lcpg_model.sensitivity.lifted import Lifted
 from lcpg_model.sensitivity.multipliers import central_multipliers
+from lcpg_model.sensitivity.plans import FacePlan
 
 BARRIER_MARGIN = 10  # a barrier leaves a row with a small multiplier this many times further off
 # A multiplier that balances less than this share of the gradient is 0. Its row is weakly active.
@@ -33,6 +34,9 @@ ZERO_MULTIPLIER = 1e-7
 MATTERS = 1e-4
 STALLED = 100  # steps that no longer shrink are rounding, if within this factor of short enough
 ZERO_SLACK = 1e-10  # over the row's range
+# A step that moves the point and the multipliers by a smaller share than this changes a derivative
+# by far less than its accuracy, so the equations are not factorised again at its end.
+NEEDLESS_STEP = 1e-9
 LONG_STEP = 1e-2  # a longer one lacks some row, and is trusted only as far as the first it crosses
 # Against cycling: choices of rows, Newton steps on each, and levels of kinks inside tied pieces.
 MOST_CHOICES, MOST_STEPS, MOST_NESTING = 8, 50, 4
@@ -52,7 +56,7 @@ class ActiveFace:
     """An active-set method from the solver's point. `duals` are the constraints', by their ids.
 
     It ends with `equations` factored at a KKT point, or raises `ModelError`. Their rows are some
-    of the model's, and then the `kinks`'.
+    of the model's, among them all its bounds, and then the `kinks`'. `is_held` marks the active.
     """
 
     def __init__(self, lifted: Lifted, point: Array, lengths: Array, duals: dict[int, Any]) -> None:
@@ -62,12 +66,14 @@ class ActiveFace:
         ends: list[Array] = []  # of the Newton steps that crossed something
         crossings = np.zeros(equal.size, dtype=int)
         for _ in range(MOST_CHOICES):
-            self._rows = rows = np.flatnonzero(is_near + crossings)
-            own, is_equal = multipliers[rows], equal[rows]
+            is_chosen = is_near | (crossings > 0)
+            self._rows = rows = np.flatnonzero(is_chosen | lifted.is_bound)
+            own, is_equal = np.where(is_chosen, multipliers, 0.0)[rows], (equal & is_chosen)[rows]
             self._add_kinks(np.where(is_equal | (own > 0), own, 1.0), ends)
             counts = np.concatenate([crossings[rows], *(kink.crossings for kink in self.kinks)])
             ties = (0, counts.size - rows.size)
             self.multipliers, self._equal = np.pad(own, ties), np.pad(is_equal, ties)
+            self.is_held = np.pad(is_chosen[rows], ties, constant_values=True)
             if (end := self._settle(counts)) is None:
                 return
             ends.append(end)
@@ -79,7 +85,7 @@ class ActiveFace:
 
     def _near_rows(self, duals: dict[int, Any]) -> tuple[Array, Array, Array]:
         """Those that may be active; and all the multipliers, and which rows are equalities."""
-        lifted, blocks = self._lifted, self._lifted.blocks
+        lifted = self._lifted
         here, *nearby = map(self._values, self._points)
         changes = np.fmax(*(np.nan_to_num(np.abs(values - here)) for values in nearby))
         of_objective, of_rows, slacks = changes[0], changes[1:], -here[1:]
@@ -92,8 +98,7 @@ class ActiveFace:
                     f"Derivatives do not cover {lifted.name(constraint)}, which is active. Write "
                     "it as an inequality between atoms."
                 )
-        multipliers = np.concatenate([[], *(block.multipliers(duals) for block in blocks)])
-        equal = np.repeat([b.is_equality for b in blocks], [b.vector.size for b in blocks]) > 0
+        multipliers, equal = lifted.multipliers(duals), lifted.is_equality
         terms = np.abs(multipliers) * of_rows
         # `of_rows` are the changes over a move of `HELD_WITHIN` times the variables' lengths.
         distance = np.where(slacks <= 0, 0.0, HELD_WITHIN * slacks / of_rows)
@@ -112,11 +117,16 @@ class ActiveFace:
 
     def _add_kinks(self, multipliers: Array, ends: list[Array]) -> None:
         """A kink inside a tied piece carries weight only once that tie has a row."""
+        self._plan = self._lifted.plan_for(self._rows)
+        self.tape, self._groups = self._plan.tape, np.arange(multipliers.size)
+        self.kinks: list[Kink] = []
+        if not self._plan.has_kinked_op:
+            return
+
         graph, name_of = self._lifted.graph, self._lifted.name_of_kink
         own = [self._lifted.objective, self._lifted.rows.take(self._rows)]
-        tape, ties = Tape(graph, concatenate(own)), np.zeros(0)
+        tape, ties = self.tape, np.zeros(0)
         self._traces, crossed = [tape.run(x) for x in self._points], [tape.run(x) for x in ends]
-        self.kinks: list[Kink] = []
         for _ in range(MOST_NESTING):
             adjoints = adjoints_of(tape, self._traces[0], np.append(multipliers, ties))
             kinks = find_kinks(tape, self._traces, crossed, adjoints, multipliers.size, name_of)
@@ -127,6 +137,8 @@ class ActiveFace:
             if not ties.any():
                 break
         self.tape, self._groups = tape, np.arange(multipliers.size + ties.size)
+        if self.kinks:
+            self._plan = FacePlan(tape, np.pad(self._plan.is_bound, (0, ties.size)))
         for kink in self.kinks:
             self._groups[kink.span] -= kink.entries % kink.length * kink.op.is_two_norm
 
@@ -135,10 +147,10 @@ class ActiveFace:
 
         If a step crosses a row or a kink that is not held, it returns a point just beyond that.
         """
-        self.is_held, self._leans = np.ones(crossings.size, dtype=bool), np.zeros(crossings.size)
+        self._leans = np.zeros(crossings.size)
         run = partial(run_on_face, self.tape, self.kinks, self.is_held, self._leans)
         point, last = self._points[0], np.inf
-        equations = KktEquations(self.tape, run, point, self._lengths, self._lifted.layout.names)
+        equations = KktEquations(self._plan, run, point, self._lengths, self._lifted.layout.names)
         self.equations, slacks = equations, np.abs(equations.values) / equations.ranges
         for count in range(MOST_STEPS):
             equations.factor(self.multipliers, self.is_held, ~self.is_held, self._equal)
@@ -152,7 +164,7 @@ class ActiveFace:
             if is_spare.any() and largest(values / equations.ranges * self.is_dependent) > TOUCHING:
                 self._let_go(is_spare, slacks, 0 * values)  # they cannot all be closed at once
                 continue
-            self.multipliers = multipliers
+            factored_with, self.multipliers = self.multipliers, multipliers
             margins = self._margins()
             if (self.is_dependent & (margins <= ZERO_MULTIPLIER)).any():
                 if not count and self._crosses(point + step):  # which no multipliers would mend
@@ -170,6 +182,9 @@ class ActiveFace:
                 equations.move_to(point)
             elif self._crosses(point + step):
                 return self._just_beyond(point, step)
+            elif self._is_needless(step, factored_with, margins):
+                self.is_weak = np.zeros(margins.size, dtype=bool)
+                return None
             else:
                 length, is_leaning = equations.length(step), self._leans != 0
                 self._lean(is_leaning, values + self._leans, values - equations.values, ROUNDING)
@@ -182,6 +197,15 @@ class ActiveFace:
                     return None
                 point, last = point + step, length
         raise _unsettled()
+
+    def _is_needless(self, step: Array, factored_with: Array, margins: Array) -> bool:
+        """Whether the present factorisation serves as well as one at the end of this step."""
+        if self.kinks or self.is_dependent.any() or (margins <= ZERO_MULTIPLIER).any():
+            return False
+        changes = (self.multipliers - factored_with) * self.equations.shares
+        # A bound has no curvature, so its multiplier does not enter the factorisation.
+        change = largest(changes[~self._plan.is_bound])
+        return change <= NEEDLESS_STEP and self.equations.length(step) <= NEEDLESS_STEP
 
     def _just_beyond(self, point: Array, step: Array) -> Array:
         while self.equations.length(step) > LONG_STEP and self._crosses(point + step / 2):
@@ -227,7 +251,9 @@ class ActiveFace:
     def _margins(self) -> Array:
         """How far each held row's multiplier is from a wrong one, as a share of the gradient."""
         trace, margins = self.equations.trace, self.multipliers.copy()
-        self._adjoints = adjoints_of(self.tape, trace, self.multipliers)
+        self._adjoints: dict[int, Array] = {}
+        if self._plan.has_kinked_op:
+            self._adjoints = adjoints_of(self.tape, trace, self.multipliers)
         for kink in self.kinks:
             margins[kink.span] = kink.margins(trace, self._adjoints[kink.batch], self.multipliers)
         return np.where(self.is_held & ~self._equal, margins * self.equations.shares, np.inf)

@@ -22,12 +22,13 @@ from lcpg_model.frontend.lowering import Lowering
 from lcpg_model.frontend.naming import describe
 from lcpg_model.frontend.rows import ALGEBRAIC, cone_excess, finite_set
 from lcpg_model.frontend.survey import HAS_PROGRAM, Survey
-from lcpg_model.graph.affine import Affine, concatenate
+from lcpg_model.graph.affine import ENTRY_MASK, NODE_SHIFT, Affine, concatenate
 from lcpg_model.graph.graph import VARIABLES, Graph
 from lcpg_model.linalg.arrays import Array
 from lcpg_model.local.contract import ROUNDING
 from lcpg_model.model.bounds import Bounds
 from lcpg_model.ops.linear import Slot
+from lcpg_model.sensitivity.plans import FacePlan
 
 _COMPILING = threading.Lock()
 
@@ -41,12 +42,13 @@ class LiftedRows:
     cause: Any
     is_imaginary: bool = False
 
-    def multipliers(self, duals: dict[int, Array]) -> Array:
-        """0 where they are not known."""
-        own, size = np.zeros(self.vector.size), self.vector.size
-        known = duals.get(getattr(self.cause, "id", -1), own)[size * self.is_imaginary :][:size]
-        own[: known.size] = known
-        return own
+
+def _bound_rows(rows: Affine, size: int) -> Array:
+    """Mark the finite rows whose only term is one of the point's first `size` entries."""
+    is_variable = (rows.columns >> NODE_SHIFT == VARIABLES) & (rows.columns & ENTRY_MASK < size)
+    terms = np.bincount(rows.rows, minlength=rows.size)
+    on_variables = np.bincount(rows.rows[is_variable], minlength=rows.size)
+    return (terms == 1) & (on_variables == 1) & np.isfinite(rows.offset)
 
 
 def lifted_for(source: Compiled, values: tuple[Any, ...]) -> "Lifted":
@@ -70,6 +72,9 @@ class Lifted:
     # Once it is `within` bounds: the rows of all the blocks, and a tape of the objective and those.
     rows: Affine
     tape: Tape
+    is_equality: Array
+    is_bound: Array  # marks the rows that are finite and affine in a single variable
+    _last_plan: tuple[bytes, FacePlan] | None = None
     _last_within: "tuple[bytes, Lifted] | None" = None
 
     def __init__(self, source: Compiled) -> None:
@@ -150,8 +155,31 @@ class Lifted:
                     own.blocks.append(LiftedRows(entries.shifted(-limit[at]) * sign, False, cause))
         own.rows = concatenate([block.vector for block in own.blocks])
         own.tape = Tape(own.graph, concatenate([own.objective, own.rows]))
+        sizes = [block.vector.size for block in own.blocks]
+        own.is_equality = np.repeat([block.is_equality for block in own.blocks], sizes) > 0
+        own.is_bound = _bound_rows(own.rows, self.size)
         self._last_within = limits.tobytes(), own
         return own
+
+    def plan_for(self, rows: Array) -> FacePlan:
+        """Return the plan of the objective and these rows. Only the latest one is kept."""
+        known = self._last_plan
+        if known is None or known[0] != rows.tobytes():
+            tape = Tape(self.graph, concatenate([self.objective, self.rows.take(rows)]))
+            known = self._last_plan = rows.tobytes(), FacePlan(tape, self.is_bound[rows])
+        return known[1]
+
+    def multipliers(self, duals: dict[int, Array]) -> Array:
+        """Return each row's multiplier from the constraints' duals, or 0 if it is not known."""
+        multipliers, start = np.zeros(self.rows.size), 0
+        for block in self.blocks:
+            size = block.vector.size
+            if not isinstance(block.cause, str) and block.cause.id in duals:
+                first = size if block.is_imaginary else 0
+                known = duals[block.cause.id][first : first + size]
+                multipliers[start : start + known.size] = known
+            start += size
+        return multipliers
 
     def name(self, cause: Any) -> str:
         places = [at for at, constraint in enumerate(self.constraints) if constraint is cause]

@@ -37,12 +37,17 @@ class PrimalDual(NamedTuple):
         rows = np.zeros(source.model.all_kinds.size) if iterate.duals is None else iterate.duals
         cones, duals = iter(iterate.cone_duals), []
         for constraint, own in zip(source.constraints, by_entry(source, rows)):
-            parts = [own] if own is not None else [d for d in next(cones, ()) if d is not None]
-            if own is None and isinstance(constraint, PSD):
-                parts = [np.trace(part, axis1=-2, axis2=-1) for part in parts]
-            flat = np.concatenate([[], *(np.ravel(dense(part)) for part in parts)])
+            flat = _of_cone(constraint, next(cones, ())) if own is None else np.ravel(own)
             duals.append(np.append(flat.real, flat.imag) if np.iscomplexobj(flat) else flat)
         return PrimalDual(iterate.x[: source.layout.size], duals)
+
+
+def _of_cone(constraint: Any, duals: Any) -> Array:
+    """Return the known duals of a cone as one vector, with a trace for each semidefinite one."""
+    parts = [dual for dual in duals if dual is not None]
+    if isinstance(constraint, PSD):
+        parts = [np.trace(part, axis1=-2, axis2=-1) for part in parts]
+    return np.concatenate([[], *(np.ravel(dense(part)) for part in parts)])
 
 
 class Derivative:
