@@ -57,6 +57,8 @@ def _prepared(problem: cp.Problem) -> tuple[Compiled, Derivative]:
     source, outcome = _answer(problem)
     if (known := source.cache.get(Derivative)) is None or known[0] is not outcome:
         assert outcome.iterate is not None
+        # Dropping the last derivative frees its KKT system for this one.
+        known = source.cache[Derivative] = None
         own = Derivative(
             source, PrimalDual.of(source, outcome.iterate), outcome.parameters, outcome.bounds
         )

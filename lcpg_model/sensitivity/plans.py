@@ -44,8 +44,8 @@ class SparsePlan:
     """The sparse derivatives of one tape, and systems of their pattern. May raise `TooDense`."""
 
     def __init__(self, tape: Tape, is_bound: Array) -> None:
-        self.derivatives, self._is_bound = SparseDerivatives(tape), is_bound
         self.learned_patterns = tape.learned_patterns
+        self.derivatives, self._is_bound = SparseDerivatives(tape), is_bound
         self._idle = [SystemWithoutBounds(self.derivatives, is_bound)]
 
     def lend_system(self, borrower: object) -> SystemWithoutBounds:
