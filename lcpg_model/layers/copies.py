@@ -45,6 +45,8 @@ Way = Callable[[Derivative, dict[int, Array]], dict[int, Array]]
 class Copies:
     """`leaves[i]` are copy i's Parameters, in the given order, and then all its variables."""
 
+    _placed: tuple[Layout, Array] | None = None
+
     def __init__(self, problem: cp.Problem, parameters: Sequence[Any], count: int) -> None:
         parts = problem.objective.args[0], problem.constraints, [*parameters, *problem.variables()]
         goals, constraints, self.leaves = zip(*(private_copy(parts, None) for _ in range(count)))
@@ -58,7 +60,7 @@ class Copies:
         self._known: tuple[bytes, Derivative] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_known": None}
+        return vars(self) | {"_known": None, "_placed": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -74,22 +76,36 @@ class Copies:
                     parameter.save_value(np.array(array[at]))
 
     def gains_by_sharing(self, options: Options) -> bool:
-        """Only plain Newton steps on a small model do, at the Parameters that are loaded."""
+        """Whether the loaded sample takes plain Newton steps on a small model, as sharing needs.
+
+        A yes is kept with the compiled model. A no may change once users' code shows its sparsity.
+        """
         if (
             replace(options, tol=Options.tol, max_iter=Options.max_iter, step="adaptive")
             != Options()
         ):
             return False
+        cache = compiled(self.problem, options.step == "fixed").cache
+        if cache.get(Copies) == options:
+            return True
+
         session = Session(self.problem, options)
         model = session.model
         is_small = model.tape.work <= SMALL_TAPE and not any(
             b.op.uses_blas for b in model.tape.batches
         )
         is_searched = session.compiled.has_integers or Rules.of(model)
-        return is_small and not is_searched and session.first_steps.kind.is_newton
+        gains = is_small and not is_searched and session.first_steps.kind.is_newton
+        if gains:
+            cache[Copies] = options
+        return gains
 
     def _entries(self, layout: Layout) -> Array:
-        return np.array([layout.entries(leaves[self._given :]) for leaves in self.leaves])
+        """Return the places of each copy's variables in the compiled problem's point."""
+        if self._placed is None or self._placed[0] is not layout:
+            places = [layout.entries(leaves[self._given :]) for leaves in self.leaves]
+            self._placed = layout, np.array(places)
+        return self._placed[1]
 
     def solve(
         self, options: Options, enough: float, starts: Array, duals: Array | None, states: Array
@@ -189,6 +205,7 @@ class Copies:
         key = b"".join(array.tobytes() for array in (states, *arrays))
         self.load(arrays)
         if self._known is None or self._known[0] != key:  # a Jacobian asks many times in a row
+            self._known = None  # Its KKT system is then free for the next derivative.
             source = compiled(self.problem)
             x = np.zeros(source.layout.size)
             x[self._entries(source.layout)] = states[:, self._x]
