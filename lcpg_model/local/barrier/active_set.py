@@ -35,6 +35,7 @@ class ActiveSetStep:
         # An exact row is aimed inside, by a share of its terms that the certificate does not mind.
         self._margin = max(SLIGHT * run.options.tol, ROUNDING) * table.is_exact
         self._stagnation = Stagnation(patience=2)
+        self._known_gradient: tuple[Linearization, Array, Array] | None = None
 
     def start(
         self, point: Evaluation, multipliers: Array | None
@@ -54,7 +55,7 @@ class ActiveSetStep:
         self._is_active = is_off_low & is_off_high
         self._y = np.where(is_off_high, low, high)
         np.copyto(self._y, multipliers, where=self._is_active)
-        gradient = self._newton.gradient(lin, self._y)
+        gradient = self._gradient(lin)
         above, below = ((point.x - bound) / self._sizes for bound in nlp.box)
         self._is_low = is_active(above, within=HELD_DISTANCE) & (gradient > 0)
         self._is_high = is_active(-below, within=HELD_DISTANCE) & (gradient < 0)
@@ -69,7 +70,7 @@ class ActiveSetStep:
         self._newton.system.load(hessian.entries, hessian.links, lin.entries, self._least)
         errors, first = None, -1
         for _ in range(2 * PATIENCE):
-            gradient = self._newton.gradient(lin, self._y)
+            gradient = self._gradient(lin)
             if (found := self._on_the_face(gradient, rows, below, above)) is None:
                 return None
             step, y = found
@@ -99,6 +100,13 @@ class ActiveSetStep:
         return Proposal(
             y, float(decrease), noise, None, length, partial(self._newton.times, hessian), True
         )
+
+    def _gradient(self, lin: Linearization) -> Array:
+        """Return the Lagrangian's gradient, which is kept until the point or a multiplier moves."""
+        known = self._known_gradient
+        if known is None or known[0] is not lin or known[1] is not self._y:
+            known = self._known_gradient = lin, self._y, self._newton.gradient(lin, self._y)
+        return known[2]
 
     def _on_the_face(
         self, gradient: Array, rows: Array, below: Array, above: Array
