@@ -1,5 +1,6 @@
 """Model predictive controllers, each with the plant that it steers."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,8 @@ class Loop:
     state: cp.Parameter
     control: cp.Variable
     plant: Callable[[np.ndarray, float], np.ndarray]  # the next state
+    rates: Callable[..., list[Any]]  # of the model's states, from a library, a state and a control
+    step: float
 
 
 def _loop(
@@ -36,14 +39,15 @@ def _loop(
     def plant(now: np.ndarray, control: float) -> np.ndarray:
         return now + 1.02 * step * np.array(rates(np, *now, control))
 
-    return Loop(cp.Problem(cp.Minimize(cost(x, u)), rows + rules(x)), state, u, plant)
+    problem = cp.Problem(cp.Minimize(cost(x, u)), rows + rules(x))
+    return Loop(problem, state, u, plant, rates, step)
 
 
 def pendulum() -> Loop:
     """Swings up from near the bottom, with a motor too weak to lift it straight."""
 
     def rates(f: Any, angle: Any, speed: Any, torque: Any) -> list[Any]:
-        return [speed, 9.81 * (cp.nlp.sin if f is cp else np.sin)(angle) - 0.1 * speed + torque]
+        return [speed, 9.81 * (cp.nlp if f is cp else f).sin(angle) - 0.1 * speed + torque]
 
     def cost(x: cp.Variable, u: cp.Variable) -> cp.Expression:
         return cp.sum_squares(x[0]) + 0.1 * cp.sum_squares(x[1]) + 0.01 * cp.sum_squares(u)
@@ -55,7 +59,8 @@ def reactor() -> Loop:
     """A stirred tank, in dimensionless terms, cooled onto its unstable steady state."""
 
     def rates(f: Any, conversion: Any, heat: Any, cooling: Any) -> list[Any]:
-        reaction = 0.072 * f.multiply(1 - conversion, f.exp(heat / (1 + heat / 20)))
+        times = cp.multiply if f is cp else operator.mul
+        reaction = 0.072 * times(1 - conversion, f.exp(heat / (1 + heat / 20)))
         return [reaction - conversion, 8 * reaction - heat - 0.3 * (heat - cooling)]
 
     def cost(x: cp.Variable, u: cp.Variable) -> cp.Expression:

@@ -3,6 +3,7 @@
 import gc
 import statistics
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -24,21 +25,17 @@ Pass = Callable[[Array], tuple[float, float, Array]]  # the two times, and the g
 
 
 def run() -> Findings:
-    need("torch", "cvxpylayers", "casadi")
-    from cvxpylayers.torch import CvxpyLayer
-
+    need("torch", "cvxpylayers", "moreau", "casadi")
     from lcpg_model.torch import Layer
 
     rng, cold, warm = np.random.default_rng(0), dict[str, bool](), {"warm_start": True}
-    # Its default gradients, by LSQR, are a tenth off here, and no quicker.
-    theirs = _through(CvxpyLayer(*quadratic_program()), solver_args={"eps": 1e-8, "mode": "dense"})
     costs, states = rng.normal(size=(BATCH, SIZE)), rng.uniform(-1, 1, (BATCH, 2))
     figures = []
     for name, options in ("cold", cold), ("warm", warm):
         ours = _through(Layer(*quadratic_program()), **options)
-        figures += _race(f"QP, {name}", costs, ours, "cvxpylayers", theirs, 0.5)
+        figures += _race(f"QP, {name}", costs, ours, convex_peers(bool(options)), 0.5)
         ours = _through(Layer(*control()), **options)
-        figures += _race(f"control, {name}", states, ours, "IPOPT", _ipopt(bool(options)), 2.0)
+        figures += _race(f"control, {name}", states, ours, {"IPOPT": _ipopt(bool(options))}, 2.0)
     growth = _growth(_through(Layer(*control(3)), **warm), states[:1])
     name = f"growth of memory over {TRAINING_STEPS:,} steps"
     return Findings([*figures, Figure(name, growth, "MB", target=MOST_GROWTH)])
@@ -79,6 +76,24 @@ def _through(layer: Any, **options: Any) -> Pass:
     return both
 
 
+def convex_peers(is_warm: bool) -> dict[str, Pass]:
+    """Return cvxpylayers' passes over the QP with each solver. Only Moreau takes warm starts."""
+    from cvxpylayers.torch import CvxpyLayer
+
+    # The default gradients of diffcp, by LSQR, are a tenth off here, and no quicker.
+    accurate = {"eps": 1e-8, "mode": "dense"}
+    diffcp = _through(CvxpyLayer(*quadratic_program(), solver="DIFFCP"), solver_args=accurate)
+    moreau = _through(CvxpyLayer(*quadratic_program(), solver="MOREAU"), warm_start=is_warm)
+
+    def quiet_moreau(data: Array) -> tuple[float, float, Array]:
+        with warnings.catch_warnings():
+            # It warns that it has chosen an active-set method, whose exact gradients we want.
+            warnings.filterwarnings("ignore", "solver='auto' resolved to ACTIVE_SET")
+            return moreau(data)
+
+    return {"diffcp": diffcp, "Moreau": quiet_moreau}
+
+
 def _ipopt(is_warm: bool) -> Pass:
     """One call gives the solution and, by CasADi's reverse mode through it, the gradient."""
     import casadi as ca
@@ -109,20 +124,31 @@ def _ipopt(is_warm: bool) -> Pass:
     return both
 
 
-def _race(name: str, data: Array, ours: Pass, peer: str, theirs: Pass, aim: float) -> list[Figure]:
-    """The first epoch, which compiles, is left out."""
-    rng, runs = np.random.default_rng(2), []
+def _race(name: str, data: Array, ours: Pass, peers: dict[str, Pass], aim: float) -> list[Figure]:
+    """Time all but the first epoch, which compiles. `aim` is the speed-up over the first peer."""
+    rng, own = np.random.default_rng(2), []
+    theirs: dict[str, list[tuple[float, float, Array]]] = {peer: [] for peer in peers}
     for _ in range(EPOCHS):
         data = data + DRIFT * rng.normal(size=data.shape)
-        runs.append((ours(data), theirs(data)))
-    forward, backward = np.median([run[0][:2] for run in runs[1:]], axis=0).tolist()
-    other = statistics.median(run[1][0] + run[1][1] for run in runs[1:])
-    error = np.linalg.norm(runs[-1][0][2] - runs[-1][1][2]) / np.linalg.norm(runs[-1][1][2])
+        own.append(ours(data))
+        for peer, passes in peers.items():
+            theirs[peer].append(passes(data))
+
+    forward, backward = np.median([run[:2] for run in own[1:]], axis=0).tolist()
+    times: dict[str, Any] = {}
+    errors = []
+    for peer, runs in theirs.items():
+        times[peer] = statistics.median(run[0] + run[1] for run in runs[1:])
+        gradient = runs[-1][2]
+        error = float(np.linalg.norm(own[-1][2] - gradient) / np.linalg.norm(gradient))
+        errors.append(Detail(f"{name}: gradients' difference from {peer}", error, target=AGREEMENT))
+    first = next(iter(peers))
+    speed_up = times[first] / (forward + backward)
     return [
-        Figure(f"{name}: both passes", forward + backward, "s", peers={peer: other}),
-        Detail(f"{name}: speed-up", other / (forward + backward), "x", ">=", aim),
+        Figure(f"{name}: both passes", forward + backward, "s", peers=times),
+        Detail(f"{name}: speed-up over {first}", speed_up, "x", ">=", aim),
         Figure(f"{name}: backward over forward", backward / forward, "x", target=1.0),
-        Detail(f"{name}: gradients' relative difference", float(error), target=AGREEMENT),
+        *errors,
     ]
 
 
