@@ -39,7 +39,7 @@ class FatropController:
         program, is_equality, self._limits = _staged(loop, terms)
 
         def solver(**own: float) -> Any:
-            options = {
+            options: dict[str, Any] = {
                 "structure_detection": "auto",
                 "equality": is_equality,
                 "print_time": False,
