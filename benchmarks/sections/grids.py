@@ -131,7 +131,7 @@ def _ipopt(model: Model) -> Solve:
     algebra = CasadiAlgebra()
     cost, zeros = model(algebra)
     start, lower, upper = np.hstack(algebra.numbers)
-    options = {
+    options: dict[str, Any] = {
         "print_level": 0,
         "sb": "yes",
         "tol": PEER_TOLERANCE,
