@@ -5,7 +5,7 @@ to the values below them, and each op ties its values to its arguments.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -30,6 +30,8 @@ PROPAGATION_ROUNDS, NARROWING = 30, 0.05
 DATA_MARGIN = 1e-9
 LARGEST_BLURRED_TERM = 1e3
 ROUNDING_MARGIN = 1e-14
+# Each factor of `prod` costs a few calls in every round, and a long product bounds little.
+LONGEST_PROPAGATED_PRODUCT = 32
 
 # From an upper bound on an op's value, one on its arguments: on their size, if it rises with that.
 _INVERSES: dict[OpName, Callable[[Any, Array], Array]] = {
@@ -39,8 +41,6 @@ _INVERSES: dict[OpName, Callable[[Any, Array], Array]] = {
     ),
     OpName.NORM: lambda op, y: y if op.constants > 1 else np.inf + y,
     OpName.POWER: lambda op, y: y ** (1 / op.constants) if op.constants > 0 else np.inf + y,
-    OpName.SQUARE: lambda op, y: np.sqrt(y),
-    OpName.SUM_SQUARES: lambda op, y: np.sqrt(y),
     OpName.EXP: lambda op, y: np.log(y),
     OpName.LOG: lambda op, y: np.exp(y),
 }
@@ -223,6 +223,8 @@ def _through_op(op: Op, values: Array, args: list[Array]) -> None:
         _narrow(whole, *_product(*parts))
         _narrow_to_quotient(parts[0], whole, parts[1])
         _narrow_to_quotient(parts[1], whole, parts[0])
+    elif op.name is OpName.PROD:
+        _through_prod(values, args[0].reshape(2, values.shape[1], -1))
     elif op.name in (OpName.SIN, OpName.COS):
         _narrow(values, -1.0, 1.0)
     elif op.name is OpName.ATAN2:
@@ -235,6 +237,44 @@ def _through_op(op: Op, values: Array, args: list[Array]) -> None:
     if inverse := _INVERSES.get(op.name):
         most = inverse(op, values[1]).repeat(args[0].shape[1] // values.shape[1])
         _narrow(args[0], -most if op.direction(0) == WITH_SIZE else np.nan, most)
+    if op.name in (OpName.SQUARE, OpName.SUM_SQUARES):
+        _back_through_squares(values, args[0].reshape(2, values.shape[1], -1))
+    elif op.name is OpName.ODD_POWER:
+        _narrow(args[0], *np.sign(values) * np.abs(values) ** (1 / cast(float, op.constants)))
+
+
+def _through_prod(values: Array, factors: Array) -> None:
+    """Narrow products, and each factor by the others. `factors` has shape (2, products, length)."""
+    length = factors.shape[2]
+    if length > LONGEST_PROPAGATED_PRODUCT:
+        return
+    leading = [np.ones_like(values)]
+    for place in range(length):
+        leading.append(np.array(_product(leading[-1], factors[:, :, place])))
+    _narrow(values, *leading[-1])
+    trailing = np.ones_like(values)
+    for place in reversed(range(length)):
+        others = np.array(_product(leading[place], trailing))
+        _narrow_to_quotient(factors[:, :, place], values, others)
+        trailing = np.array(_product(trailing, factors[:, :, place]))
+
+
+def _back_through_squares(values: Array, terms: Array) -> None:
+    """Narrow each term to what the others leave of a sum of squares.
+
+    `terms` has shape (2, sums, length).
+    """
+    squares = np.square(_extremes(terms, WITH_SIZE))
+    totals = squares.sum(axis=2, keepdims=True)
+    # The margin covers the cancellation. Where an infinite square leaves NaN, nothing is narrowed.
+    least_others, most_others = totals - squares
+    most = np.sqrt(np.maximum(values[1, :, None] - least_others + blur(totals[0]), 0.0))
+    least = np.sqrt(values[0, :, None] - most_others - blur(totals[1]))
+    _narrow(terms, -most, most)
+    # A least size bounds a term only if its range does not reach that size on both sides of 0.
+    inner = least - blur(least)
+    is_positive, is_negative = terms[0] > -inner, terms[1] < inner
+    _narrow(terms, np.where(is_positive, least, np.nan), np.where(is_negative, -least, np.nan))
 
 
 def _extremes(arg: Array, direction: int) -> tuple[Array, Array]:

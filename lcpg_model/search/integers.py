@@ -16,6 +16,7 @@ from lcpg_model.search.master import ENTRY_COST, Master
 from lcpg_model.search.neighbours import TRIED_MOVES, Neighbours, around, away
 from lcpg_model.search.nodes import Candidate
 from lcpg_model.search.state import CLOSED_GAP, Search
+from lcpg_model.search.whole_points import find_whole_points
 from lcpg_model.verify.duality import lagrangian_bound
 
 # The search ends after so much work without a better point for each bit of the integers, up to the
@@ -61,6 +62,7 @@ class IntegerSearch:
             search.raise_bound(self._bound_from(relaxed))
         master.learn(relaxed)
         master.spread_tangents(relaxed.x)
+        find_whole_points(search, relaxed.x)
         ways = [self.by_diving, self.by_master, self.by_neighbourhood, self.by_kick]
         spent = np.array([0, 1, 1, 0]) * MASTER_HANDICAP * ENTRY_COST * master.outer.entries
         while not self._is_over():

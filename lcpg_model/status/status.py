@@ -94,10 +94,13 @@ def _not_feasible(session: Session, findings: Findings) -> Status:
     source, iterate = session.compiled, findings.best.iterate
     if source.has_integers:
         whole = " with whole values" if source.layout.is_integer.any() else ""
+        advice = "Check the constraints, give a start, or try gap=1e-4 for a global search."
+        if session.options.gap:
+            advice = "Check the constraints, or give a start."
         return Status(
             cp.INFEASIBLE_INACCURATE,
             f"No feasible point{whole} was found, which does not prove that there is none. "
-            "Check the constraints, or give a start.",
+            + advice,
         )
 
     conflict = findings.conflict
