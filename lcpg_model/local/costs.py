@@ -16,6 +16,7 @@ from lcpg_model.linalg.kkt.system import least_work
 from lcpg_model.linalg.patterns import TooDense
 from lcpg_model.local.barrier.plan import Newton
 from lcpg_model.local.request import Choice, Start, StepKind
+from lcpg_model.local.stopping.basins import may_bend_down
 from lcpg_model.model.code import code_ops
 from lcpg_model.model.convex_parts import is_difference_of_convex
 from lcpg_model.model.derivatives import (
@@ -314,16 +315,19 @@ class Costs:
         return Choice(StepKind.NEWTON, steps.reason) if self.newton else self.first
 
     def for_basins(self, start: Evaluation) -> Choice | None:
-        """From a start that breaks many of a crowd of rows, a penalty picks a better basin."""
+        """From a start that breaks many of a crowd of rows, a penalty picks a better basin.
+
+        Only rows that bend downwards count, since a convex row has no other side to choose.
+        """
         rows, is_free = self.nlp.rows, self._options.step != "newton" and not self._model.is_convex
         if not is_free or rows.has_nonlinear_equality or self._crowding < 2:
             return None
-        has_choice = np.count_nonzero(start.rows[rows.is_exact] > 0) >= MANY_VIOLATIONS
-        return (
-            Choice(StepKind.QUASI_NEWTON, "since the start violates many constraints")
-            if has_choice
-            else None
-        )
+        is_violated = rows.is_exact & (start.rows > 0)
+        if np.count_nonzero(is_violated) < MANY_VIOLATIONS:
+            return None
+        if np.count_nonzero(is_violated & may_bend_down(self.nlp, start)) < MANY_VIOLATIONS:
+            return None
+        return Choice(StepKind.QUASI_NEWTON, "since the start violates many constraints")
 
     def cold(self, steps: Choice | None) -> Choice:
         """The same family of steps, for a start that is no answer."""

@@ -1,4 +1,4 @@
-"""Tells when a start is so near the end of an earlier one that it would only find it again."""
+"""Tells when a start has basins to choose among, and when it would only find a known one again."""
 
 import numpy as np
 
@@ -8,6 +8,10 @@ from lcpg_model.model.points import Evaluation
 
 # Near: within this share of each variable's length, and of the distance from the descent's start.
 SAME_BASIN = 2e-2
+# Curvature is measured over this share of each variable's length, which rounding cannot hide.
+BEND_STEP = 1e-2
+# A second difference below this share of the row's range is taken for rounding.
+BEND_NOISE = 1e-10
 
 
 class KnownMinima:
@@ -27,3 +31,24 @@ class KnownMinima:
         if not near.size:
             return False
         return bool((near <= SAME_BASIN * self._nlp.sizes(point).lengths).all(axis=1).any())
+
+
+def may_bend_down(nlp: Instance, point: Evaluation) -> Array:
+    """Return a mask of the rows that are concave along one direction in general position.
+
+    This sees through a quadratic that is written out term by term, which the DCP rules do not.
+    Every row is marked if the model is undefined along that direction, or holds users' code, which
+    is not called for this.
+    """
+    every_row = np.ones(point.rows.size, dtype=bool)
+    if nlp.model.tape.has_opaque_op or not point.is_defined:
+        return every_row
+    (lower, upper), x, sizes = nlp.box, point.x, nlp.sizes(point)
+    step = BEND_STEP * np.random.default_rng(0).uniform(-1, 1, x.size) * sizes.lengths
+    # The middle moves inwards as far as is needed for both ends to lie within the bounds.
+    step = np.where(lower < upper, step, 0.0)
+    middle = np.clip(x, lower + np.abs(step), upper - np.abs(step))
+    before, centre, after = (nlp.probe(middle + side * step) for side in (-1, 0, 1))
+    if before is None or centre is None or after is None:
+        return every_row
+    return before.rows + after.rows - 2 * centre.rows < -BEND_NOISE * sizes.rows
