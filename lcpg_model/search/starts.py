@@ -2,11 +2,12 @@
 
 They come in rounds, each of which depends only on the earlier ones, so that an executor can run a
 round at once. The first is spread evenly. Later ones are near the best point, or far from all.
+In every round, some starts move any chains of coupled variables together instead.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import pairwise
+from itertools import cycle, pairwise
 
 import numpy as np
 from scipy.special import ndtri
@@ -19,6 +20,7 @@ from lcpg_model.local.start.points import reflected
 from lcpg_model.local.stopping.basins import SAME_BASIN
 from lcpg_model.model.instance import Instance
 from lcpg_model.model.intervals import implied_bounds
+from lcpg_model.search.coupling import Coupling
 from lcpg_model.verify.objectives import ObjectiveScale
 
 # The rounds end at these shares of the starts.
@@ -32,6 +34,13 @@ WIDE = 100
 REDRAWN, JITTER = (0.15, 0.3, 0.5), 0.02
 # A start in new ground is the farthest from that point and all earlier starts, of this many.
 DRAWS = 8
+# In a model with chains of coupled variables, these places in each cycle of starts bend the chains.
+# The others stay independent, since a chain may be no path.
+BENT_CYCLE = 5
+BENT_PLACES = (1, 2, 3)
+# The bends in turn: the share of a chain that moves together, and the share of the room across it
+# that the move takes. A long bend passes all the obstacles, and a short one passes a few.
+BENDS = ((0.2, 1.0), (0.1, 0.5), (0.05, 0.3))
 # Objectives that differ by less than this share belong to one optimum.
 SAME_VALUE = 1e-4
 
@@ -39,6 +48,14 @@ SAME_VALUE = 1e-4
 def rounds(count: int) -> list[range]:
     ends = sorted({0, *(int(np.ceil(share * count)) for share in ROUND_ENDS)})
     return [range(*pair) for pair in pairwise(ends)]
+
+
+def _draw_bends(coupling: Coupling, rng: np.random.Generator) -> Iterator[Array]:
+    """Yield smooth moves, each followed by its opposite so that both sides are tried."""
+    for share, reach in cycle(BENDS):
+        move = reach * coupling.smooth_noise(rng, share)
+        yield move
+        yield -move
 
 
 class Starts:
@@ -61,6 +78,14 @@ class Starts:
         order = self._rng.random((count, size)).argsort(axis=0)
         return (order + self._rng.random(order.shape)) / count
 
+    @cached_property
+    def _coupling(self) -> Coupling:
+        return Coupling(self._nlp, self._centre)
+
+    @cached_property
+    def _bends(self) -> Iterator[Array]:
+        return _draw_bends(self._coupling, self._rng)
+
     def _lengths(self, x: Array) -> Array:
         point = self._nlp.probe(x)
         return np.maximum(np.abs(x), 1.0 if point is None else self._nlp.sizes(point).lengths)
@@ -80,7 +105,9 @@ class Starts:
             best = np.clip(best, self._lower, self._upper)
             lengths = np.maximum(lengths, self._lengths(best))
         for index in indices:
-            if index < len(self._strata) + 1:
+            if index % BENT_CYCLE in BENT_PLACES and self._coupling.variables.size:
+                x = self._bent(self._centre if best is None else best)
+            elif index < len(self._strata) + 1:
                 x = self._spread(index, self._strata[index - 1], self._centre, lengths)
             elif best is not None and index % 3:
                 x = self._near(index, best, lengths)
@@ -90,6 +117,14 @@ class Starts:
                 )
             self._points.append(x)
         return self._points[len(self._points) - len(indices) :]
+
+    def _bent(self, around: Array) -> Array:
+        """Return a point whose chains of coupled variables are bent smoothly away from `around`."""
+        coupling, x = self._coupling, around.copy()
+        point = self._nlp.probe(x)
+        lengths = np.ones(x.size) if point is None else self._nlp.sizes(point).lengths
+        x[coupling.variables] += next(self._bends) * coupling.room_across(x, lengths)
+        return np.clip(x, self._lower, self._upper)
 
     def _near(self, index: int, best: Array, lengths: Array) -> Array:
         draws, keys = self._rng.random((2, best.size))
