@@ -13,7 +13,7 @@ from lcpg_model.model.intervals import Propagation
 from lcpg_model.routes.executor import RemoteStarts, Task
 from lcpg_model.routes.log import print_start
 from lcpg_model.routes.stage import Job
-from lcpg_model.search.starts import Starts, census, rounds
+from lcpg_model.search.starts import SAME_VALUE, Starts, census, rounds
 from lcpg_model.verify.duality import DUAL_FEASIBILITY, lagrangian_bound
 
 # The level set that bounds the variables lies this share above the best value.
@@ -28,6 +28,7 @@ def solve_starts(job: Job, count: int, max_iter: int | None = None) -> None:
     session, findings, options = job.session, job.findings, job.session.options
     remote = RemoteStarts(job.problem, session, job.limits) if options.executor else None
     outcomes: list[Outcome] = []
+    is_unbeatable = False
 
     with job.limits.catch_stop() as stop:
         for tasks in _rounds(job, count, max_iter or options.max_iter, outcomes):
@@ -39,21 +40,48 @@ def solve_starts(job: Job, count: int, max_iter: int | None = None) -> None:
                 outcomes.append(findings.checked(end))
                 if job.is_verbose and count > 1:
                     print_start(len(outcomes) - 1, count, end.history)
-                if _ends_all_starts(outcomes[-1]) and not remote:
+                if len(outcomes) < count and not is_unbeatable:
+                    is_unbeatable = _is_last_unbeatable(job, outcomes)
+                if (is_unbeatable or _ends_all_starts(outcomes[-1])) and not remote:
                     break
-            if any(map(_ends_all_starts, outcomes)):
+            if is_unbeatable or any(map(_ends_all_starts, outcomes)):
                 break
 
     if outcomes:
         findings.keep_if_better(findings.scale.best_of(outcomes, options.tol))
     stops = (outcome.ending for outcome in outcomes if outcome.ending.is_external)
     findings.stop = stop.ending or next(stops, None)
-    if len(outcomes) > 1:
+    if is_unbeatable and len(outcomes) < count:
+        findings.census = (
+            f"The starts ended after {len(outcomes)} of {count}, since no point can be better by "
+            f"more than a relative {SAME_VALUE:g}."
+        )
+    elif len(outcomes) > 1:
         findings.census = census(outcomes, findings.scale)
 
 
 def _ends_all_starts(outcome: Outcome) -> bool:
     return outcome.ending.is_external or outcome.ending is Ending.UNBOUNDED
+
+
+def _is_last_unbeatable(job: Job, outcomes: list[Outcome]) -> bool:
+    """Whether the last start has reached a new best value, and no start could find a better one.
+
+    That is so in a convex model, and where interval propagation leaves no point below the value.
+    """
+    session, scale, (*earlier, last) = job.session, job.findings.scale, outcomes
+    if not (last.iterate and last.is_certified and session.options.is_plain):
+        return False
+    if session.model.is_convex:
+        return True
+    if session.model.tape.has_opaque_op:  # Setting up the intervals would call users' code at 0.
+        return False
+    value = last.iterate.objective
+    known = (each.iterate.objective for each in earlier if each.iterate and each.is_certified)
+    if not scale.is_lower(value, min(known, default=np.inf), SAME_VALUE):
+        return False
+    level = value - SAME_VALUE * scale.size(value)
+    return Propagation.below(session.nlp, level)(session.nlp.box) is None
 
 
 def _solve_here(job: Job, task: Task, earlier: list[Outcome]) -> Outcome:

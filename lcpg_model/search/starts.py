@@ -166,5 +166,5 @@ def census(outcomes: Sequence[Outcome], scale: ObjectiveScale) -> str:
 
     count = sum(is_same_value(values[0], value) for value in reached)
     optima = f"{distinct} distinct {'optimum' if distinct == 1 else 'optima'}"
-    worse = f", and {dropped} stopped on the way to a worse one" if dropped else ""
+    worse = f", and {dropped} stopped on the way to no better one" if dropped else ""
     return f"{len(outcomes)} starts saw {optima}: {count} reached the best{worse}."

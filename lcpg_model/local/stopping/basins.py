@@ -3,11 +3,18 @@
 import numpy as np
 
 from lcpg_model.linalg.arrays import Array
+from lcpg_model.local.contract import Proposal
+from lcpg_model.local.request import Cutoff
 from lcpg_model.model.instance import Instance
 from lcpg_model.model.points import Evaluation
 
 # Near: within this share of each variable's length, and of the distance from the descent's start.
 SAME_BASIN = 2e-2
+# One start of many trusts a Newton step's forecast once its relative KKT error is below this. That
+# is sooner than other solves do, since a start that is dropped in error costs only one chance.
+FORECAST_ERROR = 0.5
+# The rest of its descent is taken to gain at most this many times what the step forecasts.
+FORECAST_MARGIN = 2
 # Curvature is measured over this share of each variable's length, which rounding cannot hide.
 BEND_STEP = 1e-2
 # A second difference below this share of the row's range is taken for rounding.
@@ -31,6 +38,13 @@ class KnownMinima:
         if not near.size:
             return False
         return bool((near <= SAME_BASIN * self._nlp.sizes(point).lengths).all(axis=1).any())
+
+
+def is_outpaced(proposal: Proposal, objective: float, error: float, cutoff: Cutoff) -> bool:
+    """Whether a Newton step from a further start forecasts no value below the cutoff."""
+    if proposal.stationarity is None or not error < FORECAST_ERROR:
+        return False
+    return objective - FORECAST_MARGIN * proposal.decrease > cutoff.objective
 
 
 def may_bend_down(nlp: Instance, point: Evaluation) -> Array:

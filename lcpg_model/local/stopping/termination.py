@@ -13,7 +13,7 @@ from lcpg_model.local.contract import SIGNIFICANCE, Proposal, Step
 from lcpg_model.local.costs import NEWTON_STEPS, Allowance
 from lcpg_model.local.incumbent import Evaluated, Iterate, Minorant
 from lcpg_model.local.run import Run
-from lcpg_model.local.stopping.basins import KnownMinima
+from lcpg_model.local.stopping.basins import KnownMinima, is_outpaced
 from lcpg_model.local.stopping.certificate import (
     FEASIBILITY,
     TIGHT_FEASIBILITY,
@@ -177,6 +177,8 @@ class Optimality(Termination):
         is_believed = proposal.stationarity is not None and self.error < 1 / SIGNIFICANCE
         lowest = iterate.objective - SIGNIFICANCE * proposal.decrease
         if is_believed and lowest > self.run.cutoff.objective:
+            return True
+        if self._known and is_outpaced(proposal, iterate.objective, self.error, self.run.cutoff):
             return True
         least = incumbent.feasible.objective if incumbent.feasible else math.inf
         return self._known is not None and self._known.draws_in(self.visit.point, least)
