@@ -98,7 +98,7 @@ def _links(nlp: Instance, x: Array) -> Matrix:
 
 
 def _combinations(nlp: Instance, x: Array) -> Iterator[Matrix]:
-    """Yield the affine rows, the slopes of the nonlinear equalities at `x`, and atoms' arguments."""
+    """Yield the affine rows, the nonlinear equalities' slopes at `x`, and atoms' arguments."""
     tape, rows = nlp.model.tape, nlp.rows
     yield rows.matrix
     if rows.has_nonlinear_equality and not tape.has_opaque_op and (point := nlp.probe(x)):
