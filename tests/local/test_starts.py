@@ -132,7 +132,8 @@ def test_best_of_draws_within_sample_bounds():
         if it.iteration == 0:
             starts.append(it.value(x))
 
-    solve(minimise(cp.sum(cp.nlp.cos(x))), best_of=5, callback=watch)
+    # The value must not be the least that intervals allow, or the starts would end there.
+    solve(minimise(cp.sum(cp.nlp.cos(x) + cp.nlp.sin(x))), best_of=5, callback=watch)
     assert len(np.unique(starts, axis=0)) == 5
     assert np.min(starts) >= 50 and np.max(starts) <= 60
 
