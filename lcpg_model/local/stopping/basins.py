@@ -41,8 +41,11 @@ class KnownMinima:
 
 
 def is_outpaced(proposal: Proposal, objective: float, error: float, cutoff: Cutoff) -> bool:
-    """Whether a Newton step from a further start forecasts no value below the cutoff."""
-    if proposal.stationarity is None or not error < FORECAST_ERROR:
+    """Whether a Newton step from a further start forecasts no value below the cutoff.
+
+    A step that has met negative curvature forecasts nothing, since the descent may yet speed up.
+    """
+    if proposal.stationarity is None or not (proposal.is_convex and error < FORECAST_ERROR):
         return False
     return objective - FORECAST_MARGIN * proposal.decrease > cutoff.objective
 
