@@ -79,6 +79,66 @@ def staffing_by_simulator() -> Posed:
     return cp.Problem(cp.Minimize(lm.blackbox(delay, staff)), rows), 81.7324213
 
 
+def forty_holdings() -> Posed:
+    """A rebalance of 500 assets into at most 40, with trading costs and a limit on turnover."""
+    rng, assets = default_rng(0), 500
+    exposures = 0.04 * rng.standard_normal((assets, 15))
+    exposures[:, 0] = 0.16 * (1 + 0.3 * rng.standard_normal(assets))
+    own_risk, fees = rng.uniform(0.15, 0.4, assets), 1e-3 * rng.uniform(0.5, 2, assets)
+    returns = 0.03 * rng.standard_normal((13, assets))[0]  # the first of 13 months
+    before = np.zeros(assets)
+    before[rng.choice(assets, 40, replace=False)] = 1 / 40
+
+    weights, held = cp.Variable(assets, nonneg=True), cp.Variable(assets, boolean=True)
+    variance = cp.sum_squares(exposures.T @ weights) + cp.sum_squares(mul(own_risk, weights))
+    utility = returns @ weights - 5 * variance - fees @ cp.abs(weights - before)
+    rows = [cp.sum(weights) == 1, weights <= 0.05, cp.norm1(weights - before) <= 0.4]
+    rows += [weights <= 0.05 * held, weights >= 0.01 * held, cp.sum(held) <= 40]
+    return cp.Problem(cp.Maximize(utility), rows), -0.0611344
+
+
+def hydro_thermal_day() -> Posed:
+    """Ten thermal units and a dam, whose power depends on its head, meet a day's demand."""
+    # For each unit: its least and most power, its three running costs, and the cost of a start.
+    units = np.array(
+        [
+            [150, 455, 1000, 16.19, 48e-5, 4500],
+            [150, 455, 970, 17.26, 31e-5, 5000],
+            [20, 130, 700, 16.6, 200e-5, 550],
+            [20, 130, 680, 16.5, 211e-5, 560],
+            [25, 162, 450, 19.7, 398e-5, 900],
+            [20, 80, 370, 22.26, 712e-5, 170],
+            [25, 85, 480, 27.74, 79e-5, 260],
+            [10, 55, 660, 25.92, 413e-5, 30],
+            [10, 55, 665, 27.27, 222e-5, 30],
+            [10, 55, 670, 27.79, 173e-5, 30],
+        ]
+    )
+    least, most, fixed_cost, linear_cost, square_cost, start_cost = units.T
+    least_hours, was_on = [8, 8, 5, 5, 6, 3, 3, 1, 1, 1], 1.0 * (np.arange(10) < 2)
+    until_noon = [14, 15, 17, 19, 20, 22, 23, 24, 26, 28, 29, 30]
+    demand = 50.0 * np.array([*until_noon, 28, 26, 24, 21, 20, 22, 24, 28, 26, 22, 18, 16])
+
+    on = cp.Variable((10, 24), boolean=True)
+    power, starts = (cp.Variable((10, 24), nonneg=True) for _ in range(2))
+    flow, stored = cp.Variable(24, bounds=[0, 200]), cp.Variable(25, bounds=[1, 5])
+    is_open = cp.Variable(24, boolean=True)
+    head = 60 + 10 * stored[:-1] - 2e-4 * cp.square(flow)
+    rows = [power <= mul(most[:, None], on), power >= mul(least[:, None], on)]
+    rows.append(starts >= on - cp.hstack([was_on[:, None], on[:, :-1]]))
+    rows.append(cp.sum(power, axis=0) + 0.0088 * mul(flow, head) == demand)
+    rows.append(most @ on + 100 * is_open >= 1.1 * demand)
+    rows += [flow <= 200 * is_open, flow >= 60 * is_open, stored[0] == 3, stored[24] >= 3]
+    rows.append(stored[1:] == stored[:-1] + 0.0036 * (70 - flow))
+    for unit, hours in enumerate(least_hours):  # A unit stays on, or off, for so many hours.
+        for hour in range(24):
+            started = cp.sum(starts[unit, max(0, hour - hours + 1) : hour + 1])
+            earlier = on[unit, hour - hours] if hour >= hours else was_on[unit]
+            rows += [started <= on[unit, hour], started <= 1 - earlier]
+    running = fixed_cost @ on + linear_cost @ power + square_cost @ cp.square(power)
+    return cp.Problem(cp.Minimize(cp.sum(running + start_cost @ starts)), rows), 522883.22
+
+
 def whole_units_ratio() -> Posed:
     """The most value for the cost, at a weight from 120 to 122."""
     units = cp.Variable(6, integer=True)
@@ -176,6 +236,8 @@ _LARGE: list[Builder] = [
     signs_through_a_channel,
     exact_design,
     staffing_by_simulator,
+    forty_holdings,
+    hydro_thermal_day,
 ]
 _SMALL: list[Builder] = [
     whole_units_ratio,

@@ -46,9 +46,11 @@ def towards(search: Search, bounds: Bounds, order: Array, target: Array) -> Boun
 def dive(search: Search, bounds: Bounds, at: Candidate, noise: float = 0.0) -> Candidate | None:
     """From a solution of the relaxation. Those nearest their ceilings are rounded up first, which
     switches on what the relaxation leans on, and seldom leaves it infeasible.
+
+    Fixing more integers only raises the value, so the dive ends once that passes the incumbent's.
     """
     space, failures, last = search.space, 0, search.work + DIVE_WORK
-    is_wide = space.box.upper - space.box.lower > 1
+    is_wide, cutoff = space.box.upper - space.box.lower > 1, search.best_value
     while (own := search.open_integers(bounds)).size:
         x, nearest, duals = at.x, at.x.round(), at.duals if at.is_feasible else None
         fractional = own[np.abs(x - nearest)[own] > NEARLY_WHOLE]
@@ -63,7 +65,9 @@ def dive(search: Search, bounds: Bounds, at: Candidate, noise: float = 0.0) -> C
         targets.append(np.floor(x) + np.ceil(x) - target)
         while True:  # backs off to fewer integers, and then to the first one's other side
             narrowed = search.narrowed(fixed(bounds, order[:count], targets[0]))
-            found = narrowed and search.solve(narrowed, Start(x, duals))
+            found = narrowed and search.solve(narrowed, Start(x, duals), cutoff=cutoff)
+            if found and (found.is_cut_off or (found.is_feasible and found.objective > cutoff)):
+                return None
             if found and narrowed and (found.is_feasible or not at.is_feasible):
                 bounds, at = narrowed, found
                 break

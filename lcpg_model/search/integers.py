@@ -22,6 +22,12 @@ from lcpg_model.verify.duality import lagrangian_bound
 # second figure. In all it does the third. While no point is feasible, it goes on for longer.
 PATIENCE_FOR_EACH, MOST_PATIENCE, MOST_WORK = 150, 4_000, 8_000
 PATIENCE_UNMET, MOST_WORK_UNMET = 450, 15_000
+# Where less than this share of the best value can still be gained, patience shrinks in proportion.
+WIDE_GAP = 0.1
+# A search over either-or rules has at most this share of patience, until it beats the local answer.
+UNIMPROVED_SHARE = 0.2
+# Patience shrinks no further than this, which buys a small model a turn or two of each way.
+LEAST_PATIENCE = 400
 UNBOUNDED_WIDTH = 1e4  # more values than any search will try
 # So few choices are all tried: nonconvex rows may part them by more than any move or master.
 FEW_POINTS = 128
@@ -30,6 +36,10 @@ ROOT_EFFORT = 5
 # A way that finds a better point is charged this share of its work. Masters start with this many
 # times the cost of their entries, so that a large one waits for the other ways.
 REWARD, MASTER_HANDICAP = 0.25, 5.0
+# A relaxation within this share of the best value is tight, so a master needs few branches.
+TIGHT_GAP = 0.03
+# A gain of less than this share is not worth a master out of turn.
+SLIGHT_GAP = 1e-3
 # A neighbourhood lets go this share of the integers. A master's grows by the first factor if HiGHS
 # exhausts it, up to the most, and else shrinks by the second.
 FREE_SHARE, SHARE_FACTORS, MOST_FREE = 0.3, (1.2, 0.7), 0.9
@@ -46,11 +56,15 @@ class IntegerSearch:
         widths = (search.root.upper - search.root.lower)[search.space.integers]
         self._bits = float(np.log2(np.minimum(widths, UNBOUNDED_WIDTH) + 1).sum())
         self._points = np.prod(widths + 1)
+        # Either-or rules have had a local solve, whose answer is often the best already.
+        self._local_answer: Candidate | None = None
 
     def run(self, start: Start) -> Ending:
         search, space, master = self.search, self.search.space, self.master
         if not np.isnan(start.x[space.integers]).any():
             master.learn(search.visit(start.x))
+            if not space.is_own.all():
+                self._local_answer = search.incumbent
         is_linear = master.outer.is_exact and space.is_own.all()
         if is_linear and (ending := solve_linear_model(search, master.outer)):
             master.is_settled = True
@@ -61,14 +75,7 @@ class IntegerSearch:
             search.raise_bound(self._bound_from(relaxed))
         master.learn(relaxed)
         master.spread_tangents(relaxed.x)
-        ways = [self.by_diving, self.by_master, self.by_neighbourhood, self.by_kick]
-        spent = np.array([0, 1, 1, 0]) * MASTER_HANDICAP * ENTRY_COST * master.outer.entries
-        while not self._is_over():
-            way, before, best = int(spent.argmin()), search.work, search.incumbent
-            ways[way]()
-            self.descend(search.incumbent)
-            search.work += 1
-            spent[way] += (search.work - before) * (1.0 if search.incumbent is best else REWARD)
+        self._take_turns()
         if self._points <= FEW_POINTS and not self.is_settled:
             self._try_the_rest(relaxed.x.copy())
             if not master.is_convex:
@@ -76,6 +83,52 @@ class IntegerSearch:
         if search.gap and master.is_convex:
             master.close_the_gap()
         return self._finish()
+
+    def _take_turns(self) -> None:
+        """Give each turn to the way that has been charged least, until the search is over."""
+        search = self.search
+        handicap = MASTER_HANDICAP * ENTRY_COST * self.master.outer.entries
+        spent = {
+            self.by_diving: 0.0,
+            self.by_master: handicap,
+            self.by_neighbourhood: handicap,
+            self.by_kick: 0.0,
+        }
+        is_first = True
+        search.work_at_best = search.work  # A dear relaxation must not use up the patience.
+        while not self._is_over():
+            way, before, best = min(spent, key=spent.__getitem__), search.work, search.incumbent
+            if not (is_first or self.master.has_solved_whole) and self._is_master_promising():
+                way = self.by_master
+                spent[way] = 0.0
+            way()
+            self.descend(search.incumbent)
+            is_first = False
+            search.work += 1
+            spent[way] += (search.work - before) * (1.0 if search.incumbent is best else REWARD)
+
+    def _is_master_promising(self) -> bool:
+        """Whether the first whole master should go ahead of its turn.
+
+        It should if the relaxation has proved tight, or if a convex model still lacks a point.
+        """
+        if self.search.incumbent is None:
+            return self.master.is_convex
+        return SLIGHT_GAP < self._room() < TIGHT_GAP
+
+    def _room(self) -> float:
+        """Return the share of the best value that might still be gained, or inf if unknown.
+
+        The relaxation's value serves beside the bound. One that is no lower than a whole point's
+        may be a poor local minimum, and tells nothing.
+        """
+        search, best, relaxed = self.search, self.search.incumbent, self.search.relaxed
+        if best is None:
+            return math.inf
+        lowest = search.bound
+        if relaxed and search.scale.is_better(relaxed.rank, best.rank, CLOSED_GAP):
+            lowest = max(lowest, relaxed.objective)
+        return search.scale.gap(best.objective, lowest)
 
     def _bound_from(self, relaxed: Candidate) -> float:
         """Return the dual bound that a convex model's relaxation gives, or -inf."""
@@ -87,11 +140,16 @@ class IntegerSearch:
         return lagrangian_bound(iterate, root)
 
     def _try_the_rest(self, x: Array) -> None:
+        """Solve from `x` for every choice left, beginning with those nearest to its integers."""
         search, integers = self.search, self.search.space.integers
         ranges = [np.arange(low, high + 1) for low, high in np.transpose(search.root)[integers]]
-        for x[integers] in product(*ranges):
+        choices = np.array(list(product(*ranges)))
+        distances = np.abs(choices - x[integers]).sum(axis=1)
+        for x[integers] in choices[distances.argsort(kind="stable")]:
             if search.work < MOST_WORK:
-                search.visit(x)
+                search.visit(x, cutoff=search.best_value)
+        if len(search.seen) < self._points:  # The work has run out, so the best moves must do.
+            self.descend(search.incumbent)
 
     def _try_flips_again(self) -> None:
         """From the best point. A choice that was solved from elsewhere may have ended in another
@@ -104,7 +162,7 @@ class IntegerSearch:
                 x = best.x.copy()
                 x[at] = search.root.lower[at] + search.root.upper[at] - x[at]
                 search.seen.pop(search.key(x), None)
-                search.visit(x)
+                search.visit(x, cutoff=search.best_value)
 
     @property
     def is_settled(self) -> bool:
@@ -119,8 +177,17 @@ class IntegerSearch:
             return True
         if search.incumbent is None:
             return search.work > min(PATIENCE_UNMET * self._bits, MOST_WORK_UNMET)
-        patience = min(PATIENCE_FOR_EACH * self._bits, MOST_PATIENCE)
-        return search.work > min(search.work_at_best + patience, MOST_WORK)
+        if self._points <= FEW_POINTS and not self.master.is_convex:
+            return True  # All the rest are tried next, so there is no need to choose among them.
+        return search.work > min(search.work_at_best + self._patience(), MOST_WORK)
+
+    def _patience(self) -> float:
+        """Return how much work may follow the last gain. It is less where less can be gained."""
+        full = min(PATIENCE_FOR_EACH * self._bits, MOST_PATIENCE)
+        share = min(self._room() / WIDE_GAP, 1.0)
+        if self.search.incumbent is self._local_answer:
+            share = min(share, UNIMPROVED_SHARE)
+        return min(full, max(share * full, LEAST_PATIENCE))
 
     def summary(self) -> str:
         if self.is_settled:
@@ -168,7 +235,7 @@ class IntegerSearch:
             noise = DIVE_NOISE[0] * (self._dives > 1)
             self.master.learn(dive(search, search.root, search.relaxed, noise))
         elif bounds := search.narrowed(around(search, best.x, FREE_SHARE)):
-            relaxed = search.solve(bounds, Start(best.x))
+            relaxed = search.solve(bounds, Start(best.x), cutoff=best.objective)
             if search.beats(relaxed, best):
                 self.master.learn(dive(search, bounds, relaxed, DIVE_NOISE[1]))
 
@@ -185,7 +252,7 @@ class IntegerSearch:
             search.relaxed = found
 
     def by_master(self) -> None:
-        self.master.solve_whole()
+        self.master.solve_whole(is_tight=self._room() < TIGHT_GAP)
 
     def by_neighbourhood(self) -> None:
         """A master, near the best point."""

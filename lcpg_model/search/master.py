@@ -43,6 +43,10 @@ class Master:
         self._is_dear = False  # the last whole one
         self._checks = [1.0 * FIRST_CHECKS] * 2  # for full masters and lean ones
 
+    @property
+    def has_solved_whole(self) -> bool:
+        return self._solved_whole > 0
+
     def learn(self, found: Candidate | None) -> None:
         if found is not None:
             self._search.work += self._search.size
@@ -55,9 +59,16 @@ class Master:
             x[binaries] = upper[binaries]
             self.outer.learn(np.where(np.isfinite(x), x, 2 * share * relaxed))
 
-    def solve_whole(self) -> None:
+    def solve_whole(self, is_tight: bool = False) -> None:
+        """Solve a master over all the integers, and try its points.
+
+        Lean and full masters alternate. A full one comes first if the relaxation `is_tight`, since
+        HiGHS's own heuristics then search close to the best point there is.
+        """
         search, best = self._search, self._search.incumbent
         is_lean = self._solved_whole % 2 == 0 or bool(best and self._is_dear)
+        if is_tight and not self.has_solved_whole:
+            is_lean = False
         self._solved_whole += 1
         answer, work = self._solve(self._program(search.root), is_lean)
         self._is_dear = work > 2 * USUAL_MASTER

@@ -6,7 +6,7 @@ that it pins. The second is optimised: a variable that the move frees, or the mu
 at a bound one that was free.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -176,6 +176,16 @@ class Moves:
 
     def _point(self, moves: Array) -> Array:
         return self._x + np.bincount(self.integers[moves], self.signs[moves], self._x.size)
+
+    def measure(self, change_at: Callable[[Array], float]) -> None:
+        """Correct the model so that each single move has its true change, where that is finite.
+
+        `change_at` returns the objective at a point, less that at the point which the moves leave.
+        """
+        for move in range(self.count):
+            change = change_at(self._point(np.array([move])))
+            if np.isfinite(change):
+                self._gradient[move] = change - self._diagonal[move] / 2
 
     def best(self, most: int) -> Iterator[tuple[Array, float]]:
         """The points of the best flips and exchanges, each with its expected change."""

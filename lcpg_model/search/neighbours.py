@@ -12,10 +12,12 @@ from lcpg_model.model.bounds import Bounds
 from lcpg_model.search.diving import fixed, towards
 from lcpg_model.search.moves import Moves, TooMany
 from lcpg_model.search.nodes import Candidate
-from lcpg_model.search.state import CLOSED_GAP, Search
+from lcpg_model.search.state import CLOSED_GAP, EVALUATION, Search
 
 # Of the best-scored moves, this many are tried.
 TRIED_MOVES = 6
+# The most work for measuring every move from a best point, which is that of a few local solves.
+MOST_MEASURING = 50
 # A walk takes so many steps for each move: in a descent, and in place of a kick. And in all.
 SHORT_WALK, LONG_WALK, MOST_WALK = 2, 20, 3_000
 # The quadratic model is exact if it errs by this share of a change. Walks then replace this share
@@ -86,7 +88,9 @@ class Neighbours:
                 raise Stop(Ending.MAX_ITER)
             here, at = at, None
             with suppress(TooMany):
-                tries = (search.visit(x, here.duals) for x in self._moves_from(here))
+                tries = (
+                    search.visit(x, here.duals, here.objective) for x in self._moves_from(here)
+                )
                 at = next((found for found in tries if search.beats(found, here)), None)
         return here
 
@@ -102,9 +106,19 @@ class Neighbours:
                 self._is_exact = error < EXACT_MODEL * abs(change)
                 yield x
         search.work += search.size + SCORING_COST[0] + SCORING_COST[1] * moves.work
-        for x, change in moves.best(TRIED_MOVES) if moves.count else ():
+        if not moves.count:
+            return
+        for x, change in moves.best(TRIED_MOVES):
             if change < 0 or here is search.best:
                 yield x
+
+        # A quadratic can be far off over a whole step. With integers alone, the truth is cheap.
+        cost = EVALUATION * search.size * moves.count
+        if here is search.best and search.space.is_integer.all() and cost <= MOST_MEASURING:
+            search.work += cost
+            search.calls.evaluations += moves.count
+            moves.measure(lambda x: search.space.checker.assess(x).objective - here.objective)
+            yield from (x for x, change in moves.best(TRIED_MOVES) if change < 0)
 
     def _walk(self, moves: Moves, length: int) -> tuple[Array, float]:
         steps = min(length * moves.count, MOST_WALK)

@@ -10,7 +10,7 @@ from lcpg_model.control.limits import Limits
 from lcpg_model.linalg.arrays import Array, absolute
 from lcpg_model.local.incumbent import Rank
 from lcpg_model.local.outcome import Outcome
-from lcpg_model.local.request import Effort, Start
+from lcpg_model.local.request import Cutoff, Effort, Start
 from lcpg_model.local.solver import LocalSolver
 from lcpg_model.model.bounds import Bounds
 from lcpg_model.model.intervals import blur
@@ -59,15 +59,27 @@ class Candidate:
         return self.outcome is not None and self.outcome.ending is Ending.UNBOUNDED
 
     @property
+    def is_cut_off(self) -> bool:
+        """Whether its solve was ended early, since it would not have got below a cutoff."""
+        return self.outcome is not None and self.outcome.ending is Ending.CUT_OFF
+
+    @property
     def is_certified(self) -> bool:
         """Whether nothing was left to solve for, or the solve has passed its KKT test."""
         return self.outcome is None or self.outcome.is_certified
 
 
 def solve_node(
-    space: Space, solver: LocalSolver, bounds: Bounds, start: Start, effort: Effort, limits: Limits
+    space: Space,
+    solver: LocalSolver,
+    bounds: Bounds,
+    start: Start,
+    effort: Effort,
+    limits: Limits,
+    cutoff: float,
 ) -> Candidate:
-    """Solve within bounds that propagation has narrowed.
+    """Solve within bounds that propagation has narrowed, unless the value is heading for more
+    than `cutoff`.
 
     A continuous variable that they leave free keeps the user's own bounds, so that the multipliers
     stay with the user's constraints.
@@ -83,7 +95,7 @@ def solve_node(
             for given, narrowed in zip(space.nlp.given_bounds, bounds)
         )
     )
-    outcome = solver.solve(node_bounds, Start(start.x, start.duals), effort, limits)
+    outcome = solver.solve(node_bounds, Start(start.x, start.duals), effort, limits, Cutoff(cutoff))
     iterate = outcome.iterate
     if iterate is None:
         nearest = np.clip(np.nan_to_num(start.x), *node_bounds)

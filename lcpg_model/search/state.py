@@ -87,6 +87,11 @@ class Search:
         """The best feasible point with whole integers."""
         return self.best if self.best and self.best.is_feasible else None
 
+    @property
+    def best_value(self) -> float:
+        """The incumbent's objective, or inf while there is none."""
+        return self.incumbent.objective if self.incumbent else math.inf
+
     def raise_bound(self, bound: float) -> None:
         self.bound = max(self.bound, bound)
 
@@ -109,10 +114,15 @@ class Search:
     def node_effort(self, multiple: int = 1) -> Effort:
         return Effort.node(self.options.max_iter, multiple)
 
-    def solve(self, bounds: Bounds, start: Start, effort: Effort | None = None) -> Candidate:
-        """Solve within narrowed bounds, and offer the point if those fix every integer."""
+    def solve(
+        self, bounds: Bounds, start: Start, effort: Effort | None = None, cutoff: float = math.inf
+    ) -> Candidate:
+        """Solve within narrowed bounds, and offer the point if those fix every integer.
+
+        The solve ends early once it is plain that it will not get below `cutoff`.
+        """
         effort = effort or self.node_effort()
-        found = solve_node(self.space, self._solver, bounds, start, effort, self.limits)
+        found = solve_node(self.space, self._solver, bounds, start, effort, self.limits, cutoff)
         self.calls.evaluations += 1
         if found.outcome:
             self._charge(found.outcome, float(found.is_free.mean()))
@@ -135,14 +145,20 @@ class Search:
         """Return the key in `seen` of a point's integers, rounded."""
         return (x[self.space.integers].round() + 0.0).tobytes()
 
-    def visit(self, x: Array, duals: Array | None = None) -> Candidate | None:
-        """Solve from `x` with its integers rounded and fixed, unless those have been tried."""
-        if (key := self.key(x)) not in self.seen:
+    def visit(
+        self, x: Array, duals: Array | None = None, cutoff: float = math.inf
+    ) -> Candidate | None:
+        """Solve from `x` with its integers rounded and fixed, unless those have been tried.
+
+        A solve that was cut off is repeated if its point matters under this higher `cutoff`.
+        """
+        known = self.seen.get(key := self.key(x))
+        if key not in self.seen or (known and known.is_cut_off and known.objective < cutoff):
             self.seen[key] = None
             whole = np.where(self.space.is_integer, x.round(), x)
             is_within = (np.clip(whole, *self.space.box) == whole)[self.space.integers].all()
             if is_within and (bounds := self.narrowed(self.space.with_integers(whole))):
-                self.solve(bounds, Start(whole, duals))
+                self.solve(bounds, Start(whole, duals), cutoff=cutoff)
         return self.seen[key]
 
     def beats(self, found: Candidate | None, other: Candidate | None) -> bool:
