@@ -38,7 +38,7 @@ ROOT_EFFORT = 5
 REWARD, MASTER_HANDICAP = 0.25, 5.0
 # A relaxation within this share of the best value is tight, so a master needs few branches.
 TIGHT_GAP = 0.03
-# A gain of less than this share is not worth a master out of turn.
+# A gain of less than this share is not worth a full master, or one out of turn.
 SLIGHT_GAP = 1e-3
 # A neighbourhood lets go this share of the integers. A master's grows by the first factor if HiGHS
 # exhausts it, up to the most, and else shrinks by the second.
@@ -114,6 +114,10 @@ class IntegerSearch:
         """
         if self.search.incumbent is None:
             return self.master.is_convex
+        return self._is_tight()
+
+    def _is_tight(self) -> bool:
+        """Whether the relaxation lies close below the best point, yet leaves a useful gain."""
         return SLIGHT_GAP < self._room() < TIGHT_GAP
 
     def _room(self) -> float:
@@ -252,7 +256,7 @@ class IntegerSearch:
             search.relaxed = found
 
     def by_master(self) -> None:
-        self.master.solve_whole(is_tight=self._room() < TIGHT_GAP)
+        self.master.solve_whole(self._is_tight())
 
     def by_neighbourhood(self) -> None:
         """A master, near the best point."""
