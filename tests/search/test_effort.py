@@ -60,11 +60,11 @@ def test_an_either_or_search_that_gains_nothing_is_short(searches):
 
 
 def test_a_choice_that_was_cut_off_is_solved_in_full_when_it_matters(searches):
-    assert_reaches_its_value(discrete.feeder_taps_and_capacitors)
+    assert_reaches_its_value(discrete.blend_of_three_from_eight)
     search = searches[0]
     cut_off = [found for found in search.seen.values() if found and found.is_cut_off]
     assert cut_off
     for found in cut_off:
         whole = search.visit(found.x)
         assert not whole.is_cut_off
-        assert not whole.is_feasible or whole.objective > 0.798464
+        assert whole.is_feasible and not search.beats(whole, search.incumbent)
