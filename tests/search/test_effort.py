@@ -65,6 +65,7 @@ def test_a_choice_that_was_cut_off_is_solved_in_full_when_it_matters(searches):
     cut_off = [found for found in search.seen.values() if found and found.is_cut_off]
     assert cut_off
     for found in cut_off:
-        whole = search.visit(found.x)
+        with np.errstate(all="ignore"):  # as within a solve
+            whole = search.visit(found.x)
         assert not whole.is_cut_off
         assert whole.is_feasible and not search.beats(whole, search.incumbent)
