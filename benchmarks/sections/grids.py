@@ -22,8 +22,8 @@ from lcpg_model.compare.isolate import GB
 Model = Callable[[CvxpyAlgebra], Program]
 
 PEER = "IPOPT"
-# Seconds for one of our solves. IPOPT is stopped at so many times ours, and that then counts as its
-# time, which understates the speed-up.
+# Seconds for one solve. IPOPT is also stopped at so many times ours. That then counts as its time,
+# which understates the speed-up.
 TIME_LIMIT, PEER_PATIENCE = 120.0, 4.0
 # IPOPT's tolerance is absolute, and these costs are sums of 100,000 tiny terms. At 1e-8 its value
 # is often wrong in the fourth digit, so the cost is scaled by the number of variables.
@@ -94,7 +94,7 @@ def run() -> Findings:
 
 def _beside_the_peer(model: Model) -> tuple[Solve, Solve]:
     ours = _isolated(_ours, model)
-    return ours, _isolated(_ipopt, model, PEER_PATIENCE * min(ours.seconds, TIME_LIMIT))
+    return ours, _isolated(_ipopt, model, min(PEER_PATIENCE * ours.seconds, TIME_LIMIT))
 
 
 def _isolated(solve: Callable[[Model], Solve], model: Model, limit: float = TIME_LIMIT) -> Solve:
