@@ -36,7 +36,8 @@ BLOCK_ROUNDING = 1e-14
 # are often homogeneous, and the barrier alone would push their variables out without limit.
 BLOCK_DRIFT = 0.3
 # Beyond so many slacks, a first barrier that is too high lifts the iterate far from the answer.
-MANY_SLACKS = 1000
+# Models of a few thousand do better with the higher one.
+MANY_SLACKS = 9000
 # A row notices a move that changes it by this share of its scale.
 NOTICED_SHARE = 0.1
 # A held row may be off by this share of its terms, which is what a solve with a factor leaves.
