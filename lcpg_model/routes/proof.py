@@ -140,6 +140,9 @@ class ScipProof:
         """Whether our own search may stop, since SCIP has finished or the gap is closed."""
         self._poll(0.0)
         self._note(None)
+        if self._translation and self._translation.has_atan2:
+            # SCIP solves a relaxation then, so its best point may be no answer to the model.
+            return self._is_stopped or self._gap_at(self._value) <= self._wanted
         has_ended = self._scip is not None and self._scip.ending not in ("", FAILED)
         if self._is_stopped or (has_ended and math.isfinite(self._bound)):
             return True
