@@ -52,16 +52,16 @@ class CodeAtom(NonconvexAtom):
 
     def _grad(self, values: list[Any]) -> list[Any]:
         """Return each argument's transposed Jacobian, with CVXPY's column-major entries."""
-        seeds = sp.eye_array(self.size, format="csr")[_column_major(self.shape)]
+        seeds = sp.eye_array(self.size, format="csr")[_row_major_positions(self.shape)]
         jacobian = sp.csc_array(self.op.pullback(seeds, self._forward(values)[1])[0])
         starts = np.cumsum([0] + [argument.size for argument in self.args])
         return [
-            sp.csc_array(jacobian[:, start + _column_major(argument.shape)].T)
+            sp.csc_array(jacobian[:, start + _row_major_positions(argument.shape)].T)
             for start, argument in zip(starts, self.args)
         ]
 
 
-def _column_major(shape: tuple[int, ...]) -> Array:
+def _row_major_positions(shape: tuple[int, ...]) -> Array:
     """Return the row-major position of each entry, taken in column-major order."""
     return np.arange(math.prod(shape)).reshape(shape).ravel(order="F")
 

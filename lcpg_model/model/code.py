@@ -45,10 +45,12 @@ def with_argument_ranges(model: Model, parameters: Parameters, bounds: Bounds) -
 
 def with_own_code(model: Model, parameters: Parameters) -> Parameters:
     """Return the Parameters with a copy of each blackbox, which one solve may learn from."""
+    if not (ops := code_ops(model)):
+        return parameters
     stand_ins: dict[Op, Any] = dict(parameters.ops)
-    for op in code_ops(model).values():
+    for op in ops.values():
         stand_ins[op] = stand_ins.get(op, op).for_one_solve()
-    return replace(parameters, ops=stand_ins) if code_ops(model) else parameters
+    return replace(parameters, ops=stand_ins)
 
 
 def estimating(trace: Trace) -> dict[int, Code]:

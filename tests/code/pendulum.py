@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+import pytest
 import scipy.linalg
 import scipy.sparse as sp
 
@@ -111,3 +112,22 @@ class Swing:
             return fun(*arrays)
 
         return watched
+
+
+def assert_framework_matches_atoms(blackbox, framework):
+    """Check a rowwise blackbox of two arguments, written in `torch` or `jax.numpy`."""
+
+    def dynamics(x, u):
+        push = u * framework.cos(x[:, 0] / 2) - framework.sin(x[:, 0]) - 0.1 * x[:, 1] ** 2
+        return x + STEP * framework.stack([x[:, 1], push], 1)
+
+    ours = Swing(lambda x, u, _: blackbox(dynamics, (x, u), size=2, rowwise=True), 200)
+    result, reference = (
+        lm.solve(ours.problem),
+        lm.solve(Swing(in_atoms, 200).problem),
+    )
+    assert (result.status, result.solver) == (cp.OPTIMAL, "NEWTON")
+    assert result.value == pytest.approx(reference.value, rel=1e-6)
+    assert result.subproblems <= reference.subproblems + 3
+    with pytest.raises(lm.ModelError, match="Repeat it for each row"):
+        blackbox(dynamics, (ours.x, cp.Variable()), size=2, rowwise=True)

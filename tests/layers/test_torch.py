@@ -353,17 +353,4 @@ def test_a_second_derivative_that_pytorch_misses_does_not_spoil_a_layers_gradien
 
 
 def test_a_rowwise_blackbox_of_two_arguments():
-    def advance(x, u):
-        push = u * torch.cos(x[:, 0] / 2) - torch.sin(x[:, 0]) - 0.1 * x[:, 1] ** 2
-        return x + pendulum.STEP * torch.stack([x[:, 1], push], 1)
-
-    ours = pendulum.Swing(lambda x, u, _: blackbox(advance, (x, u), size=2, rowwise=True), 200)
-    result, reference = (
-        lm.solve(ours.problem),
-        lm.solve(pendulum.Swing(pendulum.in_atoms, 200).problem),
-    )
-    assert (result.status, result.solver) == (cp.OPTIMAL, "NEWTON")
-    assert result.value == pytest.approx(reference.value, rel=1e-6)
-    assert result.subproblems <= reference.subproblems + 3
-    with pytest.raises(lm.ModelError, match="Repeat it for each row"):
-        blackbox(advance, (ours.x, cp.Variable()), size=2, rowwise=True)
+    pendulum.assert_framework_matches_atoms(blackbox, torch)

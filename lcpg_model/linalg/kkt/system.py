@@ -33,7 +33,8 @@ MOST_FACTOR_ENTRIES = 50_000_000
 QDLDL_COST, FACTOR_ENTRY_COST, DENSE_ENTRY_COST, BORDER_ENTRY_COST = 15, 150, 200, 50
 # The multifrontal factor is not copied, so more entries fit in the same memory.
 MOST_MULTIFRONTAL_ENTRIES = 150_000_000
-# Likewise: one of the multifrontal method's multiplications, and its overhead for each unknown.
+# The multifrontal method's cost for each multiplication, and its overhead for each unknown, both
+# in units of one multiplication in LAPACK.
 FRONTAL_COST, FRONT_COST = 3, 20_000
 # Refinement ends at this relative residual, or when a move gains less than this share of its
 # square.

@@ -95,7 +95,11 @@ class Funnel:
         return None
 
     def _share_to_keep(self, state: State, value: float, trial: _Trial) -> float:
-        """Ask the trust region, with the gain in the Lagrangian. Steps beside cones are damped."""
+        """Return the fraction of a trial step that the trust region accepts.
+
+        It compares the actual and predicted decreases of the Lagrangian. A step with cones or
+        with penalties is not shortened here.
+        """
         direction, length = trial.direction, trial.length
         if direction.arcs or self._barrier.penalties is not None:
             return 1.0

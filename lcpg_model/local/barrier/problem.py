@@ -99,7 +99,7 @@ class Barrier:
         return np.maximum(own, self._reach)
 
     def _reach_at(self, point: Evaluation, lin: Linearization) -> Array:
-        """Return how far each variable must move before any row notices.
+        """Return the least move of each variable that changes some row by that row's scale.
 
         A thrust of 0 newtons beside others of thousands is no variable of size 1. But a slope may
         be small by accident, so no variable is taken to be larger than those it shares a row with.
@@ -170,7 +170,10 @@ class Barrier:
         return self._inside(given, x, PUSH * share)
 
     def held_excess(self, x: Array) -> Array | None:
-        """Return by how much a point breaks each held row, or None if users' code may see it."""
+        """Return the signed violation of each held row, or None if all are within tolerance.
+
+        Held rows are the affine constraints that must hold wherever users' code is called.
+        """
         if not self.is_held.any():
             return None
         table, values = self.nlp.rows, np.zeros(self.is_held.size)

@@ -56,15 +56,14 @@ class Differentiated(Code):
 
     def value_and_jacobian(self, point: Array, *data: Any) -> tuple[Array, Matrix]:
         signature = self.signature
-        undefined = np.full(signature.shape[0], np.nan), self._undefined_jacobian()
         if not np.isfinite(point).all():
-            return undefined
+            return self._undefined_value_and_jacobian()
         # The rows of a rowwise function do not mix, so one backward pass serves them all.
         count = signature.value[0] if signature.is_rowwise else 1
         size = signature.shape[0] // count
         value, pulled = self.fun(point, np.tile(np.eye(size), count))
         if is_undefined(value):
-            return undefined
+            return self._undefined_value_and_jacobian()
         if pulled is None:
             raise self._error(f"a {type(value).__name__} of shape {np.shape(value)}")
         if signature.is_rowwise:

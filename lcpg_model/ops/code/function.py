@@ -119,9 +119,8 @@ class Code(Op):
     def value_and_jacobian(self, point: Array, *data: Any) -> tuple[Array, Matrix]:
         """Call a function that returns both, and check them. Any `data` follows the arguments."""
         signature = self.signature
-        undefined = np.full(signature.shape[0], np.nan), self._undefined_jacobian()
         if not np.isfinite(point).all():
-            return undefined
+            return self._undefined_value_and_jacobian()
         returned = self.fun(*signature.split(point), *data)
 
         is_sequence = isinstance(returned, tuple | list)
@@ -129,12 +128,12 @@ class Code(Op):
             returned = returned[0], returned[1:]
         is_pair = is_sequence and len(returned) == 2
         if is_undefined(returned[0] if is_pair else returned):
-            return undefined
+            return self._undefined_value_and_jacobian()
         try:
             if not is_pair:
                 raise BadReturn(f"a {type(returned).__name__}")
             if returned[1] is None and np.isnan(as_numbers(returned[0])).any():
-                return undefined
+                return self._undefined_value_and_jacobian()
             return signature.flat_value(returned[0]), signature.flat_jacobian(returned[1])
         except BadReturn as found:
             raise self._error(str(found)) from None
@@ -184,12 +183,15 @@ class Code(Op):
                 ) from None
         else:
             jacobian = self.differenced(point, value, self.scheme)
-            changes = abs(jacobian) @ self.within.sizes(point)
-            is_drowned = (changes < SLOPE_NOISE * TWO_POINT.rounding * np.abs(value)).all()
-            if self.scheme is TWO_POINT and is_drowned:  # Rounding is all that they have seen.
+            if self.scheme is TWO_POINT and self._is_within_rounding(point, value, jacobian):
                 jacobian = self.differenced(point, value, THREE_POINT)
         self._observe(point, jacobian)
         return jacobian
+
+    def _is_within_rounding(self, point: Array, value: Array, jacobian: Matrix) -> bool:
+        """Return whether rounding alone could explain every forward difference in a Jacobian."""
+        changes = abs(jacobian) @ self.within.sizes(point)
+        return bool((changes < SLOPE_NOISE * TWO_POINT.rounding * np.abs(value)).all())
 
     def differenced(self, point: Array, value: Array, scheme: Scheme | None) -> Matrix:
         """Return the Jacobian by a scheme of differences, or for None by complex steps."""
@@ -239,6 +241,10 @@ class Code(Op):
                 f'The function in {self.title} fails on the complex argument that jac="cs" gives '
                 f'it: {error}. Pass jac="3-point" in its place.'
             ) from error
+
+    def _undefined_value_and_jacobian(self) -> tuple[Array, Matrix]:
+        """Return NaN of shapes (m,) and (m, n), for a point outside the function's domain."""
+        return np.full(self.signature.shape[0], np.nan), self._undefined_jacobian()
 
     def _undefined_jacobian(self) -> Matrix:
         if (sparsity := self.jacobians.sparsity) is not None and sparsity.pattern.size:
